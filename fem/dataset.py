@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,16 @@ from fem.mesh import Mesh
 from fem.nodes import NodeSet
 from fem.space import FESpace
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class InputPart:
+    """One of a dataset's inputs: its `space` (`None` for parameters), its `columns` of `inputs`, and its `name`."""
+
+    space: FESpace | None
+    columns: slice
+    name: str
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -25,57 +36,97 @@ class Dataset:
     """Snapshots of an operator, a row per sample.
 
     Args:
-        inputs: `(samples, input_space.dim)`, or `(samples, parameters)`.
+        inputs: `(samples, input_space.dim)`, or `(samples, parameters)`; or a list of such arrays.
         outputs: `(samples, output_space.dim)`.
-        input_space: the inputs' `FESpace`, or `None` for plain parameters.
-        output_space: the outputs' `FESpace`; by default the inputs'.
+        input_space: the inputs' `FESpace`, or `None` for plain parameters; a list for several inputs.
+        output_space: the outputs' `FESpace`; by default that of the first input field.
+        input_names: a name for each input.
+        output_name: the name of the output field.
+        parameter_names: a name for each plain parameter, through all the inputs.
 
-    Arrays are not copied. float32 stays so, and other real types become float64.
+    Several inputs lie side by side in `inputs`, where `input_parts` finds them. A lone array is not copied.
+    float32 stays so, and other real types become float64.
     """
 
     inputs: np.ndarray
     outputs: np.ndarray
-    input_space: FESpace | None
+    input_space: Any
     output_space: FESpace
+    input_parts: tuple[InputPart, ...]
+    output_name: str
+    parameter_names: tuple[str, ...]
 
     def __init__(
         self,
-        inputs: ArrayLike,
+        inputs: ArrayLike | Sequence[ArrayLike],
         outputs: ArrayLike,
-        input_space: FESpace | None = None,
+        input_space: FESpace | Sequence[FESpace | None] | None = None,
         output_space: FESpace | None = None,
+        *,
+        input_names: Sequence[str] | None = None,
+        output_name: str = "outputs",
+        parameter_names: Sequence[str] = (),
     ) -> None:
-        output_space = input_space if output_space is None else output_space
+        spaces, given = _separate(inputs, input_space)
+        output_space = output_space or next((space for space in spaces if space is not None), None)
         if output_space is None:
             raise ValueError("A Dataset needs the space of its outputs: pass output_space=fem.FESpace(mesh).")
-        x, y = as_samples(inputs, input_space, "inputs"), as_samples(outputs, output_space, "outputs")
-        if len(x) != len(y):
-            raise ValueError(
-                f"The inputs hold {len(x)} samples and the outputs {len(y)}. Give one row of each per sample."
-            )
-        vars(self).update(inputs=x, outputs=y, input_space=input_space, output_space=output_space)
+        roles = ["inputs"] if len(spaces) == 1 else [f"inputs_{i}" for i in range(len(spaces))]
+        names = _names(roles if input_names is None else input_names, len(spaces), "input_names")
+        blocks = [as_samples(*each) for each in zip(given, spaces, roles, strict=True)]
+        y = as_samples(outputs, output_space, "outputs")
+        for block, role in zip(blocks, roles, strict=True):
+            if len(block) != len(y):
+                raise ValueError(
+                    f"The {role} hold {len(block)} samples and the outputs {len(y)}. Give one row of each per sample."
+                )
+        edges = [0, *accumulate(block.shape[1] for block in blocks)]
+        count = sum(block.shape[1] for block, space in zip(blocks, spaces, strict=True) if space is None)
+        vars(self).update(
+            inputs=blocks[0] if len(blocks) == 1 else np.hstack(blocks),
+            outputs=y,
+            input_space=spaces[0] if len(spaces) == 1 else tuple(spaces),
+            output_space=output_space,
+            input_parts=tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names)),
+            output_name=str(output_name),
+            parameter_names=_names(parameter_names, count, "parameter_names") if len(parameter_names) else (),
+        )
 
     def __len__(self) -> int:
         return len(self.inputs)
+
+    def take(self, rows: ArrayLike | slice) -> Dataset:
+        """The samples at `rows` (indices, a mask or a slice), with the same spaces and names."""
+        index = rows if isinstance(rows, slice) else np.atleast_1d(rows)
+        if not isinstance(index, slice) and (index.ndim != 1 or index.dtype.kind not in "biu"):
+            raise ValueError(f"`rows` must be one or more indices, or a mask; received {index.dtype} {index.shape}.")
+        taken = copy.copy(self)
+        vars(taken).update(inputs=self.inputs[index], outputs=self.outputs[index])
+        if not len(taken):
+            raise ValueError("`rows` selects no sample, and a Dataset needs at least one.")
+        return taken
 
     def split(self, n: int) -> tuple[Dataset, Dataset]:
         """The first `n` samples and the rest, unshuffled."""
         if integer(n, "n", 1) >= len(self):
             raise ValueError(f"Splitting {len(self)} samples at n={n} leaves none for the second part. Lower `n`.")
-        spaces = self.input_space, self.output_space
-        return (
-            Dataset(self.inputs[:n], self.outputs[:n], *spaces),
-            Dataset(self.inputs[n:], self.outputs[n:], *spaces),
-        )
+        return self.take(slice(n)), self.take(slice(n, None))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write an `.npz` file of plain arrays: `inputs`, `outputs` and the spaces."""
-        arrays = {"dataset_version": np.array(FORMAT_VERSION), "inputs": self.inputs, "outputs": self.outputs}
+        """Write an `.npz` file of plain arrays: `inputs`, `outputs`, the spaces and the names."""
+        several = len(self.input_parts) > 1
+        arrays = {"dataset_version": np.array(2 if several else 1), "inputs": self.inputs, "outputs": self.outputs}
         arrays |= space_to_arrays(self.output_space)
-        if self.input_space is not None:
-            shared = getattr(self.input_space, "mesh", None) is getattr(self.output_space, "mesh", False)
-            stored = space_to_arrays(self.input_space)
-            arrays |= {f"input_space/{k}": v for k, v in stored.items() if not shared or k == "element"}
+        arrays["input_names"] = np.array([part.name for part in self.input_parts])
+        arrays["output_name"] = np.array(self.output_name)
+        arrays["parameter_names"] = np.array(self.parameter_names, dtype=str)
+        if several:
+            arrays["input_ends"] = np.array([part.columns.stop for part in self.input_parts])
+        for i, part in enumerate(self.input_parts):
+            if part.space is not None:
+                shared = getattr(part.space, "mesh", None) is getattr(self.output_space, "mesh", False)
+                stored = space_to_arrays(part.space)
+                arrays |= {_prefix(i) + k: v for k, v in stored.items() if not shared or k == "element"}
         npz.write(path, arrays, overwrite=overwrite)
 
     @classmethod
@@ -88,14 +139,11 @@ class Dataset:
                     "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
                 )
             npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
-            output_space, input_space = space_from_arrays(arrays), None
-            if "input_space/points" in arrays or "input_space/nodes" in arrays:
-                input_space = space_from_arrays(arrays, "input_space/")
-            elif "input_space/element" in arrays:
-                element = arrays["input_space/element"]
-                same = np.array_equal(element, arrays["element"])
-                input_space = output_space if same else FESpace(output_space.mesh, *element.tolist())
-            return cls(arrays["inputs"], arrays["outputs"], input_space, output_space)
+            output_space, x = space_from_arrays(arrays), arrays["inputs"]
+            blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
+            spaces = [_input_space(arrays, _prefix(i), output_space) for i in range(len(blocks))]
+            names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
+            return cls(blocks, arrays["outputs"], spaces, output_space, **names)
 
     @classmethod
     def read(
@@ -124,9 +172,11 @@ class Dataset:
         return cls(as_samples(x, input_space, x_name), as_samples(y, output_space, y_name), input_space, output_space)
 
     def __repr__(self) -> str:
-        kind = "parameters" if self.input_space is None else "dofs"
-        sizes = f"{self.inputs.shape[1]:,} {kind} -> {self.outputs.shape[1]:,} dofs"
-        return f"<Dataset: {len(self):,} samples, {sizes}>"
+        sizes = " + ".join(
+            f"{part.columns.stop - part.columns.start:,} {'parameters' if part.space is None else 'dofs'}"
+            for part in self.input_parts
+        )
+        return f"<Dataset: {len(self):,} samples, {sizes} -> {self.outputs.shape[1]:,} dofs>"
 
 
 def as_samples(values: ArrayLike, space: FESpace | None, name: str = "inputs") -> np.ndarray:
@@ -186,3 +236,36 @@ def _named(source: Any, role: str) -> tuple[np.ndarray, str]:
     if isinstance(source, str) or hasattr(source, "__fspath__"):
         return read_array(source), f"{role} in {source}"
     return real_array(source, f"The {role}"), role
+
+
+def _separate(inputs: Any, space: Any) -> tuple[list[Any], list[Any]]:
+    """The inputs' spaces, and an array for each."""
+    if not isinstance(space, list | tuple):
+        return [space], [inputs]
+    if isinstance(inputs, np.ndarray) and inputs.ndim == 2 and list(space).count(None) <= 1 and space:
+        rest = inputs.shape[1] - sum(getattr(each, "dim", 0) for each in space)
+        ends = list(accumulate(getattr(each, "dim", max(rest, 0)) for each in space))
+        inputs = np.split(inputs, ends[:-1], axis=1)
+    if not isinstance(inputs, list | tuple) or len(inputs) != len(space) or not space:
+        raise ValueError(f"`input_space` lists {len(space)} spaces, so `inputs` must list an array for each.")
+    return list(space), list(inputs)
+
+
+def _names(names: Sequence[str], count: int, argument: str) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if not len(names) == len(set(names)) == count:
+        raise ValueError(f"`{argument}` must hold {count} different names; received {list(names)}.")
+    return names
+
+
+def _prefix(part: int) -> str:
+    return f"input_space_{part}/" if part else "input_space/"
+
+
+def _input_space(arrays: Mapping[str, Any], prefix: str, output_space: FESpace) -> Any:
+    if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
+        return space_from_arrays(arrays, prefix)
+    if f"{prefix}element" not in arrays:
+        return None
+    element = arrays[f"{prefix}element"]
+    return output_space if np.array_equal(element, arrays["element"]) else FESpace(output_space.mesh, *element.tolist())

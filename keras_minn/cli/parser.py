@@ -45,13 +45,14 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_arguments in (
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
+        ("export", "write a trained surrogate as an ONNX file", _export),
         ("run", "run one of the paper's experiments", _run),
         ("generate", "solve one of the paper's problems for random inputs", _generate),
         ("uq", "run the Monte Carlo study of oxygen transfer", _uq),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
-        command.add_argument("--overwrite", action="store_true", help="replace earlier results at --out")
+        command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--quiet", action="store_true", help="print errors and warnings only")
     return parser
 
@@ -65,6 +66,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     add("--time", type=_POSITIVE, default=300, metavar="SECONDS", help="for the whole command (default 300)")
     add("--test-share", type=_SHARE, default=0.2, metavar="SHARE", help="kept for testing (default 0.2)")
     add("--parameters", action="store_true", help="the inputs are plain parameters, whatever their number")
+    _add_resume(parser)
     _add_seed(parser)
 
 
@@ -75,11 +77,17 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="FILE", help="the .npy or .npz file to write")
 
 
+def _export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
+    add("--onnx", required=True, type=Path, metavar="FILE", help="the .onnx file to write")
+
+
 def _run(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_name(parser)
     _add_folder(parser)
-    add("--model", choices=("minn", "dense", "pod-deeponet", "fno"), default="minn", help="default minn")
+    add("--model", choices=("minn", "auto", "dense", "pod-deeponet", "fno"), default="minn", help="default minn")
     add("--quick", action="store_true", help="a small version: coarse mesh, few samples, short training")
     add("--faithful", action="store_true", help="the paper's own recipe, where ours differs")
     add("--mesh", type=Path, metavar="FILE", help="a mesh of your own, of about the paper's size and spacing")
@@ -87,6 +95,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--time", type=_POSITIVE, metavar="SECONDS", help="stop training after this long")
     add("--support", type=_POSITIVE, metavar="RADIUS", help="of the first layer; the others scale with it")
     add("--initializer", choices=("mesh_he", "mesh_total", "local_average"), help="of mesh-informed layers")
+    _add_resume(parser)
     _add_seed(parser)
     _add_cache(parser)
 
@@ -98,6 +107,7 @@ def _generate(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="FILE", help="the .npz file to write")
     add("--step", type=_POSITIVE, metavar="H", help="the largest cell diameter (default: the paper's)")
     _add_jobs(parser)
+    add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
     _add_seed(parser)
     _add_cache(parser)
 
@@ -118,6 +128,10 @@ def _add_name(parser: argparse.ArgumentParser) -> None:
 
 def _add_folder(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the result folder to create")
+
+
+def _add_resume(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--resume", action="store_true", help="go on with an interrupted run at --out")
 
 
 def _add_jobs(parser: argparse.ArgumentParser) -> None:
