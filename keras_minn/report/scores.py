@@ -15,11 +15,11 @@ _PENALTIES = np.logspace(-12, 1, 27)  # relative to the largest eigenvalue, so f
 def relative_l2(space: FESpace, truth: np.ndarray, prediction: np.ndarray) -> np.ndarray:
     """``|truth - prediction| / |truth|`` for each sample, in the L2 norm of `space`."""
     truth = np.asarray(truth, dtype=np.float64)
-    return _norms(space, truth - prediction) / _norms(space, truth)
+    return norms(space, truth - prediction) / norms(space, truth)
 
 
-def _norms(space: FESpace, u: np.ndarray) -> np.ndarray:
-    # Not space.norm, which refuses the NaN of a diverged model: that still deserves a report.
+def norms(space: FESpace, u: np.ndarray) -> np.ndarray:
+    """The L2 norm of each row. Unlike `space.norm` it takes the NaN of a diverged model, which deserves a report."""
     return np.sqrt(np.einsum("ij,ji->i", u, space.mass_matrix @ u.T))
 
 

@@ -1,0 +1,107 @@
+"""A result folder's ``trust.npz``: the test errors, and what the training inputs were like."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem import Dataset
+from fem._checks import real_array
+from fem.io import npz
+
+from ..report import load_model, read_report
+from .bound import Calibration, conformal_rank
+from .novelty import Extent, Guard, Shape
+
+FILE = "trust.npz"
+FORMAT_VERSION = 1
+_MOST_WARNINGS = 5
+
+
+class Trust:
+    """What a result folder knows about the reliability of its model. `read_trust` makes one."""
+
+    def __init__(self, folder: Path, calibration: Calibration | None, guards: Sequence[Guard]) -> None:
+        self._folder, self._calibration, self._guards = folder, calibration, guards
+
+    def bound(self, predictions: ArrayLike, coverage: float = 0.9) -> np.ndarray:
+        """A bound on the L2 norm of each prediction's error, calibrated on the test samples as in `ErrorBound`."""
+        if self._calibration is None:
+            # The first release stored no errors, so its model is run on its test samples.
+            conformal_rank(len(self._test), coverage)
+            from ..export import predict
+
+            self._calibration = Calibration.of(self._test, predict(load_model(self._folder), self._test.inputs))
+        return self._calibration.bound(self._test.output_space, predictions, coverage)
+
+    def unusual(self, inputs: ArrayLike) -> list[str]:
+        """Warnings, as sentences, about rows of `inputs` that lie far outside the training data."""
+        if not self._guards:
+            return []
+        values, width = np.atleast_2d(real_array(inputs, "The inputs")), self._guards[-1].columns.stop
+        if values.ndim != 2 or values.shape[1] != width or not len(values):
+            raise ValueError(f"Expected the model's inputs, of shape (samples, {width}); received {values.shape}.")
+        if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
+            raise ValueError(f"Sample {bad[0]} of the inputs holds NaN or infinity. Remove or recompute it.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            sentences = [sentence for guard in self._guards for sentence in guard.warnings(values)]
+        if (more := len(sentences) - _MOST_WARNINGS) > 1:
+            sentences[_MOST_WARNINGS:] = [f"{more} more of the inputs are far outside the training data."]
+        return sentences
+
+    @cached_property
+    def _test(self) -> Dataset:
+        return Dataset.load(self._folder / "test.npz")
+
+
+def read_trust(folder: str | Path) -> Trust:
+    """The error bound and the check of inputs of the result folder that `run` or `train` wrote."""
+    folder = Path(folder)
+    if FILE not in read_report(folder)["files"]:
+        return Trust(folder, None, ())
+    with npz.opened(folder / FILE) as arrays:
+        npz.check_version(arrays, "trust_version", FORMAT_VERSION)
+        guards = [
+            Guard(
+                str(label),
+                tuple(arrays[f"{k}/names"].tolist()),
+                slice(*arrays[f"{k}/columns"].tolist()),
+                _unpack(Extent, arrays, f"{k}/"),
+                _unpack(Shape, arrays, f"{k}/"),
+            )
+            for k, label in enumerate(arrays["labels"])
+        ]
+        return Trust(folder, _unpack(Calibration, arrays), guards)
+
+
+def write_trust(folder: Path, train: Dataset, calibration: Calibration) -> None:
+    guards = guards_of(train)
+    arrays = {"trust_version": FORMAT_VERSION, "labels": [guard.label for guard in guards], **vars(calibration)}
+    for k, guard in enumerate(guards):
+        own = {"names": np.array(guard.names, str), "columns": [guard.columns.start, guard.columns.stop]}
+        arrays |= {f"{k}/{name}": array for name, array in (own | vars(guard.extent) | vars(guard.shape)).items()}
+    npz.write(folder / FILE, arrays)
+
+
+def guards_of(train: Dataset) -> list[Guard]:
+    """A guard for each part of the inputs."""
+    guards, named, count = [], train.parameter_names, 0
+    for part in train.input_parts:
+        columns = slice(*part.columns.indices(train.inputs.shape[1])[:2])
+        values, field = train.inputs[:, columns], part.space is not None
+        numbers = range(count, count if field else count + values.shape[1])
+        names = tuple(f"parameter {named[k]!r}" if k < len(named) else f"parameter {k}" for k in numbers)
+        label = f"the field {part.name!r}" if field else "the parameters"
+        guards.append(Guard(label, names, columns, Extent.of(values, field), Shape.of(values, part.space)))
+        count += len(names)
+    return guards
+
+
+def _unpack(kind: type, arrays: Mapping[str, np.ndarray], prefix: str = "") -> Any:
+    return kind(*(arrays[prefix + field.name] for field in fields(kind)))
