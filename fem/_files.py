@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
 
@@ -14,6 +16,12 @@ PathLike = str | os.PathLike[str]
 def refuse_existing(path: Path) -> None:
     if os.path.lexists(path):
         raise FileExistsError(f"{path} already exists. Choose another name, or pass overwrite=True.")
+
+
+def flush(path: Path) -> None:
+    """Wait until the file is on the disk. Some file systems report a full disk only now."""
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
 
 
 @contextmanager
@@ -28,10 +36,40 @@ def atomic_path(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     temporary = path.with_name(f".{path.stem[:40]}-{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
         yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
+        flush(temporary)
         if not overwrite:
             refuse_existing(path)  # it may have appeared while we wrote
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """Yield an open file that replaces `path` on success.
+
+    On Linux it has no name until it is whole, so that even `kill -9` leaves no part of it behind.
+    """
+    with atomic_path(path, overwrite=True) as temporary:
+        unnamed = _open_unnamed(path.parent)
+        with open(temporary if unnamed is None else unnamed, "wb") as file:
+            yield file
+            file.flush()
+            if unnamed is not None:
+                os.fsync(unnamed)
+                # Python follows the link only if it is given a descriptor, which an absolute path then ignores.
+                os.link(f"/proc/self/fd/{unnamed}", temporary, src_dir_fd=unnamed)
+
+
+def clear_temporaries(path: Path) -> None:
+    """Remove what killed processes left of their attempts to write `path`."""
+    with suppress(OSError):
+        for leftover in path.parent.glob(f".{glob.escape(path.stem[:40])}-{'[0-9a-f]' * 12}{glob.escape(path.suffix)}"):
+            leftover.unlink()
+
+
+def _open_unnamed(folder: Path) -> int | None:
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):  # not every file system can
+            return os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+    return None

@@ -1,16 +1,18 @@
 """Create, recognise and replace result folders.
 
-A folder is built under a temporary name beside its destination and then renamed, so it is whole or absent.
-Its ``report.json`` lists what was written, and nothing outside that list is ever deleted.
+A folder is built under a temporary name beside its destination and then renamed, so results are whole or absent.
+Until then the destination holds the run's checkpoint, and any earlier results. Its ``report.json`` lists what was
+written, and nothing but that and the checkpoint is ever deleted.
 """
 
+import errno
 import json
 import math
 import os
 import platform
-import secrets
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -19,11 +21,21 @@ from typing import Any
 
 import numpy as np
 
+from fem._files import flush
+
+from .claim import Claim
+
 FORMAT = "keras-minn results"
 FORMAT_VERSION = 1
 
 _PACKAGES = ("keras-minn", "keras", "tensorflow", "tensorflow-probability", "numpy", "scipy", "gmsh", "sfepy")
 _LITTER = {".DS_Store", "Thumbs.db"}  # left by file browsers that showed the pictures
+_CHECKPOINT = "keras-minn-checkpoint"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class AlreadyFinished(FileExistsError):
+    """There is nothing to resume, because the folder holds its results. A command may take that for success."""
 
 
 def read_report(folder: str | Path) -> dict[str, Any]:
@@ -31,6 +43,8 @@ def read_report(folder: str | Path) -> dict[str, Any]:
     path = Path(folder) / "report.json"
     remedy = "give the folder that `keras-minn run` or `keras-minn train` wrote"
     if not path.is_file():
+        if _checkpoints(path.parent):
+            raise FileNotFoundError(f"{folder} holds an unfinished run; finish it by the same command with --resume")
         cause = "it has no report.json" if path.parent.exists() else "it does not exist"
         raise FileNotFoundError(f"{folder} is not a result folder ({cause}); {remedy}")
     try:
@@ -61,21 +75,49 @@ def write_report(folder: Path, kind: str, contents: dict[str, Any]) -> dict[str,
     return report
 
 
+def checkpoint_path(out: str | Path, overwrite: bool = False, resume: bool = False) -> Path:
+    """Check `out`, reserve it for this process, and return the file in it to checkpoint into.
+
+    The file exists only if `resume` is set and there is a run to go on with. The reservation lasts until the results
+    are written, `release(out)` is called, which belongs in a `finally`, or the process ends.
+    Raises `AlreadyFinished` if `resume` without `overwrite` finds results and no checkpoint.
+    """
+    target = Path(out).resolve()
+    _check_place(out)
+    release(out)
+    claim = Claim.take(target, out)
+    try:
+        saved = _checkpoints(target)
+        if resume and not (saved or overwrite) and (target / "report.json").exists():
+            read_report(out)
+            raise AlreadyFinished(f"{out} is finished, so there is nothing to resume; to run again, pass --overwrite")
+        # A checkpoint beside results comes from a run that was told to replace them.
+        claim.overwrite = overwrite or (resume and bool(saved))
+        _check_contents(out, claim.overwrite)
+        for path in [] if resume else saved:
+            path.unlink()
+    except BaseException:
+        claim.release()
+        raise
+    if resume and not saved:
+        warnings.warn(f"{out} holds no checkpoint, so the run starts from the beginning", stacklevel=2)
+    return Path(out) / f"{_CHECKPOINT}.npz"
+
+
+def release(out: str | Path) -> None:
+    """End this process's reservation of `out`, if it has one."""
+    if claim := Claim.held(Path(out).resolve()):
+        claim.release()
+
+
 def check_destination(out: str | Path, overwrite: bool = False) -> None:
     """Raise now if a result folder could not be written to `out` later. Leaves nothing behind."""
     target = Path(out).resolve()
-    if target.exists():
-        if not target.is_dir():
-            raise FileExistsError(f"{out} exists and is not a folder; choose another name")
-        if os.path.ismount(target) or Path.cwd().is_relative_to(target):
-            raise FileExistsError(
-                f"{out} cannot be replaced, as it is a mount point or holds the working directory; "
-                f"name a new folder inside it, such as {Path(out) / 'results'}"
-            )
-        if any(target.iterdir()):
-            _check_replaceable(out, overwrite)
-        check_writable(target / "report.json", out)
-    check_writable(target, out)
+    _check_place(out)
+    claim = Claim.held(target)
+    if claim is None and target.parent.exists():
+        Claim.take(target, out).release()
+    _check_contents(out, overwrite, claim)
 
 
 def check_writable(path: Path, shown: str | Path) -> None:
@@ -94,53 +136,75 @@ def check_writable(path: Path, shown: str | Path) -> None:
 def new_folder(out: str | Path, overwrite: bool = False) -> Iterator[Path]:
     """Yield an empty folder that becomes `out` if the block succeeds, and is removed if it fails."""
     target = Path(out).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    staging = _sibling(target, "new")
-    staging.mkdir()
+    claim = Claim.held(target) or Claim.take(target, out)
+    staging = claim.scratch()
     try:
-        yield staging
-    except BaseException:
-        shutil.rmtree(staging, ignore_errors=True)
-        raise
-    try:
-        check_destination(out, overwrite)
-        _move(staging, target)
-    except OSError as error:
-        # The destination was taken during the work, which may have cost hours.
-        raise type(error)(f"{error}. The new results are kept in {staging}") from error
-
-
-def _move(staging: Path, target: Path) -> None:
-    old = _sibling(target, "old")
-    try:
-        if target.exists():
-            target.rename(old)
-        staging.rename(target)
+        try:
+            staging.mkdir()
+            yield staging
+            for name in _files(staging):
+                flush(staging / name)
+        except BaseException as error:
+            shutil.rmtree(staging, ignore_errors=True)
+            # TensorFlow and HDF5 have exceptions of their own, which quote the system's words.
+            if cause := next((text for text in map(os.strerror, _NO_ROOM) if text in str(error)), None):
+                again = "go on with --resume" if _checkpoints(target) else "run again"
+                raise OSError(
+                    f"cannot write {out} ({cause}), which is left as it was; make room and {again}"
+                ) from error
+            raise
+        try:
+            _check_place(out)
+            _check_contents(out, overwrite, claim)
+            claim.swap_in(staging)
+        except OSError as error:
+            # The destination was taken during the work, which may have cost hours.
+            raise type(error)(f"{error}. The new results are kept in {claim.keep(staging)}") from error
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-    if not staging.exists():
-        shutil.rmtree(old, ignore_errors=True)
+        claim.release()
 
 
-def _check_replaceable(out: str | Path, overwrite: bool) -> None:
-    try:
-        written = read_report(out)["files"]
-    except (FileNotFoundError, ValueError) as error:
-        raise FileExistsError(
-            f"{out} exists and is not a result folder of this release, so it is never overwritten; choose another name"
-        ) from error
-    if not overwrite:
-        raise FileExistsError(f"{out} already holds results; choose another name, or pass --overwrite")
-    if added := [name for name in _files(Path(out)) if name not in written]:
-        raise FileExistsError(
-            f"{out} holds files that are not part of its results ({', '.join(added[:3])}"
-            f"{', ...' if len(added) > 3 else ''}); move them away, or choose another name"
-        )
+def _check_place(out: str | Path) -> None:
+    target = Path(out).resolve()
+    if target.exists():
+        if not target.is_dir():
+            raise FileExistsError(f"{out} exists and is not a folder; choose another name")
+        if os.path.ismount(target) or Path.cwd().is_relative_to(target):
+            raise FileExistsError(
+                f"{out} cannot be replaced, as it is a mount point or holds the working directory; "
+                f"name a new folder inside it, such as {Path(out) / 'results'}"
+            )
+        check_writable(target / "report.json", out)
+    check_writable(target, out)
 
 
-def _sibling(target: Path, role: str) -> Path:
-    return target.with_name(f"{target.name[:50]}.{role}-{secrets.token_hex(4)}")
+def _check_contents(out: str | Path, overwrite: bool, claim: Claim | None = None) -> None:
+    """Raise unless all that `out` holds may go. Checkpoints may, for the run that has the `claim`."""
+    folder = Path(out)
+    saved = _checkpoints(folder)
+    if folder.is_dir() and any(path not in saved and path.name not in _LITTER for path in folder.iterdir()):
+        try:
+            written = {*read_report(out)["files"], *(path.name for path in saved)}
+        except (FileNotFoundError, ValueError) as error:
+            raise FileExistsError(
+                f"{out} exists and is not a result folder of this release, so it is never overwritten; "
+                + ("move away all but its checkpoint, or " if saved else "")
+                + "choose another name"
+            ) from error
+        if not (overwrite or (claim.overwrite if claim else saved)):  # an unfinished run is told of below
+            raise FileExistsError(f"{out} already holds results; choose another name, or pass --overwrite")
+        if added := [name for name in _files(folder) if name not in written]:
+            raise FileExistsError(
+                f"{out} holds files that are not part of its results ({', '.join(added[:3])}"
+                f"{', ...' if len(added) > 3 else ''}); move them away, or choose another name"
+            )
+    if saved and not (overwrite or claim):
+        raise FileExistsError(f"{out} holds an unfinished run; pass --resume to go on, or --overwrite to start again")
+
+
+def _checkpoints(folder: Path) -> list[Path]:
+    """The checkpoint, and any files named after it."""
+    return [*folder.glob(f"{_CHECKPOINT}*"), *folder.glob(f".{_CHECKPOINT}*")]
 
 
 def _files(folder: Path) -> list[str]:

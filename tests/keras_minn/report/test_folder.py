@@ -52,10 +52,13 @@ def test_files_added_to_a_result_folder_are_never_deleted(tmp_path):
 
 
 def test_results_survive_a_destination_taken_meanwhile(tmp_path):
-    with pytest.raises(FileExistsError, match="are kept in"), new_folder(tmp_path / "out") as folder:
+    with pytest.raises(FileExistsError, match="are kept in") as refusal, new_folder(tmp_path / "out") as folder:
         write_report(folder, "surrogate", {"value": 2})
-        write(tmp_path / "out", 1)
-    assert [read_report(path)["value"] for path in (tmp_path / "out", folder)] == [1, 2]
+        (tmp_path / "out").mkdir()
+        write_report(tmp_path / "out", "surrogate", {"value": 1})
+    check_destination(tmp_path / "out", overwrite=True)  # clears leftovers, which these are not
+    kept = str(refusal.value).partition("are kept in ")[2]
+    assert [read_report(path)["value"] for path in (tmp_path / "out", kept)] == [1, 2]
 
 
 def test_an_empty_folder_is_filled_also_through_a_link(tmp_path):

@@ -1,0 +1,90 @@
+"""One process's right to write a result folder, and the hidden files that it keeps beside that folder.
+
+The lock is the operating system's, so it ends with its process, however that dies. Whoever takes it next undoes a
+swap that was cut short and clears the leftovers.
+"""
+
+import atexit
+import glob
+import secrets
+import shutil
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import ClassVar, Self
+
+from filelock import FileLock, Timeout
+
+
+class Claim:
+    _held: ClassVar[dict[Path, "Claim"]] = {}
+
+    def __init__(self, target: Path) -> None:
+        self.target = target
+        self.overwrite = False  # whether earlier results may be replaced
+        self._prefix = f".{target.name[:40]}.{zlib.crc32(bytes(Path(target.name))):08x}"
+        self._old = self._sibling("old")
+        self._lock = FileLock(self._sibling("lock"), timeout=0, thread_local=False)
+
+    @classmethod
+    def held(cls, target: Path) -> "Claim | None":
+        return cls._held.get(target)
+
+    @classmethod
+    def take(cls, target: Path, shown: str | Path) -> Self:
+        claim = cls(target)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            claim._lock.acquire()
+        except Timeout:
+            raise FileExistsError(
+                f"{shown} is being written by another run; wait for it, stop it, or choose another name"
+            ) from None
+        cls._held[target] = claim
+        atexit.register(claim.release)
+        claim._tidy()
+        return claim
+
+    def release(self) -> None:
+        if self._held.get(self.target) is self:
+            del self._held[self.target]
+            atexit.unregister(self.release)
+            with suppress(OSError):  # while it is still ours, so that nobody else's lock is removed
+                self._sibling("lock").unlink()
+            self._lock.release()
+
+    def scratch(self) -> Path:
+        """A new name beside the folder. What is left under it will be deleted."""
+        return self._sibling(f"scratch-{secrets.token_hex(4)}")
+
+    def swap_in(self, staging: Path) -> None:
+        """Put `staging` in the folder's place."""
+        try:
+            if self.target.exists():
+                self.target.rename(self._old)
+            staging.rename(self.target)
+        finally:
+            self._settle()
+
+    def keep(self, staging: Path) -> Path:
+        """Give `staging` a visible name that is never cleared."""
+        return staging.rename(self.target.with_name(f"{self.target.name[:50]}.new-{secrets.token_hex(4)}"))
+
+    def _settle(self) -> None:
+        """Drop the old folder if new results have taken its place, and otherwise bring it back."""
+        if not self._old.exists():
+            return
+        if (self.target / "report.json").exists():
+            # Renamed first, so that a half-deleted folder is never brought back.
+            shutil.rmtree(self._old.rename(self.scratch()), ignore_errors=True)
+        else:
+            with suppress(OSError):  # other files have taken the place, which is then refused
+                self._old.rename(self.target)
+
+    def _tidy(self) -> None:
+        self._settle()
+        for leftover in self.target.parent.glob(f"{glob.escape(self._prefix)}.scratch-*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+    def _sibling(self, role: str) -> Path:
+        return self.target.with_name(f"{self._prefix}.{role}")

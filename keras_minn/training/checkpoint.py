@@ -1,0 +1,146 @@
+"""The state of a run on disk, so that it can go on after a failure. Importing this loads no TensorFlow.
+
+A checkpoint is an uncompressed `.npz` file: a JSON header that holds the state, and the arrays that it refers to.
+"""
+
+import hashlib
+import json
+import time
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem._files import PathLike, atomic_file, clear_temporaries
+
+FORMAT = "keras-minn checkpoint"
+FORMAT_VERSION = 1
+LEAST_SECONDS = 10.0
+MOST_SHARE = 0.02  # of the run's time
+
+_ARRAY = "__array__"
+_REMEDY = "to start again, delete it (on the command line, pass --overwrite without --resume)"
+
+
+class Checkpoint:
+    """One file for the state of one run. `identity` holds whatever must not change between its sittings."""
+
+    def __init__(self, path: PathLike, identity: Mapping[str, Any]) -> None:
+        self.path = Path(path)
+        self.identity = json.loads(json.dumps(identity, default=_number))
+        self._next = time.monotonic() + LEAST_SECONDS
+        self._failing = False
+
+    def load(self) -> dict[str, Any] | None:
+        """The state last saved, or None if there is no file. Refuses the file of another run."""
+        clear_temporaries(self.path)
+        if self.path.is_dir():
+            raise IsADirectoryError(f"the checkpoint {self.path} is a folder; give the name of a file")
+        if not self.path.exists():
+            return None
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                header = json.loads(_read(archive, "header").tobytes())
+                refusal = self._refusal(header)
+                if refusal is None:
+                    return dict(_join(header["state"], archive))
+        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, NotImplementedError) as error:
+            raise ValueError(f"{self.path} is damaged, or is not a keras-minn checkpoint; {_REMEDY}") from error
+        raise ValueError(f"{self.path} {refusal}")
+
+    def save(self, state: Mapping[str, Any]) -> None:
+        """Replace the file by `state`: nested dicts and lists of JSON values and arrays.
+
+        A failure to write only warns, since the run is worth more than its checkpoint. The earlier file then stays.
+        """
+        started = time.monotonic()
+        arrays: dict[str, Any] = {}
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "identity": self.identity}
+        text = json.dumps(header | {"state": _split(state, arrays)}, default=_number)
+        try:
+            with atomic_file(self.path) as file:
+                np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                message = f"cannot write the checkpoint {self.path} ({error.strerror or error}); training goes on"
+                warnings.warn(f"{message}, and will try again", RuntimeWarning, stacklevel=2)
+            self._failing = True
+        now = time.monotonic()
+        self._next = now + max(LEAST_SECONDS, (now - started) / MOST_SHARE)
+
+    def due(self) -> bool:
+        """Whether it is time to save. The longer saving takes, the more rarely it is."""
+        return time.monotonic() >= self._next
+
+    def _refusal(self, header: Any) -> str | None:
+        if header["format"] != FORMAT:
+            raise ValueError("another format")
+        if header["format_version"] > FORMAT_VERSION:
+            return (
+                f"has format version {header['format_version']}, but this release reads up to {FORMAT_VERSION}; "
+                "upgrade keras-minn"
+            )
+        if changes := differences(dict(header["identity"]), self.identity):
+            return f"belongs to another run ({changes}). Resume with the same settings and data, or, {_REMEDY}"
+        return None
+
+
+def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """What differs between two identities, in words. Empty if nothing does."""
+    changes = []
+    for key in {**then, **now}:
+        a, b = then.get(key), now.get(key)
+        old, new = json.dumps(a, sort_keys=True), json.dumps(b, sort_keys=True)
+        if isinstance(a, dict) and isinstance(b, dict):
+            changes.append(differences(a, b))
+        elif old != new and a != b:
+            legible = max(len(old), len(new)) < 30  # unlike a fingerprint
+            changes.append(f"{key} was {old} and is now {new}" if legible else f"not the same {key}")
+    return "; ".join(filter(None, changes))
+
+
+def fingerprint(*arrays: Any) -> str:
+    """A digest of the arrays' shapes, types and values. They are read in pieces, so they may be memory-mapped."""
+    digest = hashlib.sha256()
+    for array in map(np.atleast_1d, arrays):
+        digest.update(f"{array.dtype.str}{array.shape}".encode())
+        rows = max(1, (1 << 22) // max(array[:1].nbytes, 1))
+        for start in range(0, len(array), rows):
+            digest.update(array[start : start + rows].tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"A checkpoint cannot hold a {type(value).__name__}.")
+
+
+def _split(value: Any, arrays: dict[str, Any]) -> Any:
+    """`value` with its arrays moved into `arrays`."""
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {_ARRAY: name}
+    if isinstance(value, Mapping):
+        if not all(isinstance(key, str) for key in value):
+            raise TypeError(f"A checkpoint's keys must be strings. Received: {list(value)}")
+        return {key: _split(item, arrays) for key, item in value.items()}
+    return [_split(item, arrays) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _join(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, dict):
+        if _ARRAY in value:
+            return _read(archive, value[_ARRAY])
+        return {key: _join(item, archive) for key, item in value.items()}
+    return [_join(item, archive) for item in value] if isinstance(value, list) else value
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
