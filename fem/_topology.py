@@ -45,17 +45,35 @@ def find(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return where[label[len(near) :]]
 
 
+def are_facets(cell: Cell, cells: np.ndarray, sets: list[np.ndarray]) -> list[np.ndarray]:
+    """For each set of rows, which are facets of `cells`. One search serves all, so many sets cost no more than one."""
+    if not sets:
+        return []
+    wanted = np.vstack(sets)
+    near = cells[np.isin(cells, wanted).any(axis=1)]
+    return np.split(find(facets_of(cell, near), wanted) >= 0, np.cumsum([len(rows) for rows in sets])[:-1])
+
+
+def faces(cell_type: str) -> tuple[tuple[int, ...], ...]:
+    """The facets of any kind of cell that a file may hold, by its corners."""
+    return _FACES.get(cell_type) or CELLS[cell_type].facets
+
+
 def simplices(cell_type: str, cells: np.ndarray) -> np.ndarray:
-    """Split cells into simplices without new points.
+    return split(cell_type, cells)[0]
+
+
+def split(cell_type: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split cells into simplices without new points, and say which cell each comes from.
 
     Each face and each cell is fanned out from its lowest-numbered vertex, so neighbours agree on
     the diagonal between them. Cells collapsed by a repeated vertex lose their empty pieces.
     """
     if cell_type == "quad":
         turned = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-        pieces = turned[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+        pieces, parents = turned[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.arange(len(cells)).repeat(2)
     elif cell_type in _FACES:
-        cones = []
+        cones, owners = [], []
         for face in _FACES[cell_type]:
             corners = cells[:, face]
             corners = corners[away := (corners != cells.min(axis=1, keepdims=True)).all(axis=1)]
@@ -65,10 +83,12 @@ def simplices(cell_type: str, cells: np.ndarray) -> np.ndarray:
                 corners = np.take_along_axis(corners, turns, axis=1)
                 cones.append(np.column_stack([apex, corners[:, [0, 2, 3]]]))
             cones.append(np.column_stack([apex, corners[:, :3]]))
-        pieces = np.vstack(cones)
+            owners += [np.flatnonzero(away)] * (len(face) - 2)
+        pieces, parents = np.vstack(cones), np.concatenate(owners)
     else:
-        return cells
-    return pieces[~repeats_vertex(pieces)]
+        return cells, np.arange(len(cells))
+    whole = ~repeats_vertex(pieces)
+    return pieces[whole], parents[whole]
 
 
 def repeats_vertex(cells: np.ndarray) -> np.ndarray:

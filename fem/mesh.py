@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem import _topology
+from fem import _source, _topology
 from fem._cells import CELLS, Cell, determinants
 from fem._checks import coordinates, frozen, integer, real_array
 from fem._files import PathLike
@@ -32,6 +32,7 @@ class Mesh:
 
     Points that no cell uses are dropped, and the others keep their order: `points` is the
     `source_size` given points at `source_indices`. `Dataset` drops the same columns of nodal data.
+    The other `source_` members relate the mesh to the file or arrays that it was made from.
     """
 
     points: np.ndarray
@@ -42,6 +43,7 @@ class Mesh:
     boundaries: Mapping[str, np.ndarray]
     source_indices: np.ndarray
     source_size: int
+    _source: Mapping[str, np.ndarray]
 
     def __init__(
         self,
@@ -60,13 +62,12 @@ class Mesh:
         # Unused points may hold anything; errors keep the caller's numbering.
         points = coordinates(np.where(used.reshape(-1, *[1] * (given.ndim - 1)), given, 0), "The mesh's points")
         cell_type = _cell_type(points, cells, cell_type)
+        block, parents = (cell_type, cells), np.arange(len(cells))
         if cell_type == "quad" and points.shape[1] == 3:
-            cell_type, cells = "triangle", _topology.simplices("quad", cells)
+            cell_type, (cells, parents) = "triangle", _topology.split("quad", cells)
         cell = CELLS[cell_type]
         cells, measures, diameters = _oriented(cell, points, cells)
-        named = {
-            str(name): _facets(cell, cells, len(points), name, facets) for name, facets in (boundaries or {}).items()
-        }
+        named = _boundaries(cell, cells, len(points), boundaries or {})
         number = np.cumsum(used) - 1
         vars(self).update(
             points=frozen(points[used]),
@@ -78,6 +79,7 @@ class Mesh:
             source_indices=frozen(np.flatnonzero(used).copy()),
             source_size=len(used),
         )
+        _source.record(self, given, None, parents, [block])
 
     @classmethod
     def interval(cls, a: float, b: float, cells: int) -> Mesh:
@@ -125,6 +127,42 @@ class Mesh:
         return CELLS[self.cell_type].dim
 
     @cached_property
+    def source_points(self) -> np.ndarray:
+        """All `source_size` points of the source. Those that a stored mesh did not record are NaN."""
+        return self._source["source_points"] if "source_points" in self._source else _source.points(self)
+
+    @cached_property
+    def vertex_of_source(self) -> np.ndarray:
+        """For each of the source's points its vertex, or -1 if it was dropped. Merged points share one."""
+        return self._source["vertex_of_source"] if "vertex_of_source" in self._source else _source.vertices(self)
+
+    @cached_property
+    def source_cells(self) -> np.ndarray:
+        """For each cell, the source's cell that it is or is a piece of, counted through `source_blocks`."""
+        return self._source["source_cells"] if "source_cells" in self._source else frozen(np.arange(len(self.cells)))
+
+    @property
+    def source_cell_count(self) -> int:
+        """The number of cells in `source_blocks`."""
+        return int(self._source["source_shapes"][:, 0].sum()) if "source_shapes" in self._source else len(self.cells)
+
+    @property
+    def source_blocks(self) -> list[tuple[str, np.ndarray]]:
+        """The source's cells of the highest dimension: pairs of a meshio cell type and rows of `source_points`."""
+        return _source.blocks(self)
+
+    def unmerged(self) -> Mesh:
+        """The same cells, with the points that reading merged kept apart: the mesh for data that jumps there."""
+        if "vertex_of_source" not in self._source:
+            return self
+        cell, cells = CELLS[self.cell_type], _source.unmerged_cells(self)
+        merged, apart = _topology.facets_of(cell, self.cells), _topology.facets_of(cell, cells)
+        named = {name: apart[_topology.find(facets, merged) >= 0] for name, facets in self.boundaries.items()}
+        mesh = Mesh(self.source_points, cells, named, cell_type=self.cell_type)
+        _source.record(mesh, self.source_points, None, self.source_cells, self.source_blocks)
+        return mesh
+
+    @cached_property
     def h(self) -> float:
         """The largest cell diameter."""
         return float(self.cell_diameters.max())
@@ -162,6 +200,7 @@ class Mesh:
             "source_size": np.array(self.source_size),
             "boundary_names": np.array(list(self.boundaries), dtype=str),
             **{f"boundary_{i}": facets for i, facets in enumerate(self.boundaries.values())},
+            **self._source,
         }
 
     @classmethod
@@ -176,6 +215,7 @@ class Mesh:
             if len(source) != mesh.source_size:
                 raise ValueError(f"`source_indices` has {len(source)} entries for {mesh.source_size} points.")
             vars(mesh).update(source_indices=frozen(source[mesh.source_indices]), source_size=size)
+            _source.restore(mesh, arrays)
         return mesh
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -253,20 +293,22 @@ def _oriented(cell: Cell, points: np.ndarray, cells: np.ndarray) -> tuple[np.nda
             f"Cell {bad[0]} (points {cells[bad[0]].tolist()}) is degenerate: flat or folded over; "
             f"{len(bad)} of {len(cells)} cells are. Remove them or mesh again{remedy}."
         )
-    cells[inverted] = cells[inverted][:, cell.mirror]
+    if inverted.any():
+        cells = np.where(inverted[:, None], cells[:, cell.mirror], cells)
     return cells, parts.sum(axis=1), diameters
 
 
-def _facets(cell: Cell, cells: np.ndarray, size: int, name: str, values: ArrayLike) -> np.ndarray:
-    facets, width = _indices(values, size, f"The facets of boundary {name!r}"), len(cell.facets[0])
-    if not facets.size or (width == 1 and facets.ndim < 2):
-        facets = facets.reshape(-1, width)
-    if facets.ndim != 2 or facets.shape[1] != width:
-        raise ValueError(f"Boundary {name!r} needs a row of {width} points per facet; received {facets.shape}.")
-    touched = np.zeros(size, bool)
-    touched[facets] = True
-    near = cells[touched[cells].any(axis=1)]
-    missing = facets[_topology.find(_topology.facets_of(cell, near), facets) < 0]
-    if len(missing):
-        raise ValueError(f"Boundary {name!r} holds {missing[0].tolist()}, which is not a facet of any cell.")
-    return facets
+def _boundaries(cell: Cell, cells: np.ndarray, size: int, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    named, width = {}, len(cell.facets[0])
+    for name, values in given.items():
+        facets = _indices(values, size, f"The facets of boundary {name!r}")
+        if not facets.size or (width == 1 and facets.ndim < 2):
+            facets = facets.reshape(-1, width)
+        if facets.ndim != 2 or facets.shape[1] != width:
+            raise ValueError(f"Boundary {name!r} needs a row of {width} points per facet; received {facets.shape}.")
+        named[str(name)] = facets
+    for name, real in zip(named, _topology.are_facets(cell, cells, list(named.values())), strict=True):
+        if not real.all():
+            stray = named[name][~real][0].tolist()
+            raise ValueError(f"Boundary {name!r} holds {stray}, which is not a facet of any cell.")
+    return named

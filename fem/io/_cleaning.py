@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
-from fem import _topology
+from fem import _source, _topology
 from fem._cells import CELLS
 from fem._checks import real_array
+from fem._source import Block
+from fem.io import _welding
+from fem.io.limits import MOST_CELLS, MOST_POINTS, check_size
 from fem.mesh import Mesh
 
 # Dimension and number of corners. Cells of higher order list their corners first.
-_KINDS = {
+KINDS = {
     "vertex": (0, 1),
     "line": (1, 2),
     "triangle": (2, 3),
@@ -25,65 +29,46 @@ _KINDS = {
 }
 _VTK_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
-Block = tuple[str | None, np.ndarray]
 
-
-def build_mesh(points: np.ndarray, blocks: Sequence[Block], named: Mapping[str, Sequence[Block]]) -> Mesh:
+def build_mesh(
+    points: np.ndarray, blocks: Sequence[Block], named: Mapping[str, Sequence[Block]], merge: bool | None = None
+) -> Mesh:
     """Join the blocks of the highest dimension; those of `named` that are their facets become boundaries.
 
-    Block types are meshio's; a lone block of type `None` is known by its width.
+    Block types are meshio's. `merge` is as in `Mesh.read`.
     """
-    points = real_array(points, "The mesh's points")
     if len(blocks) == 1 and blocks[0][0] is None:
         cells = blocks[0][1]
-        return Mesh(_flatten(points, 2 if cells.shape[-1:] != (2,) else 1), cells)
-    corners = _corners(blocks)
-    dim = max((_KINDS[kind][0] for kind, _ in corners), default=0)
+        return Mesh(flatten(points, 2 if cells.shape[-1:] != (2,) else 1), cells)
+    points = real_array(points, "The mesh's points")
+    check_size(len(points), MOST_POINTS, "points")
+    check_size(sum(len(cells) for _, cells in blocks), MOST_CELLS, "cells")
+    blocks = [(name, cells) for name, cells in blocks if len(cells)]
+    dim = max((_dimension(name) for name, _ in blocks), default=0)
     if dim == 0:
         raise ValueError("it holds no cells. Export the mesh with its elements (in Gmsh, mesh it first).")
-    corners = [(kind, cells) for kind, cells in corners if _KINDS[kind][0] == dim]
-    points, cell_type = _flatten(points, dim), corners[0][0]
-    # Some solvers write a triangle or a wedge as a larger cell with a repeated vertex.
-    split = any(k != cell_type or k not in CELLS or _topology.repeats_vertex(c).any() for k, c in corners)
-    if split or (cell_type == "quad" and points.shape[-1] == 3):
-        cell_type = {1: "line", 2: "triangle", 3: "tetra"}[dim]
-        corners = [(cell_type, _topology.simplices(kind, cells)) for kind, cells in corners]
-    cells = _distinct(np.vstack([cells for _, cells in corners]))  # Gmsh 2 repeats a cell for each group
-    cell, boundaries = CELLS[cell_type], {}
-    every = _topology.facets_of(cell, cells) if named else cells
-    for name, parts in named.items():
-        sides = [(kind, rows) for kind, rows in _corners(parts) if _KINDS[kind][0] == dim - 1]
-        pieces = [_topology.simplices(kind, rows) if cell.is_simplex else rows for kind, rows in sides]
-        if pieces := [rows for rows in pieces if rows.shape[1] == every.shape[1]]:
-            facets = _distinct(np.vstack(pieces))
-            if len(facets := facets[_topology.find(every, facets) >= 0]):
-                boundaries[name] = facets
-    return Mesh(points, cells, boundaries, cell_type=cell_type)
+    blocks = [(name, np.asarray(cells)) for name, cells in blocks if _dimension(name) == dim]
+    corners, numbers = _corners(blocks, len(points))
+    sides = {
+        name: _corners([(t, rows) for t, rows in parts if len(rows) and _dimension(t) == dim - 1], len(points))[0]
+        for name, parts in named.items()
+    }
+    used = np.zeros(len(points), bool)
+    for _, cells in corners:
+        used[cells] = True
+    points = points.reshape(len(points), -1)
+    points = points[:, : flatten(points[used], dim).shape[1]].astype(np.float64)
+    twins = _welding.twins(points, corners, [part for parts in sides.values() for part in parts], merge)
+    if twins is not None:
+        corners = [(kind, twins[cells]) for kind, cells in corners]
+        sides = {name: [(kind, twins[rows]) for kind, rows in parts] for name, parts in sides.items()}
+    cell_type, cells, parents = _one_type(corners, numbers, points.shape[1])
+    mesh = Mesh(points, cells, _boundaries(cell_type, cells, sides), cell_type=cell_type)
+    _source.record(mesh, points, twins, parents, blocks)
+    return mesh
 
 
-def _corners(blocks: Sequence[Block]) -> list[tuple[str, np.ndarray]]:
-    found = []
-    for cell_type, cells in blocks:
-        if not len(cells):
-            continue
-        kind = re.sub(r"^vtk_lagrange_|\d+$", "", str(cell_type).lower())
-        kind = _VTK_NAMES.get(kind, kind)
-        if kind == "polygon":
-            kind = {3: "triangle", 4: "quad"}.get(len(cells[0]), kind)
-        if kind not in _KINDS:
-            raise ValueError(f"{cell_type} cells are not supported. Export triangles or tetrahedra.")
-        rows = np.asarray(cells, dtype=np.int64)
-        if rows.ndim != 2 or rows.shape[1] < _KINDS[kind][1]:
-            raise ValueError(f"its {cell_type} cells lack vertices, so it may be cut short. Export it again.")
-        found.append((kind, rows[:, : _KINDS[kind][1]]))
-    return found
-
-
-def _distinct(rows: np.ndarray) -> np.ndarray:
-    return rows[np.sort(np.unique(_topology.labels(rows), return_index=True)[1])]
-
-
-def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
+def flatten(points: np.ndarray, dim: int) -> np.ndarray:
     """Drop the last coordinates where they are zero: most formats store three."""
     while points.ndim == 2 and points.shape[1] > dim and len(points):
         size = np.abs(points[np.isfinite(points)]).max(initial=0)
@@ -91,3 +76,64 @@ def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
             break
         points = points[:, :-1]
     return points
+
+
+@cache
+def _kind(cell_type: str) -> str:
+    kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())
+    return _VTK_NAMES.get(kind, kind)
+
+
+def _dimension(cell_type: str) -> int:
+    if (kind := _kind(cell_type)) not in KINDS and kind != "polygon":
+        raise ValueError(f"{cell_type} cells are not supported. Export triangles or tetrahedra.")
+    return 2 if kind == "polygon" else KINDS[kind][0]
+
+
+def _corners(blocks: Sequence[Block], size: int) -> tuple[list[Block], list[np.ndarray]]:
+    """The corners of the cells, with the cells' numbers through the blocks."""
+    corners, numbers, start = [], [], 0
+    for cell_type, cells in blocks:
+        kind = _kind(cell_type)
+        if kind == "polygon" and not (kind := {3: "triangle", 4: "quad"}.get(len(cells[0]), "")):
+            raise ValueError(f"polygons of {len(cells[0])} sides are not supported. Export triangles.")
+        if cells.ndim != 2 or cells.shape[1] < KINDS[kind][1]:
+            raise ValueError(f"its {cell_type} cells lack vertices, so it may be cut short. Export it again.")
+        if not 0 <= cells.min() <= cells.max() < size:
+            raise ValueError(
+                f"its {cell_type} cells refer to points {cells.min()} to {cells.max()}, "
+                f"but the points are numbered 0 to {size - 1}. Export it again."
+            )
+        corners.append((kind, cells[:, : KINDS[kind][1]].astype(np.int64)))
+        numbers.append(np.arange(start, start := start + len(cells)))
+    return corners, numbers
+
+
+def _one_type(corners: list[Block], numbers: list[np.ndarray], d: int) -> tuple[str, np.ndarray, np.ndarray]:
+    """Cells of one type, each given once, with the number of the cell that each comes from."""
+    cell_type = corners[0][0]
+    # Some solvers write a triangle or a wedge as a larger cell with a repeated vertex.
+    split = any(k != cell_type or k not in CELLS or _topology.repeats_vertex(c).any() for k, c in corners)
+    if split or (cell_type == "quad" and d == 3):
+        cell_type = {1: "line", 2: "triangle", 3: "tetra"}[KINDS[cell_type][0]]
+        pieces = [_topology.split(kind, cells) for kind, cells in corners]
+        corners = [(cell_type, cells) for cells, _ in pieces]
+        numbers = [number[parents] for number, (_, parents) in zip(numbers, pieces, strict=True)]
+    cells = np.vstack([cells for _, cells in corners])
+    once = _distinct(cells)  # Gmsh 2 repeats a cell for each group
+    return cell_type, cells[once], np.concatenate(numbers)[once]
+
+
+def _boundaries(cell_type: str, cells: np.ndarray, sides: Mapping[str, list[Block]]) -> dict[str, np.ndarray]:
+    cell, wanted = CELLS[cell_type], {}
+    for name, parts in sides.items():
+        pieces = [_topology.simplices(kind, rows) if cell.is_simplex else rows for kind, rows in parts]
+        if pieces := [rows for rows in pieces if rows.shape[1] == len(cell.facets[0])]:
+            facets = np.vstack(pieces)
+            wanted[name] = facets[_distinct(facets)]
+    found = _topology.are_facets(cell, cells, list(wanted.values()))
+    return {name: facets[real] for (name, facets), real in zip(wanted.items(), found, strict=True) if real.any()}
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    return np.sort(np.unique(_topology.labels(rows), return_index=True)[1])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem._cells import CELLS
-from fem.io._cleaning import Block
+from fem._source import Block
 from fem.mesh import Mesh
 
 

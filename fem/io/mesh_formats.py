@@ -29,7 +29,20 @@ _ENDLESS = {"ansys": False, "mdpa": False, "ply": False, "nastran": True, "off":
 _XML = {"dolfin-xml", "vtu", "xdmf"}  # these declare their own encoding
 
 
+def read_meshio(path: Path) -> Any:
+    """A file's points, cells and data as a `meshio.Mesh`, or a `ValueError` that says why not."""
+    return _parse(Path(path))[0]
+
+
 def read_mesh(path: Path) -> Mesh:
+    raw, named = _parse(path)
+    try:
+        return build_mesh(raw.points, [(block.type, block.data) for block in raw.cells], named)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error
+
+
+def _parse(path: Path) -> tuple[Any, dict[str, list[Block]]]:
     formats, causes = _formats(path), []
     if not path.stat().st_size:
         raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")
@@ -39,7 +52,6 @@ def read_mesh(path: Path) -> Mesh:
                 raw = _read(plain, name)
             if "not closed" in messages.getvalue():
                 raise EOFError("the file is cut short")
-            blocks = [(block.type, block.data) for block in raw.cells]
             named = gmsh_format.groups(raw) if name == "gmsh" else _cell_sets(raw)
             break
         except PermissionError:
@@ -51,10 +63,7 @@ def read_mesh(path: Path) -> Mesh:
             f"Cannot read {path} as a mesh in {' or '.join(formats)} format ({causes[0]}). "
             "Check that it is complete and that its suffix names its format, or export it again."
         )
-    try:
-        return build_mesh(raw.points, blocks, named)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
+    return raw, named
 
 
 def write_mesh(mesh: Mesh, path: Path, overwrite: bool) -> None:
