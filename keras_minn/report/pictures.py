@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from fem import FESpace
+
+from .words import baseline_name, percent
 
 
 def sample_figure(space: FESpace, truth: np.ndarray, prediction: np.ndarray, title: str) -> Figure:
@@ -53,4 +55,26 @@ def training_figure(history: Mapping[str, Sequence[float]]) -> Figure:
                     ax.set_yscale("log")
         ax.set(xlabel="epoch", ylabel=name.replace("_", " "))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def errors_figure(errors: np.ndarray, baselines: Mapping[str, float | None]) -> Figure:
+    """A histogram of the test errors, with a line at their mean and at each baseline's."""
+    marks = {"surrogate": float(np.mean(errors))} | {baseline_name(key): value for key, value in baselines.items()}
+    lines = {name: value for name, value in marks.items() if value is not None and 0 < value < np.inf}
+    errors = errors[np.isfinite(errors)]
+    shown = np.array([*errors[errors > 0], *lines.values()] or [1])
+    low, high = max(shown.min(), 1e-8 * shown.max()) / 1.2, 1.2 * shown.max()
+    figure = Figure((9, 3.2), layout="constrained")
+    ax = figure.subplots()
+    ax.stairs(*np.histogram(errors.clip(low), np.geomspace(low, high, 61)), fill=True, alpha=0.5)
+    for k, (name, value) in enumerate(lines.items()):
+        ax.axvline(value, color=f"C{k}", linestyle="--" if k else "-", label=f"{name}: {percent(value)}")
+    if lines:
+        figure.legend(loc="outside upper center", ncols=len(lines), frameon=False)
+    ax.set(xscale="log", xlim=(low, high), xlabel="relative test error", ylabel="samples")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure

@@ -1,15 +1,19 @@
 """Errors, and the two plain predictors that a surrogate has to beat."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from fem import Dataset, FESpace
 
 Error = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _PENALTIES = np.logspace(-12, 1, 27)  # relative to the largest eigenvalue, so free of units
+# These keep the linear map to a few seconds on a large dataset.
+_MOST_SAMPLES, _MOST_HELD, _MOST_RANK, _SKETCH = 5000, 100, 1000, 600
 
 
 def relative_l2(space: FESpace, truth: np.ndarray, prediction: np.ndarray) -> np.ndarray:
@@ -29,23 +33,60 @@ def mean_error(train: Dataset, test: Dataset, error: Error) -> float:
     return float(np.mean(error(test.outputs, np.broadcast_to(mean, test.outputs.shape))))
 
 
-def ridge_error(train: Dataset, test: Dataset, seed: int = 0) -> float:
-    """The relative L2 test error of ridge regression, its penalty tuned on a fifth of `train`."""
-    x, y = np.asarray(train.inputs, np.float64), np.asarray(train.outputs, np.float64)
-    # Plain parameters each have their own unit; the nodes of a field share one.
-    scale = x.std(axis=0) if train.input_space is None else np.ones(x.shape[1])
-    scale[(scale == 0) | (np.ptp(x, axis=0) == 0)] = 1
-    x = x / scale
-    held, kept = np.split(np.random.default_rng(seed).permutation(len(x)), [max(1, len(x) // 5)])
-    space = train.output_space
-    ridge = _ridge(x[kept], y[kept], x[held])
-    penalty = min(_PENALTIES, key=lambda penalty: relative_l2(space, y[held], ridge(penalty)).mean())
-    return float(relative_l2(space, test.outputs, _ridge(x, y, test.inputs / scale)(penalty)).mean())
+def ridge_error(train: Dataset, test: Dataset, seed: int = 0, error: Error | None = None) -> float:
+    """The test error of ridge regression, its penalty tuned on a part of `train`. By default it is relative L2."""
+    error = error or partial(relative_l2, train.output_space)
+    if len(train) == 1:
+        return mean_error(train, test, error)
+    rng = np.random.default_rng(seed)
+    rows = rng.permutation(len(train))[:_MOST_SAMPLES]
+    count = min(max(1, len(rows) // 5), _MOST_HELD)
+    x, queries = _features(train, rows, test.inputs, rng)
+    y = train.outputs[rows]
+    refit = count > 0.05 * len(rows)  # or else the held samples would add too little for the cost
+    ridge = _ridge(x[count:], y[count:], x[:count] if refit else np.vstack([x[:count], queries]))
+
+    @cache
+    def held_error(k: int) -> float:
+        errors = error(y[:count], ridge(_PENALTIES[k], slice(count)))
+        return float(errors[np.isfinite(errors)].sum())  # a truth of zero has no relative error
+
+    near = min(range(1, len(_PENALTIES), 3), key=held_error)
+    penalty = _PENALTIES[min((near - 1, near, near + 1), key=held_error)]
+    predictions = _ridge(x, y, queries)(penalty) if refit else ridge(penalty, slice(count, None))
+    return float(np.mean(error(test.outputs, predictions)))
 
 
-def _ridge(x: np.ndarray, y: np.ndarray, queries: np.ndarray) -> Callable[[float], np.ndarray]:
-    """The predictions at `queries` as a function of the penalty, from one eigendecomposition."""
-    x_mean, y_mean = x.mean(axis=0), y.mean(axis=0)
+def _features(
+    train: Dataset, rows: np.ndarray, queries: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The training inputs at `rows`, and `queries`, free of units, and projected if they have too many directions."""
+    x = np.asarray(train.inputs[rows], np.float64)
+    mean, scale = x.mean(axis=0), np.ones(x.shape[1])
+    varies = np.ptp(x, axis=0) > 0
+    x -= mean
+    variance = varies * np.einsum("ij,ij->j", x, x) / len(x)
+    for part in train.input_parts:
+        # Parameters each have their own unit. The nodes of a field share one, and together weigh as one parameter.
+        scale[part.columns] = np.sqrt(variance[part.columns].sum() if part.space else variance[part.columns])
+    scale[scale == 0] = np.inf
+    x /= scale
+    queries = (queries - mean) / scale
+    if min(x.shape) <= _MOST_RANK:
+        return x, queries
+    # Random sums of the samples span their leading directions, and cost nothing beside a decomposition.
+    x, each = x.astype(np.float32), np.arange(len(x))
+    sums = sparse.csr_array((rng.choice(np.float32([-1, 1]), len(x)), (each % _SKETCH, each))) @ x
+    wide = sums.astype(np.float64)
+    values, vectors = scipy.linalg.eigh(wide @ wide.T, driver="evd")
+    kept = values >= 1e-10 * values[-1]
+    orthonormal = vectors[:, kept] / np.sqrt(values[kept].clip(1e-300))
+    return (x @ sums.T) @ orthonormal, (queries.astype(np.float32) @ sums.T) @ orthonormal
+
+
+def _ridge(x: np.ndarray, y: np.ndarray, queries: np.ndarray) -> Callable[..., np.ndarray]:
+    """The predictions at `queries`, or some rows of them, as a function of the penalty, from one eigendecomposition."""
+    x_mean, y_mean = x.mean(axis=0), y.mean(axis=0, dtype=np.float64)
     x, y, queries = x - x_mean, y - y_mean, queries - x_mean
     # Take the smaller of the two Gram matrices.
     if len(x) < x.shape[1]:
@@ -55,4 +96,4 @@ def _ridge(x: np.ndarray, y: np.ndarray, queries: np.ndarray) -> Callable[[float
         values, vectors = scipy.linalg.eigh(x.T @ x, driver="evd")
         left, right = queries @ vectors, vectors.T @ (x.T @ y)
     largest = values[-1] if values[-1] > 0 else 1.0
-    return lambda penalty: y_mean + (left / (values.clip(0) + penalty * largest)) @ right
+    return lambda penalty, rows=...: y_mean + (left[rows] / (values.clip(0) + penalty * largest)) @ right

@@ -44,14 +44,17 @@ class Calibration:
         return cls(np.where(finite, errors, np.inf), np.where(finite, sizes, 0))
 
     def bound(self, space: FESpace, predictions: ArrayLike, coverage: float) -> np.ndarray:
-        count = len(self.errors)
-        rank = conformal_rank(count, coverage)
         values = np.asarray(predictions)
         if values.ndim not in (1, 2) or values.shape[-1] != space.dim:
             raise ValueError(
                 f"Expected the model's predictions, of shape (samples, {space.dim}); received {values.shape}."
             )
-        sizes = norms(space, values.reshape(-1, space.dim))
+        return self.at_sizes(norms(space, values.reshape(-1, space.dim)), coverage).reshape(values.shape[:-1])
+
+    def at_sizes(self, sizes: np.ndarray, coverage: float) -> np.ndarray:
+        """The bounds for predictions of these norms."""
+        count = len(self.errors)
+        rank = conformal_rank(count, coverage)
         bounds = np.full(len(sizes), np.inf)
         finite = np.flatnonzero(np.isfinite(sizes))
         for rows in np.array_split(finite, 1 + len(finite) * count // _SCORES_AT_ONCE):
@@ -60,7 +63,7 @@ class Calibration:
             floor[floor == 0] = 1
             scores = self.errors / (self.sizes + floor[:, None])
             bounds[rows] = np.partition(scores, rank - 1, axis=1)[:, rank - 1] * (sizes[rows] + floor)
-        return bounds.reshape(values.shape[:-1])
+        return bounds
 
 
 def conformal_rank(count: int, coverage: float) -> int:

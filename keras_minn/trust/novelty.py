@@ -44,7 +44,11 @@ class Extent:
         # A parameter that takes both signs, or anything that was ever zero, may be as small as it likes.
         clear = (size.min(axis=0) > 0) & (field | (np.sign(seen[0]) == np.sign(seen[1])))
         logs = np.log(np.where(clear, size, 1))
-        smallest = clear * size.min(axis=0) * np.exp(-np.maximum(_margin(-logs), math.log(_SMALLER)))
+        # Of values spread evenly down to zero, one sample in 300 falls this many times below all of these.
+        chance = 300 * size.shape[1] / len(size)
+        smallest = clear * size.min(axis=0) * np.exp(-np.maximum(_margin(-logs), math.log(max(_SMALLER, chance))))
+        largest = np.exp(np.minimum(logs.max(axis=0) + _margin(logs), 700))
+        allowed[1] = np.where(_spans_decades(size) & (seen[0] > 0), np.maximum(allowed[1], largest), allowed[1])
         return cls(seen, allowed, np.stack([smallest, np.median(size, axis=0), _SMALLER * size.max(axis=0)]))
 
     def findings(self, values: np.ndarray, field: bool) -> Iterator[tuple[int, np.ndarray, str]]:
@@ -58,7 +62,8 @@ class Extent:
             span = f"runs from {low[at]:.4g} to {high[at]:.4g}" if field else f"is {low[at]:.4g}"
             text = f"{span}, but lay between {self.seen[0, k]:.4g} and {self.seen[1, k]:.4g} in training"
             if (small[at] or size[at] > self.sizes[2, k]) and typical > 0 and size[at] > 0:
-                text += f"; that is about {float(f'{size[at] / typical:.2g}'):g} times the usual size, so check its unit"
+                ratio = float(f"{size[at] / typical:.2g}")
+                text += f"; that is about {ratio:g} times the usual size, so check its unit"
             yield int(k), rows, text
 
 
@@ -81,8 +86,8 @@ class Shape:
         x = np.asarray(values[np.sort(fitted)], np.float64)
         mean = x.mean(axis=0)
         if space is None:
-            scale = np.ptp(np.asarray(values, np.float64), axis=0)
-            scale = np.maximum(scale, 1e-4 * np.abs(mean))
+            scale = np.maximum(np.ptp(np.asarray(values, np.float64), axis=0), 1e-4 * np.abs(mean))
+            scale[_spans_decades(values)] = np.inf  # its rare large values would pass for new combinations
         else:
             scale = np.array([max(math.sqrt(x.var(axis=0).mean()), 1e-4 * np.abs(mean).max())])
         scale[scale == 0] = 1
@@ -149,6 +154,11 @@ def _margin(values: np.ndarray) -> np.ndarray:
     count, columns = values.shape
     top, tail = values.max(axis=0), np.quantile(values, 0.8, axis=0)
     return np.maximum(1.5 * (top - tail), np.ptp(values, axis=0) * (0.1 + (10 + 5 * math.log(columns)) / count))
+
+
+def _spans_decades(values: np.ndarray) -> np.ndarray:
+    """Which columns are positive with a long upper tail, and so are better judged by their logarithms."""
+    return (values.min(axis=0) > 0) & (values.max(axis=0) > 3 * np.median(values, axis=0))
 
 
 def _summaries(values: np.ndarray, field: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -63,7 +63,8 @@ class Trust:
 def read_trust(folder: str | Path) -> Trust:
     """The error bound and the check of inputs of the result folder that `run` or `train` wrote."""
     folder = Path(folder)
-    if FILE not in read_report(folder)["files"]:
+    read_report(folder)
+    if not (folder / FILE).is_file():
         return Trust(folder, None, ())
     with npz.opened(folder / FILE) as arrays:
         npz.check_version(arrays, "trust_version", FORMAT_VERSION)
