@@ -8,7 +8,8 @@ from ._shared import start_tensorflow, summarise
 
 
 def execute(args: Namespace) -> None:
-    check_destination(args.out, args.overwrite)
+    if not args.resume:  # the folder is checked again below, but only after TensorFlow has started
+        check_destination(args.out, args.overwrite)
     start_tensorflow()
     from ..experiments.run import run_experiment
 
@@ -26,6 +27,7 @@ def execute(args: Namespace) -> None:
         initializer=args.initializer,
         cache=args.cache or default_cache(),
         overwrite=args.overwrite,
+        resume=args.resume,
         verbose=int(not args.quiet),
     )
     if not args.quiet:

@@ -1,22 +1,46 @@
 """Adam on the objectives of `fit_lbfgs`, so that chains of layers use the native kernels here too."""
 
 import math
-import time
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
-from tqdm.auto import tqdm
 
 import fem
 from keras_minn.experiments.spec import Adam, Recipe
 from keras_minn.native.simd import kernel
+from keras_minn.training.checkpoint import Checkpoint
+from keras_minn.training.identity import identity
+from keras_minn.training.loop import Loop
 from keras_minn.training.losses import Losses
+from keras_minn.training.objective import Objective
 from keras_minn.training.paths import choose_objective
 
 STEPS = 100
 WARM_UP = 0.05
 BIAS_RATE = 0.3  # relative to the rate, where kernels' rates go by their fan-in
+
+
+def fit_adam(
+    recipe: Recipe,
+    adam: Adam,
+    model: keras.Model,
+    data: fem.Dataset,
+    loss: Any,
+    seed: int,
+    verbose: int,
+    checkpoint: Path | None,
+) -> keras.callbacks.History:
+    loop, losses = Loop(model, recipe.epochs, recipe.seconds, verbose), Losses(loss, ["output"], "float32")
+    saved = None
+    if checkpoint is not None:
+        # The rates depend on the epochs and the time, so unlike for L-BFGS these may not change.
+        schedule = {"optimiser": asdict(adam), "epochs": recipe.epochs, "seconds": recipe.seconds, "seed": seed}
+        saved = loop.resume(Checkpoint(checkpoint, schedule | identity(model, losses, data.inputs, [data.outputs])))
+    objective = choose_objective(model, losses, data.inputs, [data.outputs], batch=adam.batch)
+    return loop.run(_Steps(adam, objective, loop, seed, saved), objective)
 
 
 @kernel
@@ -28,61 +52,51 @@ def _update(w: np.ndarray, g: np.ndarray, m: np.ndarray, v: np.ndarray, numbers:
         w[i] -= rate * m[i] / (np.sqrt(v[i] * bias) + floor) + decay * w[i]
 
 
-def fit_adam(
-    recipe: Recipe,
-    adam: Adam,
-    model: keras.Model,
-    data: fem.Dataset,
-    loss: Any,
-    validation: Any,
-    callbacks: list,
-    seed: int,
-    verbose: int,
-) -> keras.callbacks.History:
-    started, limit = time.monotonic(), recipe.seconds or math.inf
-    losses, rng = Losses(loss, ["output"], "float32"), np.random.default_rng(seed)
-    objective = choose_objective(model, losses, data.inputs, [data.outputs], batch=adam.batch)
-    weights = objective.read()
-    gradient, first, second = np.zeros((3, objective.size), weights.dtype)
-    rates = _rates(model, objective.variables) if adam.by_fan_in else [1.0] * len(objective.variables)
-    memory, floor = (0.01, 1e-15) if adam.batch else (0.001, 1e-8)
+class _Steps:
+    name, steps = "Adam", STEPS
 
-    def step(count: int, rate: float) -> float:
+    def __init__(self, adam: Adam, objective: Objective, loop: Loop, seed: int, saved: dict[str, Any] | None) -> None:
+        self.adam, self.objective, self.loop = adam, objective, loop
+        self.weights, self.rng = objective.read(), np.random.default_rng(seed)
+        self.gradient, self.first, self.second = np.zeros((3, objective.size), self.weights.dtype)
+        self.rates = _rates(loop.model, objective.variables) if adam.by_fan_in else [1.0] * len(objective.variables)
+        self.losses: list[float] = []  # of this epoch
+        if saved:
+            self.weights, self.first, self.second = saved["weights"], saved["first"], saved["second"]
+            self.losses, self.rng.bit_generator.state = saved["losses"], saved["rng"]
+
+    def state(self) -> dict[str, Any]:
+        arrays = {"weights": self.weights, "first": self.first, "second": self.second}
+        return {**arrays, "losses": self.losses, "rng": self.rng.bit_generator.state}
+
+    @property
+    def loss(self) -> float:
+        return float(np.mean(self.losses))
+
+    def step(self) -> None:
+        adam, objective, at = self.adam, self.objective, self.loop.position
         if adam.batch:
-            objective.next_batch(rng)
-        value = objective(weights, gradient)
-        for variable, part, share in zip(objective.variables, objective.slices, rates, strict=True):
+            objective.next_batch(self.rng)
+        del self.losses[at.step :]
+        self.losses.append(objective(self.weights, self.gradient))
+        if not math.isfinite(self.losses[-1]):
+            raise ArithmeticError(f"Adam's loss is {self.losses[-1]} in epoch {at.epoch + 1}. Try another seed.")
+        count = at.epoch * STEPS + at.step + 1
+        rate = adam.rate * self._share(count)
+        memory, floor = (0.01, 1e-15) if adam.batch else (0.001, 1e-8)
+        for variable, part, share in zip(objective.variables, objective.slices, self.rates, strict=True):
             decay = 0 if variable.name == "bias" else rate * adam.decay
             numbers = rate * share / (1 - 0.9**count), decay, memory, 1 / (1 - (1 - memory) ** count), floor
-            _update(weights[part], gradient[part], first[part], second[part], np.array(numbers, weights.dtype))
-        return value
+            vectors = (vector[part] for vector in (self.weights, self.gradient, self.first, self.second))
+            _update(*vectors, np.array(numbers, self.weights.dtype))
 
-    listeners = keras.callbacks.CallbackList(callbacks, add_history=True, model=model)
-    listeners.on_train_begin()
-    reason = f"Finished all {recipe.epochs} epochs."
-    total = math.inf if recipe.seconds else recipe.epochs  # under a time limit the epochs foretell no end
-    for epoch in tqdm(range(recipe.epochs), total=total, desc="Adam", unit="epoch", disable=not verbose):
-        values: list[float] = []
-        for count in range(epoch * STEPS + 1, (epoch + 1) * STEPS + 1):
-            # The rate reaches zero with the epochs or with the time, whichever ends first.
-            done = max((count - 0.5) / (STEPS * recipe.epochs), (time.monotonic() - started) / limit)
-            share = 0.5 ** (epoch // adam.halving) if adam.halving else min(done / WARM_UP, 1) * max(1 - done, 0)
-            values.append(step(count, adam.rate * share))
-            if done >= 1:
-                break
-        logs = {"loss": float(np.mean(values))}
-        if not math.isfinite(logs["loss"]):
-            raise ArithmeticError(f"Adam's loss is {logs['loss']} in epoch {epoch + 1}. Try another seed.")
-        if validation is not None:
-            logs["val_loss"] = float(losses([validation[1]], objective.predict(weights, validation[0])[0]))
-        objective.write(weights)
-        listeners.on_epoch_end(epoch, logs)
-        if done >= 1:
-            reason = f"Stopped in epoch {epoch + 1} of {recipe.epochs}: the time limit of {limit:g} s was reached."
-            break
-    listeners.on_train_end()
-    model.history.stop_reason, model.history.path = reason, objective.description
-    return model.history
+    def _share(self, count: int) -> float:
+        """Of the full rate. Unless it is halved, it reaches zero with the epochs or the time, whichever ends first."""
+        loop = self.loop
+        if self.adam.halving:
+            return 0.5 ** (loop.position.epoch // self.adam.halving)
+        done = max((count - 0.5) / (STEPS * loop.epochs), loop.seconds / loop.time_limit)
+        return min(done / WARM_UP, 1) * max(1 - done, 0)
 
 
 def _rates(model: keras.Model, variables: list[Any]) -> list[float]:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,9 @@ from keras_minn.experiments.spec import Experiment, Level, Recipe
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.losses import L2Loss
 from keras_minn.models import fno, pod_deeponet
-from keras_minn.report import check_destination, write_results
+from keras_minn.report import read_report, write_results
+from keras_minn.report.folder import AlreadyFinished, checkpoint_path, release
+from keras_minn.training.checkpoint import Checkpoint, differences, fingerprint
 
 QUICK_TRAIN, QUICK_SHARE, QUICK_TEST = 100, 6, 20  # at least 100 training samples, or a sixth of them
 QUICK_EPOCHS = 10
@@ -40,17 +43,22 @@ def run_experiment(
     cache: str | Path | None = None,
     overwrite: bool = False,
     verbose: int = 1,
+    resume: bool = False,
 ) -> dict[str, Any]:
-    """Run one of the paper's experiments into the result folder `out`, and return its report."""
+    """Run one of the paper's experiments into the result folder `out`, and return its report.
+
+    With `resume`, an interrupted run with the same settings goes on, and a finished one gives its report.
+    """
     if name not in EXPERIMENTS:
         raise ValueError(f"Unknown experiment {name!r}. Use one of {', '.join(EXPERIMENTS)}.")
     published = EXPERIMENTS[name]
-    if model != "minn" and model not in published.baselines:
-        raise ValueError(f"{name} has no {model} baseline. Use one of {', '.join(['minn', *published.baselines])}.")
+    if model not in (models := ("minn", *published.baselines, "auto")):
+        raise ValueError(f"{name} has no {model} baseline. Use one of {', '.join(models)}.")
     if model != "minn" and (support or initializer):
         raise ValueError("A support or an initializer applies to the mesh-informed network only. Leave it out.")
-    check_destination(out, overwrite)
-    if mesh and (quick or published.space_time or model not in ("minn", "dense")):
+    if model == "auto" and (faithful or epochs):
+        raise ValueError("The automatic surrogate has no recipe or epochs to choose. Give it a time instead.")
+    if mesh and (quick or published.space_time or model not in ("minn", "dense", "auto")):
         raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
@@ -59,38 +67,74 @@ def run_experiment(
     if support:  # also in a quick run, it is the user's to choose
         experiment = _with_support(experiment, support)
     recipe = replace(recipe, epochs=epochs or recipe.epochs, seconds=time_limit or recipe.seconds)
-
-    kind: Any = fem.problems.BY_NAME[name]
-    problem = kind(fem.Mesh.read(mesh) if mesh else kind.default_mesh(experiment.h))
-    data = problem.dataset(experiment.train + experiment.test, seed, progress=bool(verbose), cache=cache)
-    train, test = data.split(experiment.train)
-
-    started = time.monotonic()
-    space = problem.output_space
-    loss = keras.losses.MeanSquaredError() if experiment.space_time else L2Loss(space, recipe.relative)
-    if model in ("minn", "dense"):
-        network = build_network(
-            experiment, recipe, problem, train, seed, dense=model == "dense", initializer=initializer
-        )
-    else:
-        network = _build_baseline(name, model, train, seed)
-    curves, facts = train_by(recipe, network, train, loss, seed, verbose)
-    details = {
+    budget = time_limit or experiment.auto_seconds
+    given = fem.Mesh.read(mesh) if mesh else None
+    settings = {
         "experiment": name,
         "model": model,
         "seed": seed,
         "quick": quick,
         "faithful": faithful,
-        "paper_error": published.published[model],
-        "paper_nodes": published.nodes,
+        "given_mesh": None if given is None else fingerprint(given.points, given.cells),
         "supports": _supports(experiment) if model == "minn" else None,
         "initializer": initializer,
-        "recipe": asdict(recipe),
-        "departures": _departures(published, experiment, recipe, initializer, model),
-        **facts,
+        **({"time_budget": budget} if model == "auto" else {"recipe": asdict(recipe)}),
     }
-    error = partial(_space_time_error, space) if experiment.space_time else None
-    return write_results(out, network, train, test, curves, time.monotonic() - started, details, overwrite, error)
+    try:
+        checkpoint = checkpoint_path(out, overwrite, resume)
+    except AlreadyFinished:
+        return _finished(out, settings)
+    try:
+        # Kept apart from the optimiser's state, so that other settings are refused by name, before any solving.
+        record = Checkpoint(checkpoint.with_stem(f"{checkpoint.stem}-settings"), settings)
+        record.load()
+        kind: Any = fem.problems.BY_NAME[name]
+        problem = kind(kind.default_mesh(experiment.h) if given is None else given)
+        data = problem.dataset(experiment.train + experiment.test, seed, progress=bool(verbose), cache=cache)
+        train, test = data.split(experiment.train)
+
+        started = time.monotonic()
+        if model == "auto":
+            from keras_minn.models.surrogate import train_surrogate
+
+            record.save({})
+            fit = train_surrogate(train, budget, seed, verbose, checkpoint)
+            network, curves, facts = fit.model, fit.history, fit.details
+            # The candidates' times include earlier sittings.
+            seconds = max(time.monotonic() - started, sum(c["seconds"] for c in facts.get("candidates", [])))
+        else:
+            network = _build(name, model, experiment, recipe, problem, train, seed, initializer)
+            record.save({})
+            seconds = time.monotonic() - started
+            loss = (
+                keras.losses.MeanSquaredError()
+                if experiment.space_time
+                else L2Loss(train.output_space, recipe.relative)
+            )
+            history = train_by(recipe, network, train, loss, seed, verbose, checkpoint)
+            curves, seconds = history.history, seconds + history.seconds
+            facts = {"epochs": len(history.epoch), "stop_reason": history.stop_reason, "path": history.path}
+        details = {
+            **settings,
+            "paper_error": published.published["minn" if model == "auto" else model],
+            "paper_nodes": published.nodes,
+            "departures": _departures(published, experiment, recipe, initializer, model),
+            **facts,
+        }
+        error = partial(_space_time_error, train.output_space) if experiment.space_time else None
+        return write_results(out, network, train, test, curves, seconds, details, overwrite, error)
+    finally:
+        release(out)
+
+
+def _finished(out: str | Path, settings: dict[str, Any]) -> dict[str, Any]:
+    report = read_report(out)
+    if changes := differences({key: report.get(key) for key in settings}, settings):
+        raise FileExistsError(
+            f"{out} holds a finished run with other settings ({changes}); choose another name, or pass --overwrite"
+        )
+    warnings.warn(f"{out} is finished, so there is nothing to resume", stacklevel=3)
+    return report
 
 
 def _supports(experiment: Experiment) -> list[float]:
@@ -120,7 +164,9 @@ def _smaller(experiment: Experiment) -> Experiment:
         else:
             layers.append(step)
     train, test = min(experiment.train, max(QUICK_TRAIN, experiment.train // QUICK_SHARE)), QUICK_TEST
-    return replace(experiment, h=experiment.quick_h, train=train, test=test, layers=tuple(layers))
+    return replace(
+        experiment, h=experiment.quick_h, train=train, test=test, layers=tuple(layers), auto_seconds=QUICK_SECONDS
+    )
 
 
 def _shorter(recipe: Recipe, reach: float) -> Recipe:
@@ -128,7 +174,18 @@ def _shorter(recipe: Recipe, reach: float) -> Recipe:
     return replace(recipe, epochs=QUICK_EPOCHS, seconds=QUICK_SECONDS, starts=starts or None)
 
 
-def _build_baseline(name: str, model: str, train: fem.Dataset, seed: int) -> keras.Model:
+def _build(
+    name: str,
+    model: str,
+    experiment: Experiment,
+    recipe: Recipe,
+    problem: Any,
+    train: fem.Dataset,
+    seed: int,
+    initializer: str | None,
+) -> keras.Model:
+    if model in ("minn", "dense"):
+        return build_network(experiment, recipe, problem, train, seed, dense=model == "dense", initializer=initializer)
     nodes = train.output_space.nodes
     shape = (round(len(nodes) ** (1 / nodes.shape[1])),) * nodes.shape[1]
     if model == "fno":
@@ -152,9 +209,11 @@ def _departures(
 ) -> list[str]:
     """How this run differs from the paper's, beyond having our own data."""
     paper = published.paper
-    notes = {
+    data = {
         "a coarser mesh and fewer samples": experiment.h not in (published.h, None),
         "a given mesh, with coarsened levels": experiment.h is None,
+    }
+    training = {
         "first layers that start as hat functions": recipe.hats,
         "other supports": _supports(experiment) != _supports(published),
         "normalised inputs and outputs": recipe.normalize or model in ("fno", "pod-deeponet"),
@@ -166,8 +225,8 @@ def _departures(
         "Adam on mini-batches": recipe.adam and recipe.adam.batch,
         "L-BFGS in place of Adam": paper.adam and not recipe.adam,
         f"an L-BFGS history of {recipe.history}": recipe.history and not recipe.adam,
-        f"{recipe.validation:.0%} of the training samples held back to choose the epoch": recipe.validation,
         f"at most {recipe.epochs} epochs, not {paper.epochs}": recipe.epochs != paper.epochs and not recipe.adam,
         f"at most {recipe.seconds or 0:g} s of training": recipe.seconds,
     }
+    notes = data | ({"the automatic surrogate in place of the network": True} if model == "auto" else training)
     return [note for note, applies in notes.items() if applies]

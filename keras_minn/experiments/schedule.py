@@ -1,6 +1,6 @@
 """Train a model by a recipe."""
 
-import math
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -12,32 +12,25 @@ from keras_minn.training.fit import fit_lbfgs
 
 
 def train_by(
-    recipe: Recipe, model: keras.Model, data: fem.Dataset, loss: Any, seed: int, verbose: int
-) -> tuple[dict[str, list[float]], dict[str, Any]]:
-    """Returns the curves by epoch, and what a report should say of the training."""
-    held = math.ceil(recipe.validation * len(data))
-    validation, callbacks = None, []
-    if held:
-        data, rest = data.split(len(data) - held)
-        validation = rest.inputs, rest.outputs
-        callbacks.append(keras.callbacks.EarlyStopping(patience=recipe.epochs, restore_best_weights=True))
+    recipe: Recipe,
+    model: keras.Model,
+    data: fem.Dataset,
+    loss: Any,
+    seed: int,
+    verbose: int,
+    checkpoint: Path | None = None,
+) -> keras.callbacks.History:
     if recipe.adam:
-        history = fit_adam(recipe, recipe.adam, model, data, loss, validation, callbacks, seed, verbose)
-    else:
-        history = fit_lbfgs(
-            model,
-            data.inputs,
-            data.outputs,
-            loss,
-            recipe.epochs,
-            validation,
-            callbacks,
-            verbose=verbose,
-            time_limit=recipe.seconds,
-            history_size=recipe.history,
-            balance=recipe.balance,
-        )
-    facts = {"epochs": len(history.epoch), "stop_reason": history.stop_reason, "path": history.path}
-    if held:
-        facts |= {"validation_samples": held, "validation_loss": min(history.history["val_loss"])}
-    return history.history, facts
+        return fit_adam(recipe, recipe.adam, model, data, loss, seed, verbose, checkpoint)
+    return fit_lbfgs(
+        model,
+        data.inputs,
+        data.outputs,
+        loss,
+        recipe.epochs,
+        verbose=verbose,
+        time_limit=recipe.seconds,
+        history_size=recipe.history,
+        balance=recipe.balance,
+        checkpoint=checkpoint,
+    )

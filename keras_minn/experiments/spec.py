@@ -57,7 +57,6 @@ class Recipe:
     balance: bool = False
     history: int | None = None
     adam: Adam | None = None  # in place of L-BFGS
-    validation: float = 0.0  # the share of the training samples held back to choose the best epoch
     seconds: float | None = None
     # For one parameter: the first two layers start as hat functions of it, this many knots wide on each side.
     hats: int = 0
@@ -75,6 +74,7 @@ class Experiment:
     published: dict[str, float]  # test error by model
     quick_h: float
     baselines: dict[str, Recipe] = field(default_factory=dict)
+    auto_seconds: float = 600  # the budget of the automatic surrogate
     slope: float = 0.1
     rectified_output: bool = False
     metric: Literal["euclidean", "periodic", "geodesic"] = "euclidean"

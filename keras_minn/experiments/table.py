@@ -43,6 +43,7 @@ EXPERIMENTS = {
         baselines={"dense": _dense(40, Start(), Start())},
         published={"minn": 0.0149, "dense": 0.0389},
         quick_h=0.12,
+        auto_seconds=300,
     ),
     "maximal": Experiment(
         h=0.033,
@@ -67,6 +68,7 @@ EXPERIMENTS = {
         baselines={"dense": _dense(75, Start(), Start())},
         published={"minn": 0.0429, "dense": 0.1567},
         quick_h=0.09,
+        auto_seconds=300,
     ),
     "stokes": Experiment(
         h=0.08,

@@ -3,10 +3,12 @@
 The training data is transposed once, into chunks of a few dozen samples with a row per node. Each thread takes
 its chunks through every layer, the loss and back while they are in cache, so activation memory does not depend on
 the number of samples. Calling kernels layer by layer from TensorFlow would lose that to copies.
+Data that streams from disk is transposed anew for each evaluation, a chunk at a time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -50,7 +52,9 @@ class _Workspace:
 
 
 class NativeObjective(Objective):
-    def __init__(self, chain: Chain, x: np.ndarray, y: np.ndarray, batch: int | None = None) -> None:
+    def __init__(
+        self, chain: Chain, x: np.ndarray, y: np.ndarray, batch: int | None = None, stream: bool = False
+    ) -> None:
         layers = [link.layer for link in chain.links]
         super().__init__([weight for layer in layers for weight in (layer.kernel, layer.bias) if weight is not None])
         self.chain = chain
@@ -79,9 +83,9 @@ class NativeObjective(Objective):
         self.biases = [aligned(size + 1, chain.dtype) for size in self.sizes[1:]]
         self.workspaces = [_Workspace(chain, self.sizes, self.width) for _ in range(self.team.size)]
         self._blas = ThreadpoolController().select(user_api="blas")
-        self._prepare(x, y)
+        self._prepare(x, y, stream)
 
-    def _prepare(self, x: np.ndarray, y: np.ndarray) -> None:
+    def _prepare(self, x: np.ndarray, y: np.ndarray, stream: bool) -> None:
         """Fold the output scaling into the norm and the targets, and transpose the data."""
         chain, order = self.chain, self.orders[-1]
         mean, scale = (chain.after.mean, chain.after.scale) if chain.after else (0.0, 1.0)
@@ -106,16 +110,15 @@ class NativeObjective(Objective):
         self.whole_factor = float(shares.mean())
         with np.errstate(invalid="ignore"):
             shares /= self.whole_factor
+
+        def load(part: slice, width: int) -> _Chunk:
+            targets = self._transpose((y[part] - mean) / scale, order, width)
+            weighting = self._transpose(shares[part, None], np.zeros(1, int), width)
+            return _Chunk(width, self._inputs(x[part], width), targets, weighting)
+
+        # Each chunk is a function that returns it.
         self.chunks = [
-            [
-                _Chunk(
-                    width,
-                    self._inputs(x[part], width),
-                    self._transpose((y[part] - mean) / scale, order, width),
-                    self._transpose(shares[part, None], np.zeros(1, int), width),
-                )
-                for part, width in self._parts(len(x), member)
-            ]
+            [(partial if stream else _loaded)(load, *part) for part in self._parts(len(x), member)]
             for member in range(self.team.size)
         ]
         self.active, self.factor = self.chunks, self.whole_factor
@@ -173,7 +176,8 @@ class NativeObjective(Objective):
     def _sweep(self, member: int) -> float:
         work, loss, slope = self.workspaces[member], 0.0, self.chain.links[-1].slope
         with np.errstate(all="ignore"):  # a trial step may overflow; the line search then steps back
-            for number, chunk in enumerate(self.active[member]):
+            for number, fetch in enumerate(self.active[member]):
+                chunk = fetch()
                 y = self._forward(chunk.inputs, chunk.width, work)
                 loss += kernels.quadratic_loss(
                     *self.norm, chunk.targets, chunk.shares, y, work.spare, chunk.width, slope
@@ -226,6 +230,11 @@ class NativeObjective(Objective):
             result *= after.scale.astype(self.dtype)
             result += after.mean.astype(self.dtype)
         return result, self._penalty(weights)
+
+
+def _loaded(load: Callable[..., _Chunk], *arguments: Any) -> Callable[[], _Chunk]:
+    chunk = load(*arguments)
+    return lambda: chunk
 
 
 def _orders(layers: list[Any], sizes: list[int]) -> list[np.ndarray]:

@@ -6,11 +6,13 @@ and it maps them to whatever the processor offers (AVX, SSE, NEON). Arrays are f
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.extending import models, overload, register_model
 
 LANES = 8
@@ -19,12 +21,18 @@ _INT = ir.IntType(32)
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 
 
+class _Cache(FunctionCache):
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # a full disk costs the next process a compilation, and this one nothing
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Callable) -> Any:
     """Compile to run outside the interpreter lock, and keep the result on disk where that is possible."""
-    try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # no writable cache folder
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 class Vector(types.Type):

@@ -5,12 +5,10 @@ sharply along a wide layer's kernel than along a narrow one's, and the sharpest 
 engine works on `z = w / scale`, with a scale per array that evens out the measured curvatures.
 """
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
 
-from keras_minn.training.objective import Objective
+from keras_minn.training.objective import Function, Objective
 
 # A probe goes as far along an array's gradient as would lower a linear loss by this share.
 PROBE = 0.02
@@ -19,19 +17,18 @@ MOST_DOUBLINGS = 10
 MOST_PROBES = 48
 
 
-class Balanced(Objective):
+class Balanced(Function):
     def __init__(self, inner: Objective) -> None:
         super().__init__(inner.variables)
-        self.inner, self.description = inner, inner.description
+        self.inner = inner
         groups = np.array_split(np.arange(len(self.slices)), min(len(self.slices), MOST_PROBES))
         self.groups = [slice(self.slices[group[0]].start, self.slices[group[-1]].stop) for group in groups]
         self.scales = np.ones(len(self.groups), self.dtype)
         self._weights = np.empty(self.size, self.dtype)
 
-    def measure(self, weights: np.ndarray) -> None:
-        """Choose the scales from the curvatures at the model's `weights`, by one evaluation per array."""
-        gradient, changed, moved = np.empty_like(weights), np.empty_like(weights), self._weights
-        loss = self.inner(weights, gradient)
+    def measure(self, weights: np.ndarray, loss: float, gradient: np.ndarray) -> None:
+        """Choose the scales from the curvatures at the model's `weights`, by one more evaluation per array."""
+        changed, moved = np.empty_like(weights), self._weights
         moved[:] = weights
         curvatures = np.full(len(self.groups), np.nan)
         with np.errstate(all="ignore"):
@@ -74,6 +71,3 @@ class Balanced(Objective):
 
         loss, gradient = self.inner.symbolic(tf.ensure_shape(scaled(weights), [self.size]))
         return loss, tf.ensure_shape(scaled(gradient), [self.size])
-
-    def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
-        return self.inner.predict(self.to_weights(weights, self._weights), x)

@@ -30,7 +30,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, identity: Mapping[str, Any]) -> None:
         self.path = Path(path)
-        self.identity = json.loads(json.dumps(identity, default=_number))
+        self.identity = dict(identity)
         self._next = time.monotonic() + LEAST_SECONDS
         self._failing = False
 
@@ -90,9 +90,9 @@ class Checkpoint:
 
 
 def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
-    """What differs between two identities, in words. Empty if nothing does."""
-    changes = []
-    for key in {**then, **now}:
+    """What differs between two identities, in words: the first few things. Empty if nothing does."""
+    changes, now = [], json.loads(json.dumps(now, default=_number))  # as it would be read back
+    for key in {**now, **then}:
         a, b = then.get(key), now.get(key)
         old, new = json.dumps(a, sort_keys=True), json.dumps(b, sort_keys=True)
         if isinstance(a, dict) and isinstance(b, dict):
@@ -100,7 +100,7 @@ def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
         elif old != new and a != b:
             legible = max(len(old), len(new)) < 30  # unlike a fingerprint
             changes.append(f"{key} was {old} and is now {new}" if legible else f"not the same {key}")
-    return "; ".join(filter(None, changes))
+    return "; ".join([change for change in changes if change][:4])
 
 
 def fingerprint(*arrays: Any) -> str:

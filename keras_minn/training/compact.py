@@ -15,18 +15,19 @@ from keras_minn.native import history
 from keras_minn.native.history import BLOCK
 from keras_minn.native.team import Team, aligned, usable_cores
 from keras_minn.training.line_search import wolfe
-from keras_minn.training.objective import Objective
+from keras_minn.training.objective import Function
 
 # Fewer blocks than this are not worth waking a thread for.
 LEAST_BLOCKS = 4
+_SMALL_STATE = ("loss", "slots", "sy", "yy", "projections")
 
 
 class CompactEngine:
     @staticmethod
-    def bytes_per_pair(objective: Objective) -> int:
+    def bytes_per_pair(objective: Function) -> int:
         return objective.size * (4 if objective.dtype == np.float32 else 16)
 
-    def __init__(self, objective: Objective, history_size: int) -> None:
+    def __init__(self, objective: Function, history_size: int) -> None:
         self.objective, self.capacity = objective, history_size
         self.blocks = -(-objective.size // BLOCK)
         self.team = Team(min(usable_cores(), self.blocks // LEAST_BLOCKS))
@@ -41,12 +42,22 @@ class CompactEngine:
     def weights(self) -> np.ndarray:
         return self.x[: self.objective.size]
 
-    def restart(self, weights: np.ndarray) -> None:
+    def restart(self, weights: np.ndarray, loss: float, gradient: np.ndarray) -> None:
         """Forget the history and go on from `weights`."""
-        self.weights[:] = weights
-        self.loss = self._evaluate(self.x, self.g)
+        self.weights[:], self.loss, self.g[: len(gradient)] = weights, loss, gradient
         self.slots = np.zeros(0, np.int64)  # oldest first
         self.sy, self.yy, self.projections = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 4))
+
+    def state(self) -> dict[str, Any]:
+        used = 2 * (self.slots.max(initial=-1) + 1)
+        small = {name: getattr(self, name) for name in _SMALL_STATE}
+        return small | {"x": self.x, "g": self.g, "stored": self.stored[:used], "scales": self.scales[:used]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in _SMALL_STATE:
+            setattr(self, name, state[name])
+        for name in ("x", "g", "stored", "scales"):  # into the aligned buffers
+            getattr(self, name)[: len(state[name])] = state[name]
 
     @property
     def stationary(self) -> bool:

@@ -1,12 +1,16 @@
-"""Check a model's training data before any work is done on it."""
+"""Check a model's training data, and go through it in pieces, since it may be larger than memory."""
 
-from collections.abc import Mapping
+import mmap
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_minn.training.losses import by_output
+
+PIECE_VALUES = 1 << 22
+LEAST_PIECE = 16
 
 
 def checked(model: keras.Model, x: Any, y: Any, prefix: str = "") -> tuple[Any, list[np.ndarray], list[str]]:
@@ -25,7 +29,7 @@ def checked(model: keras.Model, x: Any, y: Any, prefix: str = "") -> tuple[Any, 
                 f"{prefix}x has the shape {x.shape}, but the model takes {shape}. Pass one row per sample, as wide "
                 "as the input space's dimension."
             )
-    one = keras.tree.map_structure(lambda part: part[:1], x)
+    one = take(x, slice(1))
     if not model.built:
         model(one)
     outputs = model.compute_output_spec(keras.tree.map_structure(_symbolic, one))
@@ -46,6 +50,46 @@ def checked(model: keras.Model, x: Any, y: Any, prefix: str = "") -> tuple[Any, 
     return x, targets, names
 
 
+def check_finite(x: Any, y: list[np.ndarray], prefix: str = "", first: int = 0) -> None:
+    """`first` is the number of the first sample."""
+    for name, data in (("x", x), ("y", y)):
+        parts = keras.tree.flatten_with_path(data)
+        for path, array in parts:
+            for rows in pieces(array):
+                piece = array[rows]
+                if not (np.isfinite(piece.min()) and np.isfinite(piece.max())):
+                    sample, *entry = np.argwhere(~np.isfinite(piece))[0].tolist()
+                    place = "".join(f"[{key!r}]" for key in path if len(parts) > 1)
+                    raise ValueError(
+                        f"{prefix}{name}{place} holds NaN or infinity, first in sample {first + rows.start + sample} "
+                        f"at {entry}. Remove or repair that sample."
+                    )
+
+
+def count(data: Any) -> int:
+    """The number of samples in a nest of arrays."""
+    return len(keras.tree.flatten(data)[0])
+
+
+def take(data: Any, rows: Any) -> Any:
+    return keras.tree.map_structure(lambda array: array[rows], data)
+
+
+def pieces(data: Any) -> Iterator[slice]:
+    step = max(PIECE_VALUES // sum(array[:1].size for array in keras.tree.flatten(data)), LEAST_PIECE)
+    return (slice(start, start + step) for start in range(0, count(data), step))
+
+
+def mapped(data: Any) -> bool:
+    """Whether any of the arrays is, or is a view of, a memory-mapped file."""
+    for owner in keras.tree.flatten(data):
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner.obj if isinstance(owner, memoryview) else owner, mmap.mmap):
+            return True
+    return False
+
+
 def _symbolic(array: np.ndarray) -> keras.KerasTensor:
     return keras.KerasTensor(array.shape, keras.config.floatx() if array.dtype.kind == "f" else array.dtype.name)
 
@@ -61,10 +105,5 @@ def _arrays(data: Any, name: str) -> Any:
         raise ValueError(
             f"{name} must be an array of real numbers with at least one sample. Received: {type(data).__name__} "
             f"of shape {array.shape} and type {array.dtype}."
-        )
-    if not (np.isfinite(array.min()) and np.isfinite(array.max())):
-        sample, *entry = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise ValueError(
-            f"{name} holds NaN or infinity, first in sample {sample} at {entry}. Remove or repair that sample."
         )
     return array

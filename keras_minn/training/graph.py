@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_minn.training.data import count, take
 from keras_minn.training.losses import Losses
 from keras_minn.training.objective import Objective
 
@@ -33,7 +34,7 @@ class GraphObjective(Objective):
         super().__init__(model.trainable_variables)
         self.description = f"TensorFlow operations, because {reason}"
         self.model, self.losses = model, losses
-        self.x, self.y = keras.tree.map_structure(self._tensor, (x, y))
+        self.data = self._hold((x, y))
         self.samples = len(y[0])
         widest = max(*(prod(part.shape[1:]) for part in keras.tree.flatten((x, y))), _widest(model))
         chunks = -(-self.samples // max(CHUNK_VALUES // widest, LEAST_CHUNK))
@@ -43,8 +44,13 @@ class GraphObjective(Objective):
         self.batch, self.rows = batch, None
         self._outputs = tf.function(self._predict, autograph=False, reduce_retracing=True)
 
-    def _tensor(self, array: np.ndarray) -> tf.Tensor:
-        return tf.constant(array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array)
+    def _hold(self, data: Any) -> Any:
+        return self._tensors(data)
+
+    def _tensors(self, data: Any) -> Any:
+        return keras.tree.map_structure(
+            lambda array: tf.constant(array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array), data
+        )
 
     def _values(self, weights: tf.Tensor) -> list[tf.Tensor]:
         parts = tf.split(weights, [part.stop - part.start for part in self.slices])
@@ -60,7 +66,10 @@ class GraphObjective(Objective):
         return outputs, tf.add_n([tf.zeros([], tf.float64), *terms])
 
     def _term(self, weights: tf.Tensor, rows: tf.Tensor, share: float) -> tuple[tf.Tensor, tf.Tensor]:
-        x, y = keras.tree.map_structure(lambda data: tf.gather(data, rows), (self.x, self.y))
+        return self._term_of(weights, keras.tree.map_structure(lambda part: tf.gather(part, rows), self.data), share)
+
+    def _term_of(self, weights: tf.Tensor, data: Any, share: float) -> tuple[tf.Tensor, tf.Tensor]:
+        x, y = data
         with tf.GradientTape() as tape:
             tape.watch(weights)
             outputs, penalty = self._predict(weights, x)
@@ -101,15 +110,34 @@ class GraphObjective(Objective):
         return tf.cast(loss, weights.dtype), gradient
 
     def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
-        samples, flat = len(keras.tree.flatten(x)[0]), tf.constant(weights)
+        samples, flat = count(x), tf.constant(weights)
         parts, penalty = [], 0.0
         for start in range(0, samples, self.chunk):
-            cut = slice(start, start + self.chunk)
-            chunk = keras.tree.map_structure(lambda data, cut=cut: self._tensor(data[cut]), x)
-            outputs, term = self._outputs(flat, chunk)
+            outputs, term = self._outputs(flat, self._tensors(take(x, slice(start, start + self.chunk))))
             parts.append(outputs)
             penalty += float(term) * min(self.chunk, samples - start) / samples
         return keras.tree.map_structure(lambda *pieces: np.concatenate(pieces), *parts), penalty
+
+
+class StreamedObjective(GraphObjective):
+    """For memory-mapped data, which TensorFlow is handed a chunk at a time."""
+
+    def _hold(self, data: Any) -> Any:
+        self._evaluate_chunk = tf.function(self._term_of, autograph=False)
+        return data
+
+    def __call__(self, weights: np.ndarray, gradient: np.ndarray) -> float:
+        flat, total = tf.constant(weights), 0.0
+        gradient[:] = 0
+        for start in range(0, self.samples, self.chunk):
+            chunk = take(self.data, slice(start, start + self.chunk))
+            loss, slopes = self._evaluate_chunk(flat, self._tensors(chunk), count(chunk) / self.samples)
+            total += float(loss)
+            with np.errstate(all="ignore"):  # a trial step may overflow
+                gradient += slopes.numpy()
+        return total
+
+    symbolic = Objective.symbolic
 
 
 def _widest(model: keras.Model) -> int:

@@ -28,6 +28,13 @@ class Losses:
             raise ValueError("loss is None. Pass a Keras loss, such as keras_minn.L2Loss(space) or 'mse'.")
         single = not isinstance(loss, Mapping | list | tuple)
         self.terms = [_get(term, dtype) for term in by_output([loss] * len(names) if single else loss, names, "loss")]
+        self._shard = 1.0
+
+    def of_shard(self, share: float) -> "Losses":
+        """For a `share` of the samples, whose loss will be weighted by that share. A sum must not shrink by it."""
+        losses = copy(self)
+        losses._shard = share
+        return losses
 
     def __call__(self, targets: list[Any], outputs: Any, share: float = 1.0) -> tf.Tensor:
         """The part of the loss due to these samples, which are a `share` of all."""
@@ -35,7 +42,7 @@ class Losses:
         for term, target, output in zip(self.terms, targets, keras.tree.flatten(outputs), strict=True):
             output = tf.convert_to_tensor(output)
             value = tf.reduce_mean(tf.cast(term(tf.cast(target, output.dtype), output), tf.float64))
-            total += value if getattr(term, "reduction", None) == "sum" else value * share
+            total += value / self._shard if getattr(term, "reduction", None) == "sum" else value * share
         return total
 
 

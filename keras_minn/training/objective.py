@@ -9,8 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 
-class Objective(ABC):
-    description: str
+class Function(ABC):
+    """All that an engine sees."""
 
     def __init__(self, variables: list[Any]) -> None:
         self.variables = variables
@@ -23,14 +23,6 @@ class Objective(ABC):
     def __call__(self, weights: np.ndarray, gradient: np.ndarray) -> float:
         """Return the loss at `weights`, and write its gradient into `gradient`."""
 
-    @abstractmethod
-    def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
-        """The model's outputs, and the regularisers' part of the loss."""
-
-    def next_batch(self, rng: np.random.Generator) -> None:
-        """Let calls see a new random mini-batch, if the objective was made with a batch size."""
-        raise NotImplementedError
-
     def symbolic(self, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Loss and gradient inside a TensorFlow graph."""
 
@@ -40,6 +32,20 @@ class Objective(ABC):
 
         loss, gradient = tf.numpy_function(evaluate, [weights], [weights.dtype] * 2)
         return tf.reshape(loss, []), tf.reshape(gradient, [self.size])
+
+
+class Objective(Function):
+    """A model's loss on its training data."""
+
+    description: str
+
+    @abstractmethod
+    def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
+        """The model's outputs, and the regularisers' part of the loss."""
+
+    def next_batch(self, rng: np.random.Generator) -> None:
+        """Let calls see a new random mini-batch, if the objective was made with a batch size."""
+        raise NotImplementedError
 
     def read(self) -> np.ndarray:
         """The model's present weights."""

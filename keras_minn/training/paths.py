@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_minn.native.chain import Chain, Unsupported
-from keras_minn.training.graph import GraphObjective
+from keras_minn.training.data import mapped
+from keras_minn.training.graph import GraphObjective, StreamedObjective
 from keras_minn.training.losses import Losses
 from keras_minn.training.objective import Objective
 
@@ -20,6 +21,7 @@ def choose_objective(
     native: bool | None = None,
     batch: int | None = None,
 ) -> Objective:
+    stream = batch is None and mapped((x, y))
     try:
         if native is False:
             raise Unsupported("native=False")
@@ -31,7 +33,13 @@ def choose_objective(
     except Unsupported as reason:
         if native:
             raise ValueError(f"The native kernels cannot train this, because {reason}. Drop native=True.") from None
-        return GraphObjective(model, losses, x, y, str(reason), batch)
-    from keras_minn.native.network import NativeObjective
+        objective: Objective = (StreamedObjective if stream else GraphObjective)(
+            model, losses, x, y, str(reason), batch
+        )
+    else:
+        from keras_minn.native.network import NativeObjective
 
-    return NativeObjective(chain, x, y[0], batch)
+        objective = NativeObjective(chain, x, y[0], batch, stream)
+    if stream:
+        objective.description += "; the data streams from disk"
+    return objective

@@ -10,16 +10,16 @@ import numpy as np
 import tensorflow as tf
 
 from keras_minn.training.line_search import MOST_TRIALS, wolfe
-from keras_minn.training.objective import Objective
+from keras_minn.training.objective import Function
 
 
 class TfpEngine:
     @staticmethod
-    def bytes_per_pair(objective: Objective) -> int:
+    def bytes_per_pair(objective: Function) -> int:
         # tfp copies its history several times in an iteration.
         return 16 * objective.size * objective.dtype.itemsize
 
-    def __init__(self, objective: Objective, history_size: int) -> None:
+    def __init__(self, objective: Function, history_size: int) -> None:
         import tensorflow_probability as tfp  # takes seconds
 
         def minimize(unit: tf.Tensor, iterations: Any, **start: Any) -> Any:
@@ -47,13 +47,21 @@ class TfpEngine:
             autograph=False,
         )
 
-    def restart(self, weights: np.ndarray) -> None:
+    def restart(self, weights: np.ndarray, loss: float, gradient: np.ndarray) -> None:
         """Forget the history and go on from `weights`."""
-        self.weights, gradient = weights.copy(), np.empty_like(weights)
-        self.loss = self.objective(self.weights, gradient)
+        self.weights, self.loss = weights.copy(), loss
         # tfp's first step is the gradient itself, so the loss is scaled to give that length one.
         self._unit = tf.constant(float(np.square(gradient, dtype=np.float64).sum()) ** 0.5 or 1.0, weights.dtype)
         self._state = self._start(tf.constant(self.weights), self._unit)
+
+    def state(self) -> dict[str, Any]:
+        results = {name: np.asarray(value) for name, value in self._state._asdict().items()}
+        return {"loss": self.loss, "unit": np.asarray(self._unit), "results": results}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.weights, self.loss, self._unit = state["results"]["position"], state["loss"], tf.constant(state["unit"])
+        results = {name: tf.constant(value) for name, value in state["results"].items()}
+        self._state = self._start(results["position"], self._unit)._replace(**results)
 
     @property
     def stationary(self) -> bool:
@@ -71,13 +79,15 @@ class TfpEngine:
     def _slide(self) -> bool:
         """Go down the gradient. tfp's search discards the lower losses that it saw, if NaN lies behind them."""
         direction, gradient = -self._state.objective_gradient.numpy(), np.empty_like(self.weights)
-        tried = self.weights.copy()
+        tried, reached = self.weights.copy(), self.loss
 
         def trial(step: float) -> tuple[float, float]:
+            nonlocal reached
             tried[:] = self.weights + step * direction
-            return self.objective(tried, gradient), float(gradient @ direction)
+            reached = self.objective(tried, gradient)
+            return reached, float(gradient @ direction)
 
         found = direction.any() and wolfe(trial, self.loss, -float(self._unit), 0)
         if found:
-            self.restart(tried)
+            self.restart(tried, reached, gradient)
         return bool(found)

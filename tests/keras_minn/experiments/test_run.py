@@ -87,7 +87,8 @@ def test_adam_takes_the_steps_of_keras():
 @pytest.mark.parametrize("backend", ["auto", "tiles"])
 def test_adam_on_mini_batches_finds_a_planted_layer(backend):
     model, data = planted(backend)
-    recipe = Recipe(6, adam=Adam(0.1, 16, by_fan_in=True), validation=0.1)
-    _, facts = train_by(recipe, model, data, minn.L2Loss(data.output_space), 0, 0)
-    assert facts["validation_loss"] < 1e-5
-    assert ("native" in facts["path"]) == (backend == "auto")
+    recipe = Recipe(6, adam=Adam(0.1, 16, by_fan_in=True))
+    loss = minn.L2Loss(data.output_space)
+    history = train_by(recipe, model, data, loss, 0, 0)
+    assert float(loss(data.outputs, model(data.inputs))) < 1e-5
+    assert ("native" in history.path) == (backend == "auto")

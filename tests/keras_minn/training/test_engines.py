@@ -46,14 +46,14 @@ def descend(objective, iterations, engine="compact", history=20, balance=False):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_rosenbrock(engine, dtype):
     objective = Function(lambda w: (optimize.rosen(w), optimize.rosen_der(w)), np.zeros(10, dtype))
-    np.testing.assert_allclose(descend(objective, 150, engine).best, 1, atol=1e-4 if dtype == "float32" else 1e-9)
+    np.testing.assert_allclose(descend(objective, 150, engine).weights, 1, atol=1e-4 if dtype == "float32" else 1e-9)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 1e-3)])
 def test_the_direction_is_the_two_loop_recursions_after_the_ring_wraps(dtype, tolerance):
     curvatures = np.random.default_rng(0).uniform(1, 100, 40_000)
     engine = CompactEngine(Function(bowl(curvatures), np.zeros(40_000, dtype)), 4)
-    engine.restart(np.zeros(40_000, dtype))
+    engine.restart(np.zeros(40_000, dtype), *bowl(curvatures)(np.zeros(40_000)))
     points = [engine.weights.astype(float)]
     for _ in range(7):
         assert engine.step()
@@ -74,7 +74,7 @@ def test_the_direction_is_the_two_loop_recursions_after_the_ring_wraps(dtype, to
 def test_float32_does_not_stall_in_any_unit_and_an_iteration_is_about_one_evaluation(unit):
     objective = Function(bowl(unit * np.geomspace(1, 1e3, 100_000)), np.zeros(100_000, "float32"))
     descent = descend(objective, 180)
-    assert np.abs(descent.best - 1).max() < 1e-3
+    assert np.abs(descent.weights - 1).max() < 1e-3
     assert objective.calls < 1.15 * descent.iterations
 
 
@@ -82,7 +82,7 @@ def test_float32_does_not_stall_in_any_unit_and_an_iteration_is_about_one_evalua
 def test_balancing_removes_a_mismatch_between_arrays(engine):
     curvatures = np.tile(np.geomspace(1, 10, 500), 3) * np.repeat([1, 1e3, 1e6], 500)
     errors = [
-        np.abs(descend(Function(bowl(curvatures), np.zeros(1500), 3), 40, engine, balance=on).best - 1).max()
+        np.abs(descend(Function(bowl(curvatures), np.zeros(1500), 3), 40, engine, balance=on).weights - 1).max()
         for on in (False, True)
     ]
     assert errors[1] < 1e-3 < 0.5 < errors[0]
@@ -105,3 +105,10 @@ def test_the_history_fits_a_memory_budget():
     descent = Descent(objective, "compact", None, False)
     assert 3 < descent.history_size < 100
     assert descent.engine.stored.nbytes <= 1.001 * (2 << 30)
+
+
+@pytest.mark.parametrize(("balance", "calls"), [(False, 1), (True, 4)])
+def test_a_start_costs_one_evaluation_and_one_for_each_balanced_array(balance, calls):
+    objective = Function(bowl(np.arange(1.0, 10)), np.zeros(9), 3)
+    Descent(objective, "compact", 5, balance)
+    assert objective.calls == calls

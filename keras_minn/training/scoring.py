@@ -1,0 +1,60 @@
+"""An epoch's validation loss and metrics, taken in pieces so that the data need not fit in memory."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_minn.training.data import count, pieces, take
+from keras_minn.training.losses import Losses
+from keras_minn.training.objective import Objective
+
+
+def get_metrics(identifiers: Any, local: bool) -> list[keras.metrics.Metric]:
+    """With `local`, they belong to no strategy: reading a distributed metric would wait for the other workers."""
+    flat = keras.tree.flatten(identifiers or [])
+    if not local:
+        return [_metric(identifier) for identifier in flat]
+    with ThreadPoolExecutor(1) as pool:  # a strategy's scope holds for one thread
+        return list(pool.map(lambda identifier: _copy(_metric(identifier)), flat))
+
+
+def score(
+    objective: Objective, losses: Losses, metrics: list[Any], training: Any, validation: Any, weights: np.ndarray
+) -> dict[str, float]:
+    """`training` and `validation` are pairs of inputs and a list of targets; the latter may be None."""
+    logs = {}
+    for prefix, data in (("", training if metrics else None), ("val_", validation)):
+        if data is None:
+            continue
+        for metric in metrics:
+            metric.reset_state()
+        loss = 0.0
+        for rows in pieces(data):
+            x, y = take(data, rows)
+            outputs, penalty = objective.predict(weights, x)
+            if prefix:
+                share = count(y) / count(data)
+                loss += float(losses(y, outputs, share)) + penalty * share
+            for metric in metrics:
+                metric.update_state(y[0], keras.tree.flatten(outputs)[0])
+        if prefix:
+            logs["val_loss"] = loss
+        logs |= {prefix + metric.name: float(metric.result()) for metric in metrics}
+    return logs
+
+
+def _metric(identifier: Any) -> keras.metrics.Metric:
+    metric = keras.metrics.get(identifier)
+    if not isinstance(metric, keras.metrics.Metric):
+        metric = keras.metrics.MeanMetricWrapper(metric, name=getattr(metric, "__name__", None))
+    if isinstance(identifier, str):
+        metric.name = identifier
+    return metric
+
+
+def _copy(metric: keras.metrics.Metric) -> keras.metrics.Metric:
+    if type(metric) is keras.metrics.MeanMetricWrapper:  # its function need not be serialisable
+        return keras.metrics.MeanMetricWrapper(metric._fn, metric.name, metric.dtype, **metric._fn_kwargs)
+    return type(metric).from_config(metric.get_config())
