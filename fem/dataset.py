@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,9 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem._checks import integer, real_array
+from fem._checks import integer
 from fem._files import PathLike
-from fem.io import npz, read_array, snapshots
+from fem.io import npz
+from fem.io.snapshots import training
+from fem.io.snapshots.fields import Field
+from fem.io.snapshots.layout import Layout
+from fem.io.snapshots.prediction import unnamed_parameters
+from fem.io.snapshots.samples import as_samples
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
 from fem.space import FESpace
@@ -55,6 +59,7 @@ class Dataset:
     input_parts: tuple[InputPart, ...]
     output_name: str
     parameter_names: tuple[str, ...]
+    _layouts: tuple[Layout | None, ...]  # in the user's files, of each input and then of the output
 
     def __init__(
         self,
@@ -90,6 +95,7 @@ class Dataset:
             input_parts=tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names)),
             output_name=str(output_name),
             parameter_names=_names(parameter_names, count, "parameter_names") if len(parameter_names) else (),
+            _layouts=(None,) * (len(spaces) + 1),
         )
 
     def __len__(self) -> int:
@@ -114,8 +120,12 @@ class Dataset:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.npz` file of plain arrays: `inputs`, `outputs`, the spaces and the names."""
-        several = len(self.input_parts) > 1
-        arrays = {"dataset_version": np.array(2 if several else 1), "inputs": self.inputs, "outputs": self.outputs}
+        several, layouts = len(self.input_parts) > 1, {i: each for i, each in enumerate(self._layouts) if each}
+        # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
+        version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
+        arrays = {"dataset_version": np.array(version), "inputs": self.inputs, "outputs": self.outputs}
+        for i, layout in layouts.items():
+            arrays |= layout.to_arrays(f"layout_{i}/")
         arrays |= space_to_arrays(self.output_space)
         arrays["input_names"] = np.array([part.name for part in self.input_parts])
         arrays["output_name"] = np.array(self.output_name)
@@ -143,33 +153,54 @@ class Dataset:
             blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
             spaces = [_input_space(arrays, _prefix(i), output_space) for i in range(len(blocks))]
             names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
-            return cls(blocks, arrays["outputs"], spaces, output_space, **names)
+            data = cls(blocks, arrays["outputs"], spaces, output_space, **names)
+            layouts = (Layout.from_arrays(arrays, f"layout_{i}/", s) for i, s in enumerate([*spaces, output_space]))
+            vars(data)["_layouts"] = tuple(layouts)
+            return data
 
     @classmethod
     def read(
         cls,
-        mesh: Mesh | PathLike,
-        inputs: PathLike | ArrayLike,
+        mesh: Mesh | PathLike | None,
+        inputs: PathLike | ArrayLike | Sequence[PathLike | ArrayLike],
         outputs: PathLike | ArrayLike,
         *,
         parameters: bool | None = None,
+        input_mesh: Mesh | PathLike | None = None,
+        dof_coordinates: PathLike | ArrayLike | Sequence[PathLike] | None = None,
+        samples_in: str | None = None,
+        components: str | None = None,
+        allow_noise: bool = False,
     ) -> Dataset:
-        """Read snapshots that another program made, and find their spaces from their shapes.
+        """Read snapshots that another program made, and find their spaces.
 
         Args:
-            mesh: a `Mesh` or a mesh file.
-            inputs: an array, an `.npy` or `.npz` file, or `"file.npz:name"`. Each sample holds values at
-                the vertices or cells, flat or grid-shaped, components last; or a few plain parameters.
-            outputs: likewise, but never parameters.
-            parameters: whether the inputs are plain parameters; by default their width decides.
+            mesh: a `Mesh` or a mesh file; `None` takes the mesh in the VTK or XDMF files of the outputs.
+            inputs: an array, a file, a folder or a pattern, with `":name"` to choose an array in it; or a list
+                of several. Each sample holds values at the vertices or cells, or a few plain parameters.
+            outputs: likewise, but one, and never parameters.
+            parameters: whether the inputs are plain parameters; by default their width and names decide.
+            input_mesh: the mesh of the input fields, if it is another.
+            dof_coordinates: a row of coordinates for each dof, if values are not in the mesh's order.
+                A list of files gives those of several spaces.
+            samples_in: "rows" or "columns", for a square array.
+            components: "interleaved" or "blocked", for flat samples of a vector field; by default the smoother.
+            allow_noise: accept a field that looks as if its values were on the wrong nodes.
         """
-        mesh = mesh if isinstance(mesh, Mesh) else Mesh.read(mesh)
-        (x, x_name), (y, y_name) = _named(inputs, "inputs"), _named(outputs, "outputs")
-        output_space = snapshots.find_space(mesh, y.shape, y_name, parameters=False)
-        input_space = snapshots.find_space(mesh, x.shape, x_name, parameters=parameters)
-        if input_space and output_space and _element(input_space) == _element(output_space):
-            input_space = output_space
-        return cls(as_samples(x, input_space, x_name), as_samples(y, output_space, y_name), input_space, output_space)
+        fields = training.read_fields(
+            training.find_mesh(mesh, outputs),
+            training.several(inputs),
+            outputs,
+            parameters=parameters,
+            input_mesh=input_mesh,
+            dof_coordinates=dof_coordinates,
+            samples_in=samples_in,
+            components=components,
+        )
+        if not allow_noise:
+            training.check_noise(fields)
+        training.warn(fields)
+        return from_fields(fields, cls)
 
     def __repr__(self) -> str:
         sizes = " + ".join(
@@ -179,35 +210,32 @@ class Dataset:
         return f"<Dataset: {len(self):,} samples, {sizes} -> {self.outputs.shape[1]:,} dofs>"
 
 
-def as_samples(values: ArrayLike, space: FESpace | None, name: str = "inputs") -> np.ndarray:
-    """`values` as finite `(samples, width)` rows, in line with `space` (`None` for parameters).
-
-    Grid and component axes are flattened, and columns at points that the mesh dropped are dropped.
-    """
-    if space is not None and not isinstance(space, FESpace | NodeSet):
-        raise TypeError(f"The space of the {name} must be a fem.FESpace; received {type(space).__name__}.")
-    array = real_array(values, f"The {name}")
-    shape = array.shape
-    if not array.size or not shape:
-        raise ValueError(f"The {name} must hold a row for each of one or more samples; received shape {shape}.")
-    if space is not None and shape == (space.dim,) and space.dim > 1:
-        array, shape = array[None], (1, space.dim)
-    array = array.reshape(len(array), math.prod(shape[1:]))
-    if isinstance(space, FESpace):
-        array = snapshots.align(array, shape, space, name)
-    if space is not None and array.shape[1] != space.dim:
-        hint = "Transpose them." if shape[0] == space.dim and len(shape) == 2 else "Check the mesh and the space."
-        raise ValueError(f"The {name} must have shape (samples, {space.dim}); received {shape}. {hint}")
-    finite = np.isfinite(array)
-    if not finite.all():
-        sample, column = divmod(int(finite.argmin()), array.shape[1])
-        place = f"parameter {column}" if space is None else f"node {snapshots.source_node(space, column)}"
-        raise ValueError(
-            f"The {name} hold {'NaN' if np.isnan(array[sample, column]) else 'infinity'} at sample {sample}, "
-            f"{place} (counting from 0; {(~finite.all(axis=1)).sum()} of {len(array)} samples are affected). "
-            "Remove or recompute those samples."
-        )
-    return array
+def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset) -> Dataset:
+    """The dataset of the inputs and the output that were read, with their names and layouts."""
+    *inputs, output = fields
+    shared: dict[Any, FESpace] = {}
+    *spaces, output_space = (f.space and shared.setdefault((f.space.mesh, _element(f.space)), f.space) for f in fields)
+    names = [field.stored.name for field in inputs]
+    names = [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
+    columns: list[str] = []
+    named = False
+    for field, name in zip(inputs, names, strict=True):
+        if field.space is None:
+            own, width = field.stored.columns, field.rows.shape[1]
+            usable = len(set(own) - {"", *columns}) == width and not all(column.isdigit() for column in own)
+            columns += own if usable else unnamed_parameters(name, width)
+            named |= usable
+    data = kind(
+        [field.rows for field in inputs],
+        output.rows,
+        spaces,
+        output_space,
+        input_names=names,
+        output_name=output.stored.name,
+        parameter_names=columns if named else (),
+    )
+    vars(data)["_layouts"] = tuple(field.layout for field in fields)
+    return data
 
 
 def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
@@ -230,12 +258,6 @@ def space_from_arrays(arrays: Mapping[str, Any], prefix: str = "") -> Any:
 
 def _element(space: FESpace) -> tuple[int, int, int]:
     return space.degree, space.components, int(space.bubble)
-
-
-def _named(source: Any, role: str) -> tuple[np.ndarray, str]:
-    if isinstance(source, str) or hasattr(source, "__fspath__"):
-        return read_array(source), f"{role} in {source}"
-    return real_array(source, f"The {role}"), role
 
 
 def _separate(inputs: Any, space: Any) -> tuple[list[Any], list[Any]]:

@@ -12,11 +12,11 @@ from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
-import psutil
 from numpy.lib import format as npy
 
 from fem._files import PathLike, atomic_path
 from fem.io._cleaning import build_mesh
+from fem.io.arrays._base import check_room
 from fem.mesh import Mesh
 
 MESH_VERSION = 1
@@ -58,8 +58,7 @@ def _read(file: IO[bytes], size: int) -> np.ndarray:
     needed = math.prod(shape) * dtype.itemsize
     if needed > size - file.tell():
         raise EOFError(f"an array of shape {shape} is cut short")
-    if needed > psutil.virtual_memory().total:
-        raise MemoryError(f"An array of shape {shape} needs {needed / 1e9:.3g} GB. Use fewer samples.")
+    check_room(shape, dtype.itemsize)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
@@ -102,17 +101,6 @@ def write(path: PathLike, arrays: Mapping[str, Any], *, overwrite: bool = False)
     # Given a name, NumPy would add ".npz" to it.
     with atomic_path(path, overwrite) as temporary, open(temporary, "wb") as file:
         np.savez(file, **arrays)
-
-
-def read_array(path: Path, name: str | None) -> np.ndarray:
-    with opened(path) as arrays:
-        names = list(arrays)
-        if name is None and len(names) == 1:
-            name = names[0]
-        if name not in names:
-            cause = "none was named" if name is None else f"none is called {name!r}"
-            raise ValueError(f"it holds the arrays {names}, and {cause}. Choose one, as in {path}:NAME.")
-        return arrays[str(name)]
 
 
 def read_mesh(path: Path) -> Mesh:

@@ -4,6 +4,8 @@ import os
 import platform
 import sys
 import tempfile
+import textwrap
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,12 @@ def check_file(out: Path, suffixes: Sequence[str], overwrite: bool) -> None:
     check_writable(out, out)
 
 
+def reading_options(args: Namespace) -> dict[str, Any]:
+    """The flags that say how to read snapshots, as keywords."""
+    names = ("input_mesh", "dof_coordinates", "samples_in", "components")
+    return {"parameters": args.parameters or None} | {name: getattr(args, name) for name in names}
+
+
 def summarise(report: dict[str, Any], out: Path) -> None:
     """Print the main figures of a surrogate's report."""
     rows = {
@@ -64,11 +72,19 @@ def summarise(report: dict[str, Any], out: Path) -> None:
     if report.get("stop_reason"):
         rows["stopped"] = report["stop_reason"]
     show(rows | {"results": str(out)})
+    if verdict := report.get("verdict"):
+        print(f"\n{textwrap.fill(printable(' '.join(verdict)), 100)}")
 
 
 def show(rows: dict[str, str]) -> None:
     for name, text in rows.items():
-        print(f"{name:<16}{text}")
+        print(printable(f"{name:<15} {text}"))
+
+
+def printable(text: str) -> str:
+    """Text from users' files without control codes, and without letters that the terminal lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "replace").decode(encoding)
 
 
 def _percent(fraction: float | None) -> str:

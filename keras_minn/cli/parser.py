@@ -2,7 +2,8 @@
 
 import argparse
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,11 +13,13 @@ from ..experiments.table import NAMES
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments") and len(words := message.split()) > 5 and " -" not in message:
+            message = f"{' '.join(words[:5])} ...; put a pattern such as 'runs/*.vtu' in quotes"
         self.exit(2, f"keras-minn: error: {' '.join(message.split())}; see `{self.prog} --help`\n")
 
 
 def _number(kind: type, expected: str, valid: Callable[[float], bool]) -> Callable[[str], float]:
-    def parse(text: str) -> float:
+    def convert(text: str) -> float:
         try:
             if valid(value := kind(text)):
                 return value
@@ -24,13 +27,33 @@ def _number(kind: type, expected: str, valid: Callable[[float], bool]) -> Callab
             pass
         raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
 
-    return parse
+    return convert
 
 
 _POSITIVE = _number(float, "a positive number", lambda value: 0 < value < math.inf)
 _COUNT = _number(int, "a whole number of at least 1", lambda value: value >= 1)
 _SEED = _number(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
 _SHARE = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, after the checks that concern several of them."""
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    if args.command == "predict":
+        if args.folder is None and len(args.inputs) < 2:
+            parser.error("the following arguments are required: DIR")
+        args.folder = args.folder or Path(args.inputs.pop())
+        if args.coverage and not args.bounds:
+            parser.error("--coverage needs --bounds FILE")
+    if args.command == "inspect":
+        args.mesh = args.mesh or args.file
+        if not (args.mesh or args.inputs or args.outputs):
+            parser.error("give --mesh, and any of --inputs and --outputs")
+    inputs = getattr(args, "inputs", None) or []
+    if len(inputs) > 4 and len({re.sub(r"[\d.]+", "", name) for name in inputs}) == 1 and ":" not in inputs[0]:
+        parser.error(f"--inputs got {len(inputs)} files of one series; put a pattern such as 'runs/*.vtu' in quotes")
+    return args
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -43,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"keras-minn {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
+        ("inspect", "show what is understood of a mesh and its snapshots", _inspect),
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
         ("export", "write a trained surrogate as an ONNX file", _export),
@@ -52,29 +76,38 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
+        if name == "inspect":
+            continue
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--quiet", action="store_true", help="print errors and warnings only")
     return parser
 
 
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="MESH", help="the same as --mesh")
+    _add_snapshots(parser, required=False)
+
+
 def _train(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--mesh", required=True, metavar="FILE", help="the mesh that the snapshots lie on")
-    add("--inputs", required=True, metavar="FILE", help="a field or a few parameters a row (data.npz:name)")
-    add("--outputs", required=True, metavar="FILE", help="a field a row")
+    _add_snapshots(parser, required=True)
     _add_folder(parser)
     add("--time", type=_POSITIVE, default=300, metavar="SECONDS", help="for the whole command (default 300)")
     add("--test-share", type=_SHARE, default=0.2, metavar="SHARE", help="kept for testing (default 0.2)")
-    add("--parameters", action="store_true", help="the inputs are plain parameters, whatever their number")
     _add_resume(parser)
     _add_seed(parser)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
-    add("--inputs", required=True, metavar="FILE", help="laid out as for training (data.npz:name)")
-    add("--out", required=True, type=Path, metavar="FILE", help="the .npy or .npz file to write")
+    # Optional only because --inputs takes it along if it comes after them.
+    add("folder", nargs="?", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
+    _add_inputs(parser, True, "as for training (data.npz:name)")
+    add("--out", required=True, type=Path, metavar="FILE", help=".npy, .npz, .csv, .mat, .vtu or .xdmf")
+    add("--bounds", type=Path, metavar="FILE", help="also write a bound on each prediction's L2 error")
+    add("--coverage", type=_SHARE, metavar="SHARE", help="of the bounds (default 0.9)")
+    add("--dof-coordinates", action="append", metavar="FILE", help="of the inputs, if not those of training")
+    _add_samples_in(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -120,6 +153,27 @@ def _uq(parser: argparse.ArgumentParser) -> None:
     _add_jobs(parser)
     _add_seed(parser)
     _add_cache(parser)
+
+
+def _add_snapshots(parser: argparse.ArgumentParser, required: bool) -> None:
+    add = parser.add_argument
+    add("--mesh", metavar="FILE", help="the mesh of the snapshots (default: the one in VTK or XDMF outputs)")
+    _add_inputs(parser, required, "fields or parameters: a file, a folder or a quoted pattern (data.npz:name)")
+    add("--outputs", required=required, metavar="FILE", help="a field, given likewise")
+    add("--input-mesh", metavar="FILE", help="the mesh of the input fields, if it is another")
+    add("--dof-coordinates", action="append", metavar="FILE", help="of values that are not in the mesh's order")
+    add("--parameters", action="store_true", help="the inputs are plain parameters, whatever their number")
+    _add_samples_in(parser)
+    add("--components", choices=("interleaved", "blocked"), help="of flat vector fields (default: the smoother)")
+    add("--allow-noise", action="store_true", help="accept a field that looks like noise on the mesh")
+
+
+def _add_inputs(parser: argparse.ArgumentParser, required: bool, summary: str) -> None:
+    parser.add_argument("--inputs", required=required, action="extend", nargs="+", metavar="FILE", help=summary)
+
+
+def _add_samples_in(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--samples-in", choices=("rows", "columns"), help="where a square array has its samples")
 
 
 def _add_name(parser: argparse.ArgumentParser) -> None:

@@ -1,32 +1,50 @@
 """``keras-minn train``: a surrogate from the user's snapshots."""
 
+import math
 import time
 import warnings
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from fem import Dataset
-from fem.io import read_array
 
 from ..models.samples import FEWEST_SAMPLES, check_trainable, split_at_random
-from ..report import check_destination, write_results
+from ..report import write_results
+from ..report.folder import checkpoint_path, release
 from ..report.scores import ridge_error
-from ._shared import start_tensorflow, summarise
+from ._shared import reading_options, start_tensorflow, summarise
 
 _SHORTEST_TRAINING = 2.0  # seconds; below this nothing would be learnt
 
 
 def execute(args: Namespace) -> None:
-    check_destination(args.out, args.overwrite)
-    data = Dataset.read(args.mesh, args.inputs, args.outputs, parameters=args.parameters or None)
-    check_trainable(data, FEWEST_SAMPLES + 1)
+    checkpoint = checkpoint_path(args.out, args.overwrite, args.resume)
+    try:
+        _train(args, checkpoint)
+    finally:
+        release(args.out)
+
+
+def check_samples(data: Dataset, outputs: str) -> None:
+    """Raise unless `data` can be split and scored."""
+    try:
+        check_trainable(data, FEWEST_SAMPLES + 1)
+    except ValueError as error:
+        raise ValueError(f"{outputs}: {error}") from error
+
+
+def _train(args: Namespace, checkpoint: Path) -> None:
+    data = Dataset.read(args.mesh, args.inputs, args.outputs, allow_noise=args.allow_noise, **reading_options(args))
+    check_samples(data, args.outputs)
     count = min(max(1, round(args.test_share * len(data))), len(data) - FEWEST_SAMPLES)
-    train, test, test_rows = split_at_random(data, count, args.seed)
+    train, _, test_rows = split_at_random(data, count, args.seed)
+    test, layout = data.take(test_rows), data._layouts[-1]
     details = {
         "seed": args.seed,
         "time_budget": args.time,
-        "output_shape": read_array(args.outputs).shape[1:],
+        "output_shape": layout.shape if layout else None,
         "baselines": {"ridge": ridge_error(train, test, args.seed)},
         "test_indices": test_rows,
     }
@@ -36,10 +54,11 @@ def execute(args: Namespace) -> None:
     begun = time.monotonic()
     budget = args.started + args.time - begun - _closing_seconds(data)
     if budget < _SHORTEST_TRAINING:
-        needed = args.time - budget + _SHORTEST_TRAINING
-        message = f"--time {args.time:g} is too short: starting, training and saving take {needed:.0f} s or more"
+        needed = math.ceil(args.time - budget + _SHORTEST_TRAINING)
+        message = f"--time {args.time:g} is too short: starting, training and saving take {needed} s or more"
         warnings.warn(message, stacklevel=1)
-    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, verbose=int(not args.quiet))
+    resumable = {"checkpoint": checkpoint} if "checkpoint" in train_surrogate.__annotations__ else {}
+    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, int(not args.quiet), **resumable)
     seconds = time.monotonic() - begun
     details = fit.details | details
     report = write_results(args.out, fit.model, train, test, fit.history, seconds, details, args.overwrite)

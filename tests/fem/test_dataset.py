@@ -58,6 +58,7 @@ def test_a_failed_write_loses_nothing(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.filterwarnings("ignore:The components")
 @pytest.mark.parametrize(
     ("shape", "element"),
     [
@@ -88,7 +89,7 @@ def test_read_finds_the_space(tmp_path, shape, element):
         ((4, 31), "30 vertices"),
         ((30, 17), "transpose"),
         ((4, 5, 6), "not in the order"),
-        ((4, 2, 30), "last axis"),
+        ((4, 90), "components="),
         ((3, 30), "3 samples and the outputs 4"),
         ((0, 30), "one or more"),
     ],

@@ -1,0 +1,60 @@
+"""Numbers as people and spreadsheets spell them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)", "#div/0!", "#num!", "#value!", "#ref!"}
+_SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "\u2019": " "})
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ]\d{3})+([.,]\d*)?)([ed][-+]?\d+)?", re.ASCII)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _tidy(cell: str) -> str:
+    return cell.strip().translate(_SPELLING).strip().lower()
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number, in any convention, or the mark of a missing one."""
+    cell = _tidy(cell)
+    return cell in _MISSING or cell.lstrip("+-") in ("nan", "inf", "infinity") or bool(_NUMBER.fullmatch(cell))
+
+
+def decimal_mark(rows: Iterable[tuple[int, list[str]]], usual: str | None) -> str:
+    """The mark that the cells show to be the decimal one. `usual` settles a table in which none does."""
+    doubt, usual_seen = None, False
+    for line, cells in rows:
+        for cell in map(_tidy, cells):
+            if ("," not in cell and ("." not in cell or "e" in cell)) or not _NUMBER.fullmatch(cell):
+                continue
+            if not _EITHER.fullmatch(cell):
+                last = max(",.", key=cell.rfind)
+                return last if cell.count(last) == 1 else ",.".replace(last, "")
+            if "," in cell:
+                doubt = doubt or (line, cell)
+            else:
+                usual_seen = True
+    if doubt and (usual is None or usual_seen):
+        raise ValueError(
+            f"in {doubt[1]!r} on line {doubt[0]}, the comma may be a decimal comma or separate thousands. "
+            "Save the numbers with decimal points and no separator of thousands."
+        )
+    return usual if doubt and usual else "."
+
+
+def parse(cell: str, mark: str) -> float | None:
+    """The value of `cell`: NaN if it is missing, and `None` if it is no number with this decimal mark."""
+    cell = _tidy(cell)
+    if cell in _MISSING:
+        return math.nan
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(f"[^-+0-9{mark}]", "", cell)
+    elif mark == "," and "." in cell and "e" not in cell:
+        return None
+    try:
+        return float(cell.replace(mark, ".").replace("d", "e")) if "_" not in cell else None
+    except ValueError:
+        return None

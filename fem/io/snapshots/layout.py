@@ -1,0 +1,102 @@
+"""How a field lay in the user's files, so that new inputs are read and predictions written the same way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from fem.io.snapshots.sites import Sites
+from fem.space import FESpace
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One sample has `shape`, and `entries[site, component]` are positions in it, flattened.
+
+    `sites`, `nodes`, `between` and `points` are those of `Sites`; `points` is empty if the mesh gave the order.
+    """
+
+    shape: tuple[int, ...]
+    entries: np.ndarray
+    sites: np.ndarray
+    nodes: np.ndarray
+    between: np.ndarray
+    points: np.ndarray
+    transposed: bool = False
+    with_coordinates: bool = False  # a table that has them as columns
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], entries: np.ndarray, sites: Sites) -> Layout:
+        points = np.zeros((0, 1)) if sites.points is None else sites.points
+        return cls(shape, entries, sites.sites, sites.nodes, sites.between, points)
+
+    @property
+    def in_order(self) -> bool:
+        """Whether values come as in the mesh's file, with their components together."""
+        flat = self.entries.ravel()
+        listed = not len(self.points) or np.array_equal(self.sites, self.nodes)
+        return listed and np.array_equal(flat, np.arange(math.prod(self.shape)))
+
+    def gather(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The user's samples as rows of dofs, and whether copies of a node disagreed and were averaged."""
+        flat = values.reshape(len(values), -1)
+        if len(self.sites) == len(self.entries) and np.array_equal(self.sites, self.nodes) and self.in_order:
+            return np.ascontiguousarray(flat), False
+        rows, jumps = _mean(flat, self.entries[self.sites], self.nodes, np.ones(len(self.nodes)))
+        return rows.reshape(len(rows), -1), jumps
+
+    def scatter(self, rows: np.ndarray, space: FESpace) -> np.ndarray:
+        """Rows of dofs as the user's samples: interpolated between vertices, and NaN outside the mesh."""
+        flat = np.zeros((len(rows), math.prod(self.shape)), rows.dtype)
+        flat[:, self.entries] = np.nan
+        dofs = self.nodes[:, None] * space.components + np.arange(space.components)
+        weights = np.ones(len(dofs)) if space.degree else space.mesh.cell_measures[self.nodes]
+        flat[:, self.entries[np.unique(self.sites)]] = _mean(rows, dofs, self.sites, weights)[0]
+        if len(self.between):
+            where = (self.points if len(self.points) else space.mesh.source_points)[self.between]
+            values = space.evaluate(rows, where, tolerance=1)
+            flat[:, self.entries[self.between]] = values.reshape(len(rows), len(where), -1)
+        return flat.reshape(len(rows), *self.shape)
+
+    def site_of(self, dof: int) -> int:
+        return int(self.sites[np.argmax(self.nodes == dof // self.entries.shape[1])])
+
+    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        return {prefix + field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], prefix: str, space: FESpace) -> Layout | None:
+        if f"{prefix}shape" not in arrays:
+            return None
+        shape, entries, sites, nodes, between, points, *flags = (arrays[prefix + field.name] for field in fields(cls))
+        ranges = (entries, math.prod(shape.tolist())), (sites, len(entries)), (between, len(entries))
+        if not (
+            all(index.dtype.kind == "i" and ((index >= 0) & (index < size)).all() for index, size in ranges)
+            and entries.shape[1:] == (space.components,)
+            and ranges[0][1] <= 2 * entries.size
+            and sites.shape == nodes.shape
+            and len(points) in (0, len(entries))
+            and np.array_equal(np.unique(nodes), np.arange(space.dim // space.components))
+        ):
+            raise ValueError(f"its {prefix[:-1]} does not fit its mesh. Save it again.")
+        return cls(tuple(shape.tolist()), entries, sites, nodes, between, points, *map(bool, flags))
+
+
+def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+    """For each group, the mean of `flat[:, columns[i]]` over its members `i`; and whether they differed."""
+    _, first, groups = np.unique(groups, return_index=True, return_inverse=True)
+    means = np.take(flat, columns[first], axis=1)
+    others = np.setdiff1d(np.arange(len(groups)), first)
+    if not len(others):
+        return means, False
+    # Adding differences keeps equal copies exact.
+    with np.errstate(invalid="ignore"):
+        gaps = np.take(flat, columns[others], axis=1) - means[:, groups[others]]
+        jumps = bool(np.abs(gaps).max() > 1e-4 * np.abs(means).max())
+        shares = weights[others] / np.bincount(groups, weights)[groups[others]]
+        np.add.at(means, (slice(None), groups[others]), (gaps * shares[:, None]).astype(means.dtype))
+    return means, jumps
