@@ -53,7 +53,7 @@ class Frozen:
         stored: Mapping[str, tf.Variable] | None = None,
         rewrites: Mapping[str, Callable[..., tf.Tensor]] | None = None,
     ) -> list[tf.Tensor]:
-        """`stored` stands in for some constants. `rewrites` builds some types of operation, given one and its inputs."""
+        """`stored` stands in for some constants. `rewrites` builds some types of operation in another way."""
         stored, rewrites, graph = stored or {}, rewrites or {}, inputs[0].graph
         made = dict(zip(self._sources, inputs, strict=True))
         for name, value in self.constants.items():

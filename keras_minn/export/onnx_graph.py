@@ -18,15 +18,19 @@ def _leaky_relu(op: tf.Operation, x: tf.Tensor) -> tf.Tensor:
     return tf.nn.leaky_relu(x, slope) if x.dtype == tf.float32 else tf.maximum(x, 0) + slope * tf.minimum(x, 0)
 
 
-def _erf(op: tf.Operation | None, x: tf.Tensor) -> tf.Tensor:
-    return tf.cast(tf.math.erf(tf.cast(x, tf.float32)), x.dtype)
+def _in_float32(function: Callable[[tf.Tensor], tf.Tensor]) -> Callable[..., tf.Tensor]:
+    return lambda op, x: tf.cast(function(tf.cast(x, tf.float32)), x.dtype)
 
 
-# onnxruntime has the first two in float32 only. Erfc is in the GELU.
+# onnxruntime has these activations in float32 only, and no Erfc, which is in the GELU.
 _REWRITES: dict[str, Callable[..., tf.Tensor]] = {
     "LeakyRelu": _leaky_relu,
-    "Erf": _erf,
-    "Erfc": lambda op, x: 1 - _erf(op, x),
+    "Elu": _in_float32(tf.nn.elu),
+    "Selu": _in_float32(tf.nn.selu),
+    "Softplus": _in_float32(tf.nn.softplus),
+    "Softsign": _in_float32(tf.nn.softsign),
+    "Erf": _in_float32(tf.math.erf),
+    "Erfc": _in_float32(lambda x: 1 - tf.math.erf(x)),
 }
 
 
@@ -61,10 +65,19 @@ def convert(frozen: Frozen) -> bytes:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    logger = logging.getLogger("tf2onnx")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    """Silence tf2onnx. It also writes to the root logger, which would give that a handler for good."""
+
+    def foreign(record: logging.LogRecord) -> bool:
+        return "tf2onnx" not in record.pathname
+
+    root, own, nowhere = logging.getLogger(), logging.getLogger("tf2onnx"), logging.NullHandler()
+    level = own.level
+    own.setLevel(logging.CRITICAL)
+    root.addFilter(foreign)
+    root.addHandler(nowhere)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        root.removeHandler(nowhere)
+        root.removeFilter(foreign)
+        own.setLevel(level)

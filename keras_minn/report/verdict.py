@@ -29,8 +29,8 @@ def verdict(report: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -
     if error > _EXACT and linear > _EXACT:
         if error > _GAP * fitted:
             sentences.append(
-                f"To do better it needs more samples: its error on the {samples:,} that it was trained on is {percent(fitted)}, "
-                "well below that on new ones."
+                f"To do better it needs more samples: its error on the {samples:,} that it was trained on is "
+                f"{percent(fitted)}, well below that on new ones."
             )
         elif _cut_short(str(report.get("stop_reason")), history):
             sentences.append("To do better it needs more time: training was cut off while the error was falling.")

@@ -40,15 +40,13 @@ class Extent:
         low, high, size = _summaries(values, field)
         seen = np.stack([low.min(axis=0), high.max(axis=0)])
         least = 0.2 * (seen[1] - seen[0]) + 1e-5 * np.abs(seen).max(axis=0)
-        allowed = np.stack([seen[0] - np.maximum(_margin(-low), least), seen[1] + np.maximum(_margin(high), least)])
+        allowed = np.stack([np.minimum(-_fence(-low), seen[0] - least), np.maximum(_fence(high), seen[1] + least)])
         # A parameter that takes both signs, or anything that was ever zero, may be as small as it likes.
         clear = (size.min(axis=0) > 0) & (field | (np.sign(seen[0]) == np.sign(seen[1])))
         logs = np.log(np.where(clear, size, 1))
         # Of values spread evenly down to zero, one sample in 300 falls this many times below all of these.
         chance = 300 * size.shape[1] / len(size)
         smallest = clear * size.min(axis=0) * np.exp(-np.maximum(_margin(-logs), math.log(max(_SMALLER, chance))))
-        largest = np.exp(np.minimum(logs.max(axis=0) + _margin(logs), 700))
-        allowed[1] = np.where(_spans_decades(size) & (seen[0] > 0), np.maximum(allowed[1], largest), allowed[1])
         return cls(seen, allowed, np.stack([smallest, np.median(size, axis=0), _SMALLER * size.max(axis=0)]))
 
     def findings(self, values: np.ndarray, field: bool) -> Iterator[tuple[int, np.ndarray, str]]:
@@ -100,8 +98,8 @@ class Shape:
         shape = cls(mean, scale, modes, spreads, _neighbours(space), np.full(3, np.inf))
         if len(measured) >= _FEWEST_MEASURED and width > 1:
             distances = shape.distances(values[np.sort(measured[:_MEASURED])])
-            largest = distances.max(axis=0)
-            shape.fences[:] = largest + np.maximum(_margin(distances), 0.25 * largest + _FAINT)
+            largest = np.vstack([distances, shape.distances(values[np.sort(fitted)])]).max(axis=0)
+            shape.fences[:] = np.maximum(_fence(distances), 1.25 * largest + _FAINT)
         return shape
 
     def distances(self, values: np.ndarray) -> np.ndarray:
@@ -111,7 +109,8 @@ class Shape:
             x = (rows - self.mean) / self.scale
             along = x @ modes.T
             steps = x - x[:, self.neighbours] if self.neighbours.size else x[:, :0]
-            parts.append(np.stack([_rms(along / self.spreads), _rms(x - along @ modes), _rms(steps)], axis=1))
+            roughness = _rms(steps) / (x.std(axis=1) + _FAINT)
+            parts.append(np.stack([_rms(along / self.spreads), _rms(x - along @ modes), roughness], axis=1))
         return np.concatenate(parts)
 
     def unlike(self, values: np.ndarray) -> np.ndarray:
@@ -147,6 +146,13 @@ class Guard:
 def _sentence(rows: np.ndarray, total: int, text: str) -> str:
     others = f" {len(rows)} of the {total} samples are affected." if len(rows) > 1 else ""
     return f"In sample {rows[0]}, {text}.{others} The prediction and its error bound may be far off."
+
+
+def _fence(values: np.ndarray) -> np.ndarray:
+    """For each column, a value that new rows hardly ever exceed."""
+    fence, wide = values.max(axis=0) + _margin(values), _spans_decades(values)
+    logs = np.log(np.where(wide, values, 1))
+    return np.where(wide, np.maximum(fence, np.exp((logs.max(axis=0) + _margin(logs)).clip(max=700))), fence)
 
 
 def _margin(values: np.ndarray) -> np.ndarray:

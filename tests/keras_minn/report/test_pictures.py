@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fem
-from keras_minn.report.pictures import sample_figure, training_figure
+from keras_minn.report.pictures import errors_figure, sample_figure, training_figure
 
 CORNERS = np.r_[np.zeros((1, 3)), np.eye(3)]
 MESHES = {
@@ -34,3 +34,11 @@ def test_curves_are_paired_with_their_validation_twins():
     figure = training_figure({"loss": [3, 2], "val_loss": [4, np.nan], "val_error": [1, 0]})
     figure.draw_without_rendering()
     assert [(ax.get_ylabel(), len(ax.lines)) for ax in figure.axes] == [("loss", 2), ("error", 1)]
+
+
+@pytest.mark.parametrize("errors", [[0.01, 0.02, 0.5], [0, 0], [0, 1e-30, 3], [np.nan, np.inf, 0.1], [np.nan]])
+def test_the_histogram_counts_every_finite_error(errors):
+    figure = errors_figure(np.array(errors, float), {"training_mean": 0.3, "ridge": None})
+    figure.draw_without_rendering()
+    assert figure.axes[0].patches[0].get_data().values.sum() == np.isfinite(errors).sum()
+    assert figure.axes[0].lines[-1].get_label() == "training mean: 30%"
