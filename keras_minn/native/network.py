@@ -23,6 +23,7 @@ from keras_minn.native.chain import Chain
 from keras_minn.native.kernels import STEP
 from keras_minn.native.stages import DenseStage, MeshStage
 from keras_minn.native.team import Team, aligned, usable_cores
+from keras_minn.native.transpose import by_node
 from keras_minn.training.objective import Objective
 
 MESH_WIDTH = 128
@@ -88,8 +89,7 @@ class NativeObjective(Objective):
     def _prepare(self, x: np.ndarray, y: np.ndarray, stream: bool) -> None:
         """Fold the output scaling into the norm and the targets, and transpose the data."""
         chain, order = self.chain, self.orders[-1]
-        mean, scale = (chain.after.mean, chain.after.scale) if chain.after else (0.0, 1.0)
-        scaling = sparse.diags(np.broadcast_to(scale, len(order)))
+        scaling = sparse.diags(np.broadcast_to(chain.after.scale if chain.after else 1.0, len(order)))
         matrix = (scaling @ chain.matrix @ scaling).tocsr()[order][:, order]
         matrix.sort_indices()
         unit = matrix.diagonal().mean()
@@ -112,8 +112,8 @@ class NativeObjective(Objective):
             shares /= self.whole_factor
 
         def load(part: slice, width: int) -> _Chunk:
-            targets = self._transpose((y[part] - mean) / scale, order, width)
-            weighting = self._transpose(shares[part, None], np.zeros(1, int), width)
+            targets = by_node(y[part], order, width, self.dtype, chain.after)
+            weighting = by_node(shares[part, None], np.zeros(1, int), width, self.dtype)
             return _Chunk(width, self._inputs(x[part], width), targets, weighting)
 
         # Each chunk is a function that returns it.
@@ -134,13 +134,7 @@ class NativeObjective(Objective):
             yield slice(start, start + width), width
 
     def _inputs(self, x: np.ndarray, width: int) -> np.ndarray:
-        before = self.chain.before
-        return self._transpose((x - before.mean) / before.scale if before else x, self.orders[0], width)
-
-    def _transpose(self, samples: np.ndarray, order: np.ndarray, width: int) -> np.ndarray:
-        flat = aligned(len(order) * width, self.dtype)
-        flat.reshape(-1, width)[:, : len(samples)] = samples.take(order, axis=1).T
-        return flat
+        return by_node(x, self.orders[0], width, self.dtype, self.chain.before)
 
     def _by_layer(self, flat: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
         parts = iter(flat[part] for part in self.slices)

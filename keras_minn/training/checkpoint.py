@@ -8,6 +8,7 @@ import json
 import time
 import warnings
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ LEAST_SECONDS = 10.0
 MOST_SHARE = 0.02  # of the run's time
 
 _ARRAY = "__array__"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, RuntimeError, OSError)
 _REMEDY = "to start again, delete it (on the command line, pass --overwrite without --resume)"
 
 
@@ -41,14 +43,17 @@ class Checkpoint:
             raise IsADirectoryError(f"the checkpoint {self.path} is a folder; give the name of a file")
         if not self.path.exists():
             return None
-        try:
-            with zipfile.ZipFile(self.path) as archive:
+        with open(self.path, "rb") as file:
+            try:
+                archive = zipfile.ZipFile(file)
+                if archive.testzip():
+                    raise ValueError("a wrong checksum")
                 header = json.loads(_read(archive, "header").tobytes())
                 refusal = self._refusal(header)
                 if refusal is None:
                     return dict(_join(header["state"], archive))
-        except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, NotImplementedError) as error:
-            raise ValueError(f"{self.path} is damaged, or is not a keras-minn checkpoint; {_REMEDY}") from error
+            except _DAMAGE as error:
+                raise ValueError(f"{self.path} is damaged, or is not a keras-minn checkpoint; {_REMEDY}") from error
         raise ValueError(f"{self.path} {refusal}")
 
     def save(self, state: Mapping[str, Any]) -> None:

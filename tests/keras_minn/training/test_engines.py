@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from keras_minn.training.checkpoint import Checkpoint
 from keras_minn.training.compact import CompactEngine
 from keras_minn.training.descent import Descent
 from keras_minn.training.line_search import wolfe
@@ -112,3 +113,13 @@ def test_a_start_costs_one_evaluation_and_one_for_each_balanced_array(balance, c
     objective = Function(bowl(np.arange(1.0, 10)), np.zeros(9), 3)
     Descent(objective, "compact", 5, balance)
     assert objective.calls == calls
+
+
+def test_the_tfp_engine_resumes_exactly(tmp_path):
+    objective = Function(bowl(np.geomspace(1, 1e3, 30)), np.zeros(30, "float32"), 3)
+    whole, checkpoint = descend(objective, 14, "tfp", 3, balance=True), Checkpoint(tmp_path / "c", {})
+    checkpoint.save(whole.state())
+    resumed = Descent(objective, "tfp", None, True, checkpoint.load())
+    for descent in [whole, resumed] * 5:
+        assert descent.step() is None
+    np.testing.assert_array_equal(resumed.weights, whole.weights)
