@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations
@@ -109,11 +110,23 @@ class Mesh:
         )
 
     @classmethod
-    def read(cls, path: PathLike) -> Mesh:
-        """Read a file in any of meshio's formats, or an `.npz` of `points` and `cells`."""
-        from fem.io import read_mesh
+    def read(cls, path: PathLike, *, merge: bool | None = None) -> Mesh:
+        """Read a mesh file, whose suffix names its format.
 
-        return read_mesh(path)
+        Args:
+            merge: whether coincident points become one vertex. By default they do, with a warning, where separate
+                pieces meet in whole facets, and do not across a crack or a named boundary.
+        """
+        from fem.io.mesh_formats import read_mesh
+
+        mesh = read_mesh(path, merge)
+        if merge is None and (merged := (mesh.vertex_of_source >= 0).sum() - len(mesh.points)):
+            warnings.warn(
+                f"{path} is made of pieces that touch, and {merged:,} duplicated points were merged to join them. "
+                "Mesh.read(path, merge=False) keeps the pieces apart.",
+                stacklevel=2,
+            )
+        return mesh
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write in the format that the suffix names. `.msh` and `.npz` keep the named boundaries."""

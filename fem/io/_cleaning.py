@@ -37,20 +37,21 @@ def build_mesh(
 
     Block types are meshio's. `merge` is as in `Mesh.read`.
     """
-    if len(blocks) == 1 and blocks[0][0] is None:
-        cells = blocks[0][1]
-        return Mesh(flatten(points, 2 if cells.shape[-1:] != (2,) else 1), cells)
+    if len(blocks) == 1 and blocks[0][0] is None:  # bare arrays, whose cell type is yet to be told
+        from fem.io.meshes import arrays
+
+        return arrays.read({"points": points, "cells": blocks[0][1]}, 0, merge)
     points = real_array(points, "The mesh's points")
     check_size(len(points), MOST_POINTS, "points")
     check_size(sum(len(cells) for _, cells in blocks), MOST_CELLS, "cells")
     blocks = [(name, cells) for name, cells in blocks if len(cells)]
-    dim = max((_dimension(name) for name, _ in blocks), default=0)
+    dim = max((dimension(name) for name, _ in blocks), default=0)
     if dim == 0:
         raise ValueError("it holds no cells. Export the mesh with its elements (in Gmsh, mesh it first).")
-    blocks = [(name, np.asarray(cells)) for name, cells in blocks if _dimension(name) == dim]
+    blocks = [(name, np.asarray(cells)) for name, cells in blocks if dimension(name) == dim]
     corners, numbers = _corners(blocks, len(points))
     sides = {
-        name: _corners([(t, rows) for t, rows in parts if len(rows) and _dimension(t) == dim - 1], len(points))[0]
+        name: _corners([(t, rows) for t, rows in parts if len(rows) and dimension(t) == dim - 1], len(points))[0]
         for name, parts in named.items()
     }
     used = np.zeros(len(points), bool)
@@ -63,6 +64,10 @@ def build_mesh(
         corners = [(kind, twins[cells]) for kind, cells in corners]
         sides = {name: [(kind, twins[rows]) for kind, rows in parts] for name, parts in sides.items()}
     cell_type, cells, parents = _one_type(corners, numbers, points.shape[1])
+    # The cells stay in the order of their blocks, and Gmsh 2 repeats a cell for each of its groups.
+    order = np.argsort(np.cumsum([len(rows) for _, rows in blocks]).searchsorted(parents, "right"), kind="stable")
+    order = order[_distinct(cells[order])]
+    cells, parents = cells[order], parents[order]
     mesh = Mesh(points, cells, _boundaries(cell_type, cells, sides), cell_type=cell_type)
     _source.record(mesh, points, twins, parents, blocks)
     return mesh
@@ -79,22 +84,27 @@ def flatten(points: np.ndarray, dim: int) -> np.ndarray:
 
 
 @cache
-def _kind(cell_type: str) -> str:
+def kind_of(cell_type: str) -> str:
     kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())
     return _VTK_NAMES.get(kind, kind)
 
 
-def _dimension(cell_type: str) -> int:
-    if (kind := _kind(cell_type)) not in KINDS and kind != "polygon":
+def dimension(cell_type: str) -> int:
+    if (kind := kind_of(cell_type)) not in KINDS and kind != "polygon":
         raise ValueError(f"{cell_type} cells are not supported. Export triangles or tetrahedra.")
     return 2 if kind == "polygon" else KINDS[kind][0]
 
 
 def _corners(blocks: Sequence[Block], size: int) -> tuple[list[Block], list[np.ndarray]]:
-    """The corners of the cells, with the cells' numbers through the blocks."""
-    corners, numbers, start = [], [], 0
-    for cell_type, cells in blocks:
-        kind = _kind(cell_type)
+    """The corners of the cells of each type, with the cells' numbers through the blocks."""
+    alike: dict[tuple[str, tuple[int, ...]], list[int]] = {}  # mixed cells may change type at every row
+    for i, (cell_type, cells) in enumerate(blocks):
+        alike.setdefault((cell_type, cells.shape[1:]), []).append(i)
+    block_of = np.repeat(np.arange(len(blocks)), [len(cells) for _, cells in blocks])
+    corners, numbers = [], []
+    for (cell_type, _), members in alike.items():
+        cells = np.concatenate([blocks[i][1] for i in members])
+        kind = kind_of(cell_type)
         if kind == "polygon" and not (kind := {3: "triangle", 4: "quad"}.get(len(cells[0]), "")):
             raise ValueError(f"polygons of {len(cells[0])} sides are not supported. Export triangles.")
         if cells.ndim != 2 or cells.shape[1] < KINDS[kind][1]:
@@ -105,12 +115,12 @@ def _corners(blocks: Sequence[Block], size: int) -> tuple[list[Block], list[np.n
                 f"but the points are numbered 0 to {size - 1}. Export it again."
             )
         corners.append((kind, cells[:, : KINDS[kind][1]].astype(np.int64)))
-        numbers.append(np.arange(start, start := start + len(cells)))
+        numbers.append(np.flatnonzero(np.isin(block_of, members)))
     return corners, numbers
 
 
 def _one_type(corners: list[Block], numbers: list[np.ndarray], d: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """Cells of one type, each given once, with the number of the cell that each comes from."""
+    """Cells of one type, with the number of the cell that each comes from."""
     cell_type = corners[0][0]
     # Some solvers write a triangle or a wedge as a larger cell with a repeated vertex.
     split = any(k != cell_type or k not in CELLS or _topology.repeats_vertex(c).any() for k, c in corners)
@@ -119,9 +129,7 @@ def _one_type(corners: list[Block], numbers: list[np.ndarray], d: int) -> tuple[
         pieces = [_topology.split(kind, cells) for kind, cells in corners]
         corners = [(cell_type, cells) for cells, _ in pieces]
         numbers = [number[parents] for number, (_, parents) in zip(numbers, pieces, strict=True)]
-    cells = np.vstack([cells for _, cells in corners])
-    once = _distinct(cells)  # Gmsh 2 repeats a cell for each group
-    return cell_type, cells[once], np.concatenate(numbers)[once]
+    return cell_type, np.vstack([cells for _, cells in corners]), np.concatenate(numbers)
 
 
 def _boundaries(cell_type: str, cells: np.ndarray, sides: Mapping[str, list[Block]]) -> dict[str, np.ndarray]:

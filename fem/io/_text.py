@@ -32,10 +32,23 @@ def decode(data: bytes) -> str | None:
         return data.decode("cp1252", errors="replace")
 
 
+def as_ascii_superset(data: bytes) -> bytes:
+    """`data` with ASCII as ASCII and lines ending in a line feed. Anything else, such as binary parts, stays."""
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    even, odd = data[:16:2], data[1:16:2]
+    if len(data) >= 16 and not encodings:  # UTF-16 without its mark
+        encodings = [
+            e for e, text, gaps in (("utf-16-le", even, odd), ("utf-16-be", odd, even)) if all(text) > any(gaps)
+        ]
+    if encodings:
+        data = data.decode(encodings[0], errors="replace").encode()
+    return data if b"\n" in data or b"\0" in data else data.replace(b"\r", b"\n")
+
+
 @contextmanager
-def as_utf8(path: Path, keep: bool = False) -> Iterator[Path]:
+def as_utf8(path: Path) -> Iterator[Path]:
     """`path` if it is binary or plain UTF-8 with line feeds, or else a temporary copy that is."""
-    data = b"" if keep else path.read_bytes()
+    data = path.read_bytes()
     text = decode(data)
     if text is not None and "\n" not in text:
         text = text.replace("\r", "\n")

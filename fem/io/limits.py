@@ -3,6 +3,7 @@
 MOST_POINTS = 100_000_000
 MOST_CELLS = 600_000_000  # a solid has about six tetrahedra a point
 MOST_VALUES = 10_000_000_000  # in one array
+MOST_FILE_BYTES = 64_000_000_000  # of a mesh file, once unpacked
 
 
 def check_size(count: int, limit: int, what: str) -> int:

@@ -1,81 +1,85 @@
-"""The mesh formats that meshio knows.
-
-Its readers are called directly, because `meshio.read` prints and exits on a file that it cannot read.
-"""
+"""Choosing a mesh file's reader or writer, and giving its faults one clear message."""
 
 from __future__ import annotations
 
-import io
+import importlib
+import lzma
 import math
+import re
 import shutil
 import tempfile
-import threading
-import warnings
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
-from fem._files import atomic_path
-from fem.io import _text, gmsh_format
-from fem.io._cleaning import Block, build_mesh
+from fem._cells import CELLS
+from fem._files import PathLike, atomic_path
+from fem.io import _text, gmsh_format, npz
+from fem.io._cleaning import build_mesh
+from fem.io.meshes import arrays, others
+from fem.io.meshes._raw import RawMesh
 from fem.mesh import Mesh
 
-_LOCK = threading.RLock()  # redirections of the standard streams must nest
-# These readers wait for ever for a line that a cut-off file lacks; the value is whether they take text.
-_ENDLESS = {"ansys": False, "mdpa": False, "ply": False, "nastran": True, "off": True, "tecplot": True}
-_XML = {"dolfin-xml", "vtu", "xdmf"}  # these declare their own encoding
+# Our readers, with their suffixes and, if there is one, what their files begin with.
+_FORMATS = {
+    "Gmsh": ("gmsh", ".msh .msh2 .msh4 .gmsh", rb"\$(MeshFormat|Comments)"),
+    "legacy VTK": ("vtk_legacy", ".vtk", rb"(?i:# vtk DataFile)"),
+    "VTK XML": ("vtk_xml", ".vtu .vtp .vts .vtr .vti .pvtu .pvtp .pvts .pvtr .pvti .vtm .pvd", rb"<(?s:.*?)VTKFile"),
+    "XDMF": ("xdmf", ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3", rb"<(?s:.*?)Xdmf"),
+    "DOLFIN XML": ("dolfin", ".xml", rb"<(?s:.*?)dolfin"),
+    "Medit": ("medit", ".mesh", rb"(#.*\s+)*MeshVersionFormatted"),
+    "Abaqus": ("abaqus", ".inp", rb"(?i:\*(\*|heading|node|part|preprint))"),
+    "Nastran": ("nastran", ".bdf .nas .fem .nastran .blk", rb"(?ms:.*?^(BEGIN BULK|GRID[ ,*\t]|CEND|SOL ))"),
+    "COMSOL": ("comsol", ".mphtxt .txt .csv", rb'"?(%|#.*COMSOL)'),
+    "FreeFEM": ("freefem", "", rb"\d+ +\d+ +\d+\s*\n"),
+}
+_BY_SUFFIX = {suffix: name for name, (_, suffixes, _) in _FORMATS.items() for suffix in suffixes.split()}
+# Suffixes that several programs use, and the formats that the content may show them to be.
+_SHARED = {".msh": ["FreeFEM"], ".dat": ["COMSOL", "Nastran"], ".xml": ["VTK XML", "XDMF"], ".txt": list(_FORMATS)}
+_DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, SyntaxError, OSError, zlib.error, lzma.LZMAError)
 
 
-def read_meshio(path: Path) -> Any:
+def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
+    path = _existing(path)
+    if path.suffix.lower() == ".mat":
+        from fem.io.arrays import matlab
+
+        with matlab.opened(path) as found:
+            return arrays.read(found, 1, merge)
+    if path.suffix.lower() == ".npz":
+        with npz.opened(path) as found:
+            npz.check_version(found, "mesh_version", npz.MESH_VERSION)
+            return _remerged(Mesh.from_arrays(found), merge) if "cell_type" in found else arrays.read(found, 0, merge)
+    with _parsed(path) as raw:
+        return build_mesh(raw.points, raw.blocks, raw.named, merge)
+
+
+def read_meshio(path: PathLike) -> Any:
     """A file's points, cells and data as a `meshio.Mesh`, or a `ValueError` that says why not."""
-    return _parse(Path(path))[0]
+    import meshio
 
-
-def read_mesh(path: Path) -> Mesh:
-    raw, named = _parse(path)
-    try:
-        return build_mesh(raw.points, [(block.type, block.data) for block in raw.cells], named)
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
-
-
-def _parse(path: Path) -> tuple[Any, dict[str, list[Block]]]:
-    formats, causes = _formats(path), []
-    if not path.stat().st_size:
-        raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")
-    for name in formats:
-        try:
-            with _quiet() as messages, _text.as_utf8(path, keep=name in _XML) as plain:
-                raw = _read(plain, name)
-            if "not closed" in messages.getvalue():
-                raise EOFError("the file is cut short")
-            named = gmsh_format.groups(raw) if name == "gmsh" else _cell_sets(raw)
-            break
-        except PermissionError:
-            raise
-        except Exception as error:  # noqa: BLE001  meshio's parsers raise every kind
-            causes.append(" ".join(str(error).split())[:200] or "unexpected content")
-    else:
-        raise ValueError(
-            f"Cannot read {path} as a mesh in {' or '.join(formats)} format ({causes[0]}). "
-            "Check that it is complete and that its suffix names its format, or export it again."
-        )
-    return raw, named
+    with _parsed(_existing(path)) as raw:
+        ends = np.cumsum([0, *(len(rows) for _, rows in raw.blocks)])
+        cell_data = {name: np.split(load(), ends[1:-1]) for name, load in raw.cell_data.items() if raw.blocks}
+        return meshio.Mesh(raw.points, raw.blocks, {name: load() for name, load in raw.point_data.items()}, cell_data)
 
 
 def write_mesh(mesh: Mesh, path: Path, overwrite: bool) -> None:
     import meshio
 
-    name = _formats(path)[0]
+    if not (name := "gmsh" if path.suffix.lower() == ".msh" else _meshio_format(path)):
+        raise ValueError(f"The suffix of {path} names no mesh format that can be written. Use .vtu, .msh or .npz.")
     native = name in ("dolfin-xml", "medit", "xdmf") and mesh.points.shape[1] > 1
     points = mesh.points if native else np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
     with atomic_path(path, overwrite) as temporary, tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, path.name)
+        draft = Path(folder, path.name.lower())
         try:
-            with _quiet():
+            with others.quiet():
                 if name == "gmsh":
                     gmsh_format.write(draft, mesh, points)
                 else:
@@ -83,7 +87,7 @@ def write_mesh(mesh: Mesh, path: Path, overwrite: bool) -> None:
                     raw = meshio.Mesh(points.copy(), [(mesh.cell_type, mesh.cells.copy())])
                     meshio.write(draft, raw, name, **options)
             # Writers skip the cells that their format lacks, with only a warning.
-            copy = read_mesh(draft)
+            copy = read_mesh(draft, merge=False)
             if len(copy.cells) != len(mesh.cells) or not math.isclose(copy.measure, mesh.measure, rel_tol=1e-3):
                 raise ValueError("cells were lost")
             if len(list(Path(folder).iterdir())) > 1:
@@ -98,58 +102,74 @@ def write_mesh(mesh: Mesh, path: Path, overwrite: bool) -> None:
         shutil.copyfile(draft, temporary)
 
 
-def _formats(path: Path) -> list[str]:
-    from meshio import extension_to_filetypes as known
-
-    names = [name for suffix in known if path.name.lower().endswith(suffix) for name in known[suffix]]
-    if not names:
-        raise ValueError(
-            f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
-            ".inp, .bdf, .xml or .npz."
-        )
-    return sorted(names, key=lambda name: name != "gmsh")  # ANSYS claims .msh too
+def _existing(name: PathLike) -> Path:
+    path = Path(name)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the working directory.")
+    return path
 
 
-def _read(path: Path, name: str) -> Any:
-    import meshio
-    from meshio._helpers import reader_map
-
-    if name == "gmsh":
-        return gmsh_format.read(path)
-    if name == "dolfin-xml":
-        # The public reader also parses every `name_*.xml` beside the file.
-        return meshio.Mesh(*meshio.dolfin._dolfin._read_mesh(str(path))[:2])
-    if name in _ENDLESS:
-        with _text.open_finite(path, text=_ENDLESS[name]) as file:
-            return reader_map[name](file)
-    if name == "tetgen":
-        for part in (".node", ".ele"):
-            if not any(line.strip()[:1].isdigit() for line in path.with_suffix(part).read_text().splitlines()):
-                raise EOFError(f"its {part} file has no header")
-    if name == "xdmf" and b"Temporal" in path.read_bytes():
-        with meshio.xdmf.TimeSeriesReader(path) as series:
-            return meshio.Mesh(*series.read_points_cells())
-    return reader_map[name](str(path))
-
-
-def _cell_sets(raw: Any) -> dict[str, list[Block]]:
-    return {
-        name: [
-            (block.type, block.data[np.asarray(chosen, dtype=np.int64)])
-            for block, chosen in zip(raw.cells, parts, strict=False)
-            if chosen is not None and np.ndim(chosen) == 1 and block.dim < max(b.dim for b in raw.cells)
-        ]
-        for name, parts in raw.cell_sets.items()
-    }
+def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:
+    """A stored mesh as it was stored, unless `merge` asks for another."""
+    if not merge:
+        return mesh if merge is None else mesh.unmerged()
+    kind = CELLS[mesh.cell_type].facet_name
+    named = {name: [(kind, mesh.source_indices[facets])] for name, facets in mesh.boundaries.items()}
+    return build_mesh(mesh.source_points, mesh.source_blocks, named, merge)
 
 
 @contextmanager
-def _quiet() -> Iterator[io.StringIO]:
-    with (
-        _LOCK,
-        warnings.catch_warnings(),
-        redirect_stdout(io.StringIO()),
-        redirect_stderr(io.StringIO()) as text,
-    ):
-        warnings.simplefilter("ignore")
-        yield text
+def _parsed(path: Path) -> Iterator[RawMesh]:
+    """A file's content. Errors raised meanwhile name the file, the cause and the remedy, in one line."""
+    with open(path, "rb") as file:
+        head = _text.as_ascii_superset(file.read(1 << 16)).lstrip()
+    seen = [name for name, (*_, start) in _FORMATS.items() if re.match(start, head)]
+    name, raw = _format(path, head, seen), None
+    if not head:
+        raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")
+    try:
+        with np.errstate(all="ignore"):  # what overflows is refused as not finite
+            if name in _FORMATS:
+                raw = importlib.import_module(f"fem.io.meshes.{_FORMATS[name][0]}").read(path)
+            else:
+                raw = others.read(path, name)
+            yield raw
+    except PermissionError:
+        raise
+    except (EOFError, *_DAMAGE) as error:
+        cause = " ".join(str(error).split())[:400]
+        if raw is None and seen and name not in seen and (suffixes := _FORMATS[seen[0]][1].split()):
+            cause = f"its suffix says {name}, but it looks like {seen[0]}. Rename it to end in {suffixes[0]}."
+        elif isinstance(error, EOFError):
+            cause = f"it is cut short, or claims more than it holds. Copy or export the {name} file again."
+        elif type(error) is not ValueError or not cause.endswith("."):
+            cause = cause if isinstance(error, ValueError | ParseError | OSError) else ""
+            cause = (
+                f"it is damaged or not in {name} format ({cause or 'unexpected content'}). "
+                "Check that it is complete and that its suffix names its format, or export it again."
+            )
+        raise ValueError(f"Cannot read {path}: {cause}") from error
+
+
+def _format(path: Path, head: bytes, seen: list[str]) -> str:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if told := [name for name in seen if name in _SHARED.get(suffix, ())]:
+        return told[0]
+    if suffix == ".msh" and head.startswith(b"("):
+        return "ansys"
+    if name := _BY_SUFFIX.get(suffix) or _meshio_format(path):
+        return name
+    if suffix in (".mph", ".mphbin"):
+        raise ValueError(f"Cannot read {path}: COMSOL's binary files are not supported. Export the mesh as .mphtxt.")
+    raise ValueError(
+        f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
+        ".inp, .bdf, .xml, .mphtxt, .mat or .npz."
+    )
+
+
+def _meshio_format(path: Path) -> str | None:
+    from meshio import extension_to_filetypes as known
+
+    return next((known[suffix][0] for suffix in known if path.name.lower().endswith(suffix)), None)
