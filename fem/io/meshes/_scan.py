@@ -58,7 +58,7 @@ def with_includes(path: Path, include: re.Pattern[str]) -> str:
             raise ValueError(f"it includes {file.name} in a circle, or too many files. Export one flat file.")
 
         def replace(match: re.Match[str]) -> str:
-            *kept, name = match.groups()
+            *kept, name = match.groups("")
             return "".join(kept) + "\n" + expand(beside(file, name.strip("'\" ")), (*chain, file.resolve())) + "\n"
 
         return include.sub(replace, string(load(file)).replace("\r", ""))

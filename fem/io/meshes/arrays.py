@@ -47,7 +47,7 @@ def read(arrays: Mapping[str, np.ndarray], base: int, merge: bool | None) -> Mes
         x, rows = points.T if across else points, cells.T if turned else cells
         if x.ndim == rows.ndim == 2 and 1 <= x.shape[1] <= 3 and len(x) > 1 and rows.size and rows.shape[1] <= 27:
             try:
-                raw = _interpret(x, rows, base, edges)
+                raw = _interpret(x, rows, base, edges, toolbox=cell_name == "t")
                 return build_mesh(raw.points, raw.blocks, raw.named, merge)
             except ValueError as error:
                 errors.append((-len(x) - len(rows), len(errors), error))
@@ -81,13 +81,13 @@ def _names(names: list[str]) -> tuple[str, str]:
     raise ValueError(f"a mesh needs arrays named 'points' and 'cells' (or 'p' and 't'), but it holds {names[:20]}.")
 
 
-def _interpret(points: np.ndarray, cells: np.ndarray, base: int, edges: np.ndarray | None) -> RawMesh:
+def _interpret(points: np.ndarray, cells: np.ndarray, base: int, edges: np.ndarray | None, toolbox: bool) -> RawMesh:
     points = flatten(points, 1 if cells.shape[1] == 2 else 2)
     d = points.shape[1]
     if cells.shape[1] == 4:  # triangles among quadrilaterals are padded with NaN or -1
         cells = np.column_stack([cells[:, :3], np.where(cells[:, 3] >= 0, cells[:, 3], cells[:, 2])])
     rows = _scan.integers(cells)
-    if (d, rows.shape[1]) in _LABELLED and _ends_in_labels(points, rows):
+    if (d, rows.shape[1]) in _LABELLED and _ends_in_labels(points, rows, toolbox):
         rows = rows[:, :-1]
     if rows.shape[1] not in _WIDTHS[d]:
         raise ValueError(f"cells of {rows.shape[1]} nodes in {d}D are not supported. Save the corners of each cell.")
@@ -111,11 +111,11 @@ def _spread(points: np.ndarray, rows: np.ndarray) -> float:
     return float(np.nan_to_num(np.square(corners - corners[:, :1]).sum(), nan=np.inf))
 
 
-def _ends_in_labels(points: np.ndarray, rows: np.ndarray) -> bool:
+def _ends_in_labels(points: np.ndarray, rows: np.ndarray, toolbox: bool) -> bool:
     last = rows[:, -1]
     if rows.shape[1] != 4:
         return len(np.unique(last)) <= max(1, len(rows) // 2) or last.max() < 10
-    if len(np.unique(last)) > max(2, len(rows) // 4) or len(rows) < 2:
+    if len(np.unique(last)) > max(3 if toolbox else 1, len(rows) // 4) or len(rows) < 2:
         return False
     # As a fourth corner, a label would repeat another corner, or be far away, or serve more cells than a corner can.
     inside = np.clip(rows - rows[:, :3].min(), 0, len(points) - 1)

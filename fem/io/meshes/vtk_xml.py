@@ -19,7 +19,6 @@ from fem.io.meshes._raw import Fields, RawMesh, grid_points, grid_size, joined, 
 
 _DTYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
 _DTYPES |= {"Float32": "f4", "Float64": "f8"}
-_UNPACKERS = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
 _DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
 
 
@@ -141,12 +140,26 @@ class _File:
         first, name = int(file.array(1, self.header)[0]), self.root.get("compressor")
         if not name or not first:
             return data[file.at : file.at + first]
-        if name not in _UNPACKERS:
-            raise ValueError(f"it is compressed by {name}. Save it with zlib, LZMA or no compression.")
         parts = []
-        for length in file.array(2 + first, self.header)[2:].tolist():
-            unpacker: Any = _UNPACKERS[name]()
-            parts.append(unpacker.decompress(file.array(length, "u1"), size + 1))
-            if (size := size - len(parts[-1])) < 0 or not unpacker.eof:
-                raise ValueError("a compressed array does not have the size that it should")
+        block, _, *lengths = file.array(2 + first, self.header).tolist()
+        for length in lengths:
+            parts.append(_inflated(name, file.array(length, "u1").tobytes(), min(block, size)))
+            size -= len(parts[-1])
         return b"".join(parts)
+
+
+def _inflated(compressor: str, data: bytes, most: int) -> bytes:
+    if compressor == "vtkLZ4DataCompressor":
+        try:
+            from lz4 import block
+        except ImportError as error:
+            raise ValueError("it is compressed by LZ4, which needs another library. Run: pip install lz4.") from error
+        try:
+            return block.decompress(data, uncompressed_size=min(most, 256 * len(data)))
+        except block.LZ4BlockError as error:
+            raise ValueError("a compressed array is not as its header says") from error
+    unpacker: Any = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
+    unpacker = unpacker[compressor]()
+    if len(values := unpacker.decompress(data, most + 1)) > most or not unpacker.eof:
+        raise ValueError("a compressed array is not as its header says")
+    return values
