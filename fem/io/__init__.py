@@ -8,12 +8,12 @@ import numpy as np
 
 from fem._files import PathLike
 from fem.io import mesh_formats, npz
+from fem.io.mesh_formats import read_mesh
 from fem.io.snapshots import sources
 from fem.mesh import Mesh
 
 __all__ = ["read_array", "read_mesh", "write_mesh"]
 
-_MESH_READERS = {".npz": npz.read_mesh}
 _MESH_WRITERS = {".npz": npz.write_mesh}
 
 
@@ -25,24 +25,7 @@ def read_array(spec: PathLike) -> np.ndarray:
     return sources.load_array(spec)
 
 
-def read_mesh(path: PathLike) -> Mesh:
-    """The mesh in a file, whose suffix names its format; or that of the first step of a series."""
-    file = _existing(sources.mesh_file(path))
-    if file.suffix.lower() in (".pvd", ".pvtu"):
-        return sources.collected_mesh(file)
-    return _MESH_READERS.get(file.suffix.lower(), mesh_formats.read_mesh)(file)
-
-
 def write_mesh(mesh: Mesh, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a mesh in the format that the suffix names."""
     file = Path(path)
     _MESH_WRITERS.get(file.suffix.lower(), mesh_formats.write_mesh)(mesh, file, overwrite)
-
-
-def _existing(name: PathLike) -> Path:
-    path = Path(name)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}. Check the name and the working directory.")
-    return path

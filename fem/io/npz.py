@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import zipfile
 import zlib
@@ -15,7 +16,6 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fem._files import PathLike, atomic_path
-from fem.io._cleaning import build_mesh
 from fem.io.arrays._base import check_room
 from fem.mesh import Mesh
 
@@ -83,6 +83,10 @@ def opened(path: PathLike) -> Iterator[Mapping[str, np.ndarray]]:
                 raise ValueError(f"it is {cause}. Write it with numpy.save or numpy.savez.")
     except _DAMAGE as error:
         raise ValueError(f"Cannot read {path}: it is damaged ({error}). Copy or save it again.") from error
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # which an offset outside the file gives
+            raise
+        raise ValueError(f"Cannot read {path}: it is damaged. Copy or save it again.") from error
     except KeyError as error:
         raise ValueError(f"Cannot read {path}: it lacks the array {error}. Save it again.") from error
     except (ValueError, TypeError) as error:
@@ -101,16 +105,6 @@ def write(path: PathLike, arrays: Mapping[str, Any], *, overwrite: bool = False)
     # Given a name, NumPy would add ".npz" to it.
     with atomic_path(path, overwrite) as temporary, open(temporary, "wb") as file:
         np.savez(file, **arrays)
-
-
-def read_mesh(path: Path) -> Mesh:
-    with opened(path) as arrays:
-        check_version(arrays, "mesh_version", MESH_VERSION)
-        if "points" not in arrays or "cells" not in arrays:
-            raise ValueError(f"a mesh needs arrays named 'points' and 'cells', but it holds {list(arrays)}.")
-        if "cell_type" in arrays:
-            return Mesh.from_arrays(arrays)
-        return build_mesh(arrays["points"], [(None, arrays["cells"])], {})
 
 
 def write_mesh(mesh: Mesh, path: Path, overwrite: bool) -> None:

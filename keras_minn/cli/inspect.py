@@ -22,7 +22,7 @@ def execute(args: Namespace) -> None:
     show(_mesh("mesh", args.mesh or "that of the snapshots", mesh))
     options = reading_options(args)
     if args.input_mesh:
-        options["input_mesh"] = Mesh.read(args.input_mesh)
+        options["input_mesh"] = training.find_mesh(args.input_mesh, None)
         print()
         show(_mesh("input mesh", args.input_mesh, options["input_mesh"]))
     if not (inputs or args.outputs):
@@ -31,9 +31,9 @@ def execute(args: Namespace) -> None:
     for field in fields:
         print()
         show(_field(field))
-    training.warn(fields)
     if not args.allow_noise:
         training.check_noise(fields)
+    training.warn(fields)
     if inputs and args.outputs:
         check_samples(from_fields(fields), args.outputs)
         print("\nThese are ready for `keras-minn train`, with the same options.")

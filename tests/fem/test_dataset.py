@@ -50,6 +50,32 @@ def test_version_1_stays_readable_and_newer_is_refused(fixtures, tmp_path):
         fem.Dataset.load(tmp_path / "new.npz")
 
 
+def test_several_inputs_lie_side_by_side(tmp_path):
+    line = fem.FESpace(fem.Mesh.interval(0, 1, 3))
+    parts, spaces = [numbers(5, 4), numbers(5, 2), -numbers(5, 30)], [line, None, SPACE]
+    names = {"input_names": list("fpg"), "output_name": "u", "parameter_names": ["a", "b"]}
+    fem.Dataset(parts, numbers(5, 30), spaces, SPACE, **names).save(tmp_path / "d")
+    data = fem.Dataset.load(tmp_path / "d").take([4, 1])
+    for part, values in zip(data.input_parts, parts, strict=True):
+        np.testing.assert_array_equal(data.inputs[:, part.columns], values[[4, 1]])
+    assert [part.name for part in data.input_parts] == ["f", "p", "g"]
+    assert (data.output_name, data.parameter_names) == ("u", ("a", "b"))
+    assert data.input_space[0].dim == 4 and data.input_space[1:] == (None, data.output_space)
+    assert fem.Dataset(data.inputs, data.outputs, data.input_space, SPACE).input_parts[1].columns == slice(4, 6)
+    with pytest.raises(ValueError, match="no sample"):
+        data.take([False, False])
+
+
+def test_version_2_stays_readable_and_is_written_only_if_needed(fixtures, tmp_path):
+    data = fem.Dataset.load(fixtures / "dataset_v2.npz")
+    x = data.output_space.nodes[:, 0]
+    np.testing.assert_allclose(data.inputs[1], [*x, 2, 3])
+    np.testing.assert_allclose(data._layouts[-1].scatter(data.outputs, data.output_space)[1], 2 * x[::-1])
+    assert (data.parameter_names, data.output_name) == (("E", "nu"), "u")
+    fem.Dataset.read(MESH, numbers(4, 2), numbers(4, 6, 5)).save(tmp_path / "plain.npz")
+    assert np.load(tmp_path / "plain.npz")["dataset_version"] == 1
+
+
 def test_a_failed_write_loses_nothing(tmp_path):
     (tmp_path / "a").write_text("old")
     with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "a", overwrite=True) as temporary:

@@ -49,11 +49,15 @@ def reading(path: Path) -> Iterator[None]:
             raise ValueError("it is empty. Export it again.")
         yield
     except _DAMAGE as error:
-        raise ValueError(f"Cannot read {path}: it is damaged ({error}). Copy or export it again.") from error
+        raise ValueError(
+            f"Cannot read {path}: it is damaged ({str(error) or 'cut short'}). Copy or export it again."
+        ) from error
     except ValueError as error:
         if str(error).startswith("Cannot read "):
             raise
-        raise ValueError(f"Cannot read {path}: {error}") from error
+        cause = " ".join(str(error).split())
+        cause = cause if cause.endswith(".") else f"it is damaged ({cause}). Copy or export it again."
+        raise ValueError(f"Cannot read {path}: {cause}") from error
 
 
 def check_room(shape: Iterable[int], itemsize: int = 8) -> None:

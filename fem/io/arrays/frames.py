@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from fem._checks import real_array
 from fem._source import Block
+from fem.io._cleaning import dimension
 from fem.io.arrays._base import Stored, check_room, natural
 from fem.io.arrays._names import choose_columns
 
@@ -26,6 +27,21 @@ class Frame:
     blocks: Sequence[Block]
     point_data: Mapping[str, np.ndarray]
     cell_data: Mapping[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        points: np.ndarray,
+        blocks: Sequence[Block],
+        at_points: Mapping[str, np.ndarray],
+        at_cells: Mapping[str, np.ndarray],
+    ) -> Frame:
+        """Without the cells of lower dimension, and their share of the data."""
+        dims = np.array([dimension(name) for name, _ in blocks], int)
+        top = dims == dims.max(initial=0)
+        kept = top.repeat([len(cells) for _, cells in blocks])
+        blocks = [(name, np.asarray(cells, np.int64)) for (name, cells), keep in zip(blocks, top, strict=True) if keep]
+        return cls(np.asarray(points, np.float64), blocks, at_points, {k: v[kept] for k, v in at_cells.items()})
 
 
 def join(pieces: Sequence[Frame]) -> Frame:

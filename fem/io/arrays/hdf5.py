@@ -68,8 +68,8 @@ def datasets(root: Any) -> dict[str, Any]:
     return found
 
 
-def load(dataset: Any, where: Any = ()) -> np.ndarray:
-    """A dataset, or a slice of it, after checking the size that it claims."""
+def load(dataset: Any) -> np.ndarray:
+    """A dataset, after checking the size that it claims."""
     if dataset.external or dataset.is_virtual:
         raise ValueError(f"{dataset.name!r} keeps its values in other files. Save them in the file itself.")
     if dataset.dtype.kind not in "biufO":
@@ -77,4 +77,4 @@ def load(dataset: Any, where: Any = ()) -> np.ndarray:
     check_room(dataset.shape, dataset.dtype.itemsize)
     if dataset.size and not dataset.id.get_storage_size():
         raise ValueError(f"{dataset.name!r} was created but never written. Export it again, and close the file.")
-    return np.asarray(dataset[where])
+    return np.asarray(dataset[()])

@@ -98,7 +98,9 @@ def _start(rows: Sequence[Row], split: Callable[[Any], list[str]], width: int, t
         cells = split(row)
         numbers = [cell.strip() for j, cell in enumerate(cells) if j not in text]
         first = next((cell for cell in cells if cell.strip()), "")
-        if not (2 * _count(cells) > filled or (len(cells) == width and first and is_number(first))):
+        fits = len(cells) == width and first
+        prose = not fits and first and not is_number(first) and 0 not in text
+        if not (2 * _count(cells) > filled or (fits and is_number(first))) or (prose and len(cells) != width - 1):
             continue
         if i == len(rows) - 1 or len(cells) not in (width, width - 1):
             return i

@@ -70,6 +70,8 @@ def _delimiter(rows: Sequence[table.Row]) -> str:
         return sum(map(is_number, cells)) / len(cells) + {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0}[delimiter]
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    if scores[" "] == 1:  # all numbers, so any commas are decimal
+        scores[","] = 0
     if scores["\t"] and scores[","] and all("\t" in line.strip() and ",\t" not in line for line in lines):
         del scores[","]
     best = max(scores, key=scores.__getitem__)

@@ -60,16 +60,20 @@ class Reader:
                 if not parameters and (nodal := self._by_node(source)):
                     return list(self._field_readings(nodal, role))
             except ValueError as error:
+                if parameters is False:
+                    return [error]
                 found.append(error)  # x and y may be parameters after all
             try:
                 with reading(source.path):
-                    source = source.by_sample()
+                    source = source.by_sample(None if parameters else self.mesh)
             except ValueError as error:
                 return [*found, error]
         source = replace(source, values=some_samples(source.values, role))
         if source.points is not None:
             return list(self._field_readings(source, role))
         for stored, turned in self._orientations(source):
+            if turned and found and isinstance(found[0], ValueError) and source.from_table:
+                break  # its coordinates are no samples
             named = not turned and _are_parameter_names(stored.columns) and parameters is not False
             try:
                 if not parameters and not named and (placed := self._placed(stored, role, turned)):

@@ -1,6 +1,8 @@
 """Telling a field from the same values on the wrong nodes.
 
-A field changes less between neighbours than between nodes drawn at random. Shuffled values do not.
+A field changes less between neighbours than between nodes drawn at random, and shuffled values do not. But solvers
+give nearby nodes nearby numbers, so their order leaves stripes that are half as rough, like many a true field. What
+gives stripes away is that some distant nodes follow a node through all samples far better than its neighbours do.
 """
 
 from __future__ import annotations
@@ -10,11 +12,11 @@ from scipy import sparse
 
 from fem.space import FESpace
 
-_SAMPLES, _PROBES = 24, 4000
+_SAMPLES, _PROBES = 48, 4000
 _FEWEST_NODES = 50  # on fewer, any field may look like noise
 _FEWEST_ACTIVE = 10  # a point load is as rough in one order as in another
-_SHUFFLED = 0.8
-_DOUBTFUL = 0.25
+# Jumps between neighbours, as a share of those between random nodes. Only a wave can be rougher than chance.
+_SUSPECT, _STRIPED, _SHUFFLED, _WAVE = 0.2, 0.4, 0.93, 1.08
 
 
 def roughness(space: FESpace, rows: np.ndarray) -> float | None:
@@ -24,12 +26,24 @@ def roughness(space: FESpace, rows: np.ndarray) -> float | None:
 
 def is_noise(space: FESpace, rows: np.ndarray) -> bool:
     jumps = _Jumps(space, rows)
-    if jumps.ratio is None or jumps.ratio < _DOUBTFUL:
+    if jumps.ratio is None or not _STRIPED < jumps.ratio < _WAVE or jumps.is_resolved():
         return False
-    # A wave at the limit of a coarse mesh is rougher than chance, which shuffled values are not.
-    if jumps.ratio > _SHUFFLED + 2 / np.sqrt(jumps.size):
-        return jumps.ratio < 1.1 + 1 / np.sqrt(jumps.size) and not jumps.is_resolved()
-    return jumps.size >= 4 * _FEWEST_NODES and jumps.is_patchwork()
+    return jumps.ratio > _SHUFFLED or (jumps.is_everywhere() and jumps.best_gain() > 4)
+
+
+def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
+    """Whether the field has faint stripes, as a fine pattern of materials also would."""
+    jumps = _Jumps(space, rows)
+    if jumps.ratio is None or not _SUSPECT < jumps.ratio <= _STRIPED or jumps.is_resolved():
+        return False
+    return jumps.is_everywhere() and jumps.best_gain() > 9
+
+
+def is_speckled(space: FESpace, rows: np.ndarray) -> bool:
+    """Whether noise may be features finer than the mesh on an even background, and no other order would smooth it."""
+    jumps = _Jumps(space, rows)
+    background = np.mean(jumps.values <= jumps.values.min(axis=0) + 0.02 * np.ptp(jumps.values, axis=0))
+    return bool(background > 0.25) and jumps.best_gain() < 9
 
 
 def squared_jumps(space: FESpace, rows: np.ndarray) -> float:
@@ -61,23 +75,26 @@ class _Jumps:
         self.ratio = float(self.near.mean(axis=0).sum() / self.random.sum())
 
     def is_resolved(self) -> bool:
-        """Whether nodes lie near the mean of their neighbours, for the size of the jumps."""
-        nodes, row = np.unique(self.a, return_inverse=True)
-        mean = sparse.csr_array((1 / np.bincount(row)[row], (row, self.b)), shape=(len(nodes), self.size))
-        return bool(np.mean((self.values[nodes] - mean @ self.values) ** 2) < 0.2 * np.mean(self.near**2))
+        """Whether nodes lie nearer to the mean of their neighbours than noise with such jumps would."""
+        nodes, row, counts = np.unique(self.a, return_inverse=True, return_counts=True)
+        mean = sparse.csr_array((1 / counts[row], (row, self.b)), shape=(len(nodes), self.size))
+        of_noise = np.mean(self.near**2) * np.mean(1 + 1 / counts) / 2
+        return bool(np.mean((self.values[nodes] - mean @ self.values) ** 2) < 0.73 * of_noise)
 
-    def is_patchwork(self) -> bool:
-        """Whether the field jumps almost everywhere, although other nodes would continue it smoothly.
+    def is_everywhere(self) -> bool:
+        """Whether most neighbours differ, unlike those of a field that is constant in patches."""
+        return bool(np.median(self.near, axis=0).sum() > 0.15 * self.random.sum())
 
-        Solvers number nearby nodes alike, so their order on a grid gives stripes and not white noise.
-        """
-        if np.median(self.near, axis=0).sum() < 0.15 * self.random.sum() or self.is_resolved():
-            return False
-        nodes = np.unique(self.a)
-        nodes = nodes[:: max(1, len(nodes) // 100)]
-        lengths = np.einsum("ij,ij->i", self.values, self.values)
-        twins = [np.partition(lengths - 2 * self.values @ self.values[i] + lengths[i], 4)[4] for i in nodes]
-        return bool(np.median(np.sum(self.near**2, axis=1)) > 3**2 * np.median(twins))
+    def best_gain(self) -> float:
+        """By what factor squared jumps would shrink if each node could choose its neighbours."""
+        nodes, row, counts = np.unique(self.a, return_inverse=True, return_counts=True)
+        around = np.bincount(row, np.sum(self.near**2, axis=1)) / counts
+        lengths, gains = np.einsum("ij,ij->i", self.values, self.values), []
+        for k in range(0, len(nodes), max(1, len(nodes) // 100)):
+            squares = lengths - 2 * (self.values @ self.values[nodes[k]]) + lengths[nodes[k]]
+            squares = squares[squares > 1e-9 * lengths.mean()]  # the nodes of a constant region say nothing
+            gains.append(around[k] / np.partition(squares, 3)[3] if len(squares) > 3 else 0)
+        return float(np.median(gains))
 
 
 def _some(space: FESpace, rows: np.ndarray) -> np.ndarray:

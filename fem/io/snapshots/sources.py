@@ -6,7 +6,6 @@ import glob
 import os
 import re
 from collections import Counter
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +14,6 @@ from tqdm import tqdm
 
 from fem._files import PathLike
 from fem.io import npz
-from fem.io._cleaning import build_mesh
 from fem.io.arrays import excel, frames, hdf5, matlab, text, vtk, xdmf
 from fem.io.arrays._base import MOST_FILES, Stored, natural, reading
 from fem.io.arrays._names import choose
@@ -26,9 +24,9 @@ from fem.mesh import Mesh
 _CONTAINERS = {".npy": npz.opened, ".npz": npz.opened, ".mat": matlab.opened}
 _CONTAINERS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), hdf5.opened)
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".out")
-_EXCEL, _VTK, _XDMF = (".xlsx", ".xlsm"), (".vtu", ".pvtu", ".vtk"), (".xdmf", ".xmf")
+_EXCEL, _VTK, _XDMF = (".xlsx", ".xlsm"), (".vtu", ".pvtu", ".vtk", ".vtp", ".vts", ".vtr", ".vti"), (".xdmf", ".xmf")
 SUFFIXES = (*_CONTAINERS, *_TEXT, *_EXCEL, *_VTK, ".pvd", *_XDMF)
-WITH_MESH = (*_VTK, ".pvd", *_XDMF)
+_WITH_MESH = (*_VTK, ".pvd", *_XDMF)
 
 
 def split_spec(spec: PathLike) -> tuple[str, str | None]:
@@ -77,20 +75,11 @@ def load_array(spec: PathLike) -> np.ndarray:
     return found.values[:, :, 0] if found.points is not None and found.values.shape[2] == 1 else found.values
 
 
-def mesh_file(spec: PathLike) -> PathLike:
-    """The first file of a folder or pattern of files that bring their mesh; any other `spec` as it is."""
-    with suppress(ValueError):
-        if (files := members(os.fspath(spec))) and (files[0].suffix.lower() in WITH_MESH or not os.path.isdir(spec)):
-            return files[0]
-    return spec
-
-
-def collected_mesh(path: Path) -> Mesh:
-    """The mesh of a `.pvtu` file, or of the first step of a `.pvd`."""
-    pieces = vtk.steps(path)[0] if path.suffix.lower() == ".pvd" else [path]
-    with reading(path):
-        frame = frames.join([vtk.read_frame(piece) for piece in pieces])
-        return build_mesh(frame.points, frame.blocks, {})
+def mesh_file(spec: PathLike) -> Path | None:
+    """The file, or the first of the series, that `spec` names, if it is of a kind that brings its mesh."""
+    where = split_spec(spec)[0]
+    first = Path((members(where) or [where])[0])
+    return first if first.suffix.lower() in _WITH_MESH else None
 
 
 def _in_folder(folder: Path) -> list[Path]:

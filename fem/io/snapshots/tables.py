@@ -27,7 +27,7 @@ class TableFile:
     name: str
     wanted: str | None
 
-    def by_sample(self) -> Stored:
+    def by_sample(self, mesh: Mesh | None = None) -> Stored:
         """The values without their columns of labels. A row is probably a sample."""
         table, labels, certain = self.table, (), False
         columns = list(range(table.values.shape[1]))
@@ -40,6 +40,8 @@ class TableFile:
                     # pandas' index tells nothing unless the rows were shuffled.
                     if named or j in table.texts or name == "id" or (np.diff(table.values[:, j]) < 0).any():
                         labels, certain = cells, named and name not in ("name", "label")
+        if not table.names and len(columns) - 1 in _sizes(mesh) and _counts(table.values[:, 0]):
+            columns = columns[1:] if len(columns) not in _sizes(mesh) and columns[0] == 0 else columns
         if self.wanted is not None:
             names = self._names(list(range(table.values.shape[1])))
             parts = [self.wanted] if self.wanted in names else self.wanted.split(",")
@@ -117,10 +119,9 @@ class TableFile:
 
     def _counter(self, mesh: Mesh | None) -> int | None:
         """A first column that numbers the mesh's points or cells."""
-        first = np.sort(self.table.values[:, 0])
-        sizes = (len(mesh.points), mesh.source_size, mesh.source_cell_count) if mesh else ()
-        counts = len(first) in sizes and first[0] in (0, 1) and (np.diff(first) == 1).all()
-        return 0 if counts and self.table.values.shape[1] - 1 not in sizes else None
+        rows, columns = self.table.values.shape
+        counts = rows in _sizes(mesh) and _counts(np.sort(self.table.values[:, 0]))
+        return 0 if counts and columns - 1 not in _sizes(mesh) else None
 
     def _repeats(self, places: list[int], steps: int) -> bool:
         """Whether the samples stand below one another."""
@@ -156,3 +157,11 @@ class TableFile:
                 f"numbers, or name the columns to use, as in {self.path}:A,B."
             )
         return np.take(self.table.values, columns, axis=1)
+
+
+def _sizes(mesh: Mesh | None) -> tuple[int, ...]:
+    return (len(mesh.points), mesh.source_size, mesh.source_cell_count) if mesh else ()
+
+
+def _counts(column: np.ndarray) -> bool:
+    return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,11 +38,12 @@ def load(given: Any, role: str, mesh: Mesh | None) -> Source:
 
 def find_mesh(mesh: Any, outputs: Any) -> Mesh:
     """The given mesh, or the one in the files of the outputs."""
-    if mesh is None:
-        mesh = sources.split_spec(outputs)[0] if is_path(outputs) else ""
-        if not mesh or Path((sources.members(mesh) or [mesh])[0]).suffix.lower() not in sources.WITH_MESH:
-            raise ValueError("Only VTK and XDMF files bring their own mesh. Give the mesh's file with mesh=.")
-    return mesh if isinstance(mesh, Mesh) else Mesh.read(mesh)
+    if mesh is None and not (is_path(outputs) and (mesh := sources.mesh_file(outputs))):
+        raise ValueError("Only VTK and XDMF files bring their own mesh. Give the mesh's file with mesh=.")
+    if isinstance(mesh, Mesh):
+        return mesh
+    series = not os.path.isfile(mesh) and (os.path.isdir(mesh) or glob.has_magic(os.fspath(mesh)))
+    return Mesh.read((series and sources.mesh_file(mesh)) or mesh)
 
 
 def read_fields(
@@ -87,6 +88,7 @@ def read_fields(
     torn = [f.space.mesh for f in fields if f.space and f.layout and f.jumps and _as_in_file(f)]
     if torn:  # the points that reading merged are the two sides of a jump
         fields = attempt([each.unmerged() if each in torn else each for each in meshes])
+        fields[-1].doubts.append("The values jump between copies of a point, so the mesh's pieces are kept apart.")
     for field in fields:
         field.check_finite()
     if dofs and not any(f.layout and len(f.layout.points) and f.stored.points is None for f in fields):
@@ -99,17 +101,27 @@ def read_fields(
 
 
 def check_noise(fields: Sequence[Field]) -> None:
-    """Refuse a field whose values seem to lie on the wrong nodes."""
+    """Refuse a field whose values seem to lie on the wrong nodes, and note a doubt where that is less sure."""
     for field in fields:
-        if field.space and field.layout and not field.stored.native and noise.is_noise(field.space, field.rows):
+        space, rows = field.space, field.rows
+        if space is None or field.layout is None or field.stored.native:
+            continue
+        noisy = noise.is_noise(space, rows)
+        # An output that passes vouches for the order of inputs on its mesh.
+        vouched = field is not fields[-1] and space.mesh is getattr(fields[-1].space, "mesh", None)
+        if noisy and not (vouched and noise.is_speckled(space, rows)):
             if len(field.layout.points):
                 cause = "the dof order is not that of the coordinates given with them. Check how both were saved"
             else:
                 cause = "their dof order is not the mesh's, as with FEniCS. Give the dofs' places with dof_coordinates="
             raise ValueError(
                 f"The {field.role} look like noise on this mesh: neighbouring nodes differ "
-                f"{noise.roughness(field.space, field.rows):.0%} as much as random ones. Most likely {cause}. "
+                f"{noise.roughness(space, rows):.0%} as much as random ones. Most likely {cause}. "
                 "If the field really is that rough, pass allow_noise=True."
+            )
+        if noisy or noise.is_suspect(space, rows):
+            field.doubts.append(
+                f"The {field.role} jump between most neighbouring nodes. Check their dof order, or refine the mesh."
             )
 
 

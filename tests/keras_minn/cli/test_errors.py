@@ -18,7 +18,7 @@ def data():
     mesh, x = fem.Mesh.grid(4, 4), np.random.default_rng(0).random((8, 16))
     nan, zero = x.copy(), x.copy()
     nan[2, 5], zero[3] = np.nan, 0
-    arrays = {"x": x, "nan": nan, "zero": zero, "wide": x[:, :13], "short": x[:3]}
+    arrays = {"square": np.eye(16), "x": x, "nan": nan, "zero": zero, "wide": x[:, :13], "short": x[:3]}
     np.savez("data.npz", points=mesh.points, cells=mesh.cells, **arrays)
     np.save("pickled.npy", np.array([{}], dtype=object))
     Path("broken.msh").write_text("not a mesh")
@@ -37,7 +37,9 @@ def data():
         (train(inputs="data.npz:wide"), "--parameters"),
         (train(outputs="data.npz:wide"), "16 vertices"),
         (train(outputs="data.npz:nan"), "sample 2, node 5"),
-        (train(outputs="data.npz:zero"), "sample 3"),
+        (train(outputs="data.npz:zero"), "data.npz:zero: the output of sample 3"),
+        (train(outputs="data.npz:square", inputs="data.npz:square"), "--samples-in rows or --samples-in columns."),
+        (["train", *train()[3:]], "with --mesh."),
         (train(outputs="data.npz:short"), "8 samples"),
         (train(inputs="data.npz:short", outputs="data.npz:short"), "too few"),
         (train(mesh="missing.msh", out="taken"), "taken exists"),
@@ -65,6 +67,10 @@ def test_bad_input_gets_one_line_and_changes_nothing(data, refused, arguments, w
         ([*train(), "--time", "nan"], "positive number"),
         ([*train(), "--seed", "-1"], "whole number"),
         (["generate", "area", "--samples", "0", "--out", "a.npz"], "at least 1"),
+        ([*train(), *(f"run{k}.vtu" for k in range(9))], "in quotes"),
+        (["predict", "--inputs", "x.npy", "--out", "y.npy"], "DIR"),
+        (["predict", "a", "--inputs", "x.npy", "--out", "y.npy", "--coverage", "0.5"], "--bounds"),
+        (["inspect"], "--mesh"),
     ],
 )
 def test_bad_usage_gets_one_line(refused, arguments, words):
