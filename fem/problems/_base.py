@@ -99,6 +99,7 @@ class Problem:
         jobs: int | None = None,
         progress: bool = True,
         cache: str | os.PathLike[str] | None = None,
+        scheduler: str | None = None,
     ) -> Dataset:
         """The inputs `sample(n, seed)` with their solutions, the same whatever the number of workers.
 
@@ -107,10 +108,11 @@ class Problem:
             progress: whether to show a bar on standard error once the work has taken a second.
             cache: a folder that keeps finished samples, so that a repeated or interrupted run does only
                 what is missing. Problems, and runs at the same time, may share one.
+            scheduler: the address of a Dask scheduler, whose workers then solve the samples in place of `jobs`.
         """
         from fem.problems._generate import generate
 
-        inputs, outputs = generate(self, n, seed, jobs, progress, cache)
+        inputs, outputs = generate(self, n, seed, jobs, progress, cache, scheduler)
         return Dataset(inputs, outputs, input_space=self.input_space, output_space=self.output_space)
 
     def _widths(self) -> tuple[int, ...]:

@@ -1,14 +1,31 @@
 """Finished blocks of samples on disk, a file each."""
 
+import errno
 import os
+import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
-from fem._files import atomic_path
+from fem._files import atomic_file
 
 VERSION = 1
+_DAMAGE = (
+    OSError,
+    EOFError,
+    KeyError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zipfile.BadZipFile,
+)
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class BlockCache:
@@ -18,7 +35,9 @@ class BlockCache:
         if Path(folder).exists() and not Path(folder).is_dir():
             raise NotADirectoryError(f"The cache {folder} is a file. Name a folder, new or existing.")
         self.folder = Path(folder) / key
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self._warned = False
+        with self._unless_full():
+            self.folder.mkdir(parents=True, exist_ok=True)
 
     def _path(self, block: range) -> Path:
         return self.folder / f"{block.start:07d}.npz"
@@ -35,7 +54,7 @@ class BlockCache:
                 if version <= VERSION:
                     inputs, outputs = arrays["inputs"][: len(block)], arrays["outputs"][: len(block)]
                     return (inputs, outputs) if len(inputs) == len(outputs) == len(block) else None
-        except (FileNotFoundError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
+        except _DAMAGE:
             return None
         raise ValueError(
             f"{path} is in cache format {version}, but only formats up to {VERSION} can be read. "
@@ -43,6 +62,24 @@ class BlockCache:
         )
 
     def save(self, block: range, inputs: np.ndarray, outputs: np.ndarray) -> None:
-        # Replacing is safe: whoever else writes this block writes the same samples.
-        with atomic_path(self._path(block), overwrite=True) as path:
-            np.savez(path, version=VERSION, inputs=inputs, outputs=outputs)
+        stored = self.load(block)
+        if stored is not None and np.array_equal(stored[0], inputs):
+            return  # another run was quicker, and its block may be longer
+        with self._unless_full(), atomic_file(self._path(block)) as file:
+            np.savez(file, version=VERSION, inputs=inputs, outputs=outputs)
+
+    @contextmanager
+    def _unless_full(self) -> Iterator[None]:
+        """A full disk must not cost the samples that are still in memory."""
+        try:
+            yield
+        except OSError as error:
+            if error.errno not in _FULL:
+                raise
+            if not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"The cache {self.folder.parent} has no room ({error.strerror}), so new samples are not kept "
+                    "there. The run goes on; free some space, or name another folder.",
+                    stacklevel=1,
+                )

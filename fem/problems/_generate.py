@@ -1,10 +1,12 @@
-"""Solving a problem's samples in fixed blocks: from the cache, here, or in worker processes."""
+"""Solving a problem's samples in fixed blocks: from the cache, here, in worker processes or on a cluster."""
 
 import os
+import threading
 import time
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import cloudpickle
 import joblib
@@ -18,6 +20,7 @@ from fem.problems._cache import BlockCache
 from fem.problems._fingerprint import fingerprint, is_ours
 
 _WORTH_WORKERS = 6.0  # seconds of remaining work that repay starting processes
+_ALONE = threading.Lock()  # a cluster's worker may have threads, which would share one problem and one BLAS setting
 
 
 def generate(
@@ -27,11 +30,17 @@ def generate(
     jobs: int | None,
     progress: bool,
     cache: str | os.PathLike[str] | None,
+    scheduler: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inputs and outputs of `problem.dataset`."""
     n, seed = integer(n, "n", 1), integer(seed, "seed", 0)
     if jobs not in (None, -1):
         integer(jobs, "jobs", 1)
+    if scheduler is not None and (jobs is not None or not isinstance(scheduler, str) or not scheduler):
+        raise ValueError(
+            "Give either the address of a scheduler, such as tcp://HOST:8786, or a number of jobs; "
+            f"received {scheduler!r} and {jobs!r}."
+        )
     name = type(problem).__name__
     # One BLAS thread everywhere, because each number of threads rounds differently.
     with threadpool_limits(1), tqdm(total=n, desc=name, unit="sample", disable=not progress, delay=1) as bar:
@@ -39,10 +48,15 @@ def generate(
         blocks = [range(start, min(start + problem._block, n)) for start in range(0, n, problem._block)]
         todo = [block for block in blocks if not run.restore(block)]
         workers = joblib.cpu_count() if jobs is None or jobs == -1 else jobs
-        if jobs is None:
-            todo = run.solve_while_quick(todo)
-        if min(workers, len(todo)) > 1:
-            todo = run.solve_in_workers(todo, workers, asked=jobs is not None)
+        if scheduler is not None:
+            from fem.problems._cluster import backend
+
+            with backend(scheduler) as cluster:
+                todo = run.solve_in_workers(todo, -1, asked=True, backend=cluster)
+        else:
+            todo = run.solve_while_quick(todo) if jobs is None else todo
+            if min(workers, len(todo)) > 1:
+                todo = run.solve_in_workers(todo, workers, asked=jobs is not None)
         for block in todo:
             run.solve_here(block)
     return run.inputs, run.outputs
@@ -108,22 +122,23 @@ class _Run:
                 return todo[done:]
         return []
 
-    def solve_in_workers(self, todo: list[range], workers: int, asked: bool) -> list[range]:
+    def solve_in_workers(self, todo: list[range], workers: int, asked: bool, backend: Any = None) -> list[range]:
         """Solve blocks in other processes, and return those that they could not take."""
         left = set(todo)
 
         def tasks(parcel: bytes) -> Iterator[tuple]:
             for block in todo:
                 if not (self.cache and self.given is None and self.cache.has(block)):
-                    yield joblib.delayed(_work)(parcel, self.draws(block), block)
+                    # In a tuple, because joblib would scatter a bare array to one Dask worker, and lose it with it.
+                    yield joblib.delayed(_work)((parcel, self.draws(block), block))
 
         try:
-            parcel = cloudpickle.dumps(self.problem)
+            parcel = cloudpickle.dumps((self.problem, self.problem._revision))
         except Exception as error:  # noqa: BLE001 - an attribute may refuse in any way
             reason = str(error)
         else:
             reason = ""
-            pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+            pool = joblib.Parallel(workers, backend, return_as="generator_unordered", batch_size=1, max_nbytes=None)
             for result in pool(tasks(parcel)):
                 if isinstance(result, str):
                     reason = result
@@ -155,13 +170,18 @@ def _solve(problem: Problem, draws: np.ndarray, block: range) -> tuple[np.ndarra
 @lru_cache(maxsize=1)
 def _unpack(parcel: bytes) -> Problem:
     """The parent's problem, kept from block to block along with its factorisations."""
-    return cloudpickle.loads(parcel)
+    problem, revision = cloudpickle.loads(parcel)
+    if problem._revision != revision:
+        raise ImportError("they have another version of it")
+    return problem
 
 
-def _work(parcel: bytes, draws: np.ndarray, block: range) -> tuple[range, np.ndarray, np.ndarray] | str:
-    try:
-        problem = _unpack(parcel)
-    except (ImportError, AttributeError) as error:
-        return str(error)
-    with threadpool_limits(1):
-        return block, *_solve(problem, draws, block)
+def _work(task: tuple[bytes, np.ndarray, range]) -> tuple[range, np.ndarray, np.ndarray] | str:
+    parcel, draws, block = task
+    with _ALONE:
+        try:
+            problem = _unpack(parcel)
+        except (ImportError, AttributeError) as error:
+            return str(error)
+        with threadpool_limits(1):
+            return block, *_solve(problem, draws, block)

@@ -14,7 +14,9 @@ def execute(args: Namespace) -> None:
     kind: Any = BY_NAME[args.name]  # each of the ten takes a step in `default_mesh`
     problem = kind() if args.step is None else kind(kind.default_mesh(args.step))
     cache = args.cache or default_cache()
-    data = problem.dataset(args.samples, args.seed, jobs=args.jobs, progress=not args.quiet, cache=cache)
+    data = problem.dataset(
+        args.samples, args.seed, jobs=args.jobs, progress=not args.quiet, cache=cache, scheduler=args.scheduler
+    )
     data.save(args.out, overwrite=args.overwrite)
     if not args.quiet:
         print(f"wrote {args.out}: inputs {data.inputs.shape}, outputs {data.outputs.shape}")
