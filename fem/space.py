@@ -87,7 +87,7 @@ class FESpace:
         return self._expand(integrals.facet_mass(self.mesh, self._basis, self._facets(name), self.degree))
 
     def boundary_dofs(self, name: str | None = None) -> np.ndarray:
-        """The sorted dofs with nodes on the whole boundary, or on a named part. Degree 0 has none."""
+        """The sorted dofs with nodes on the whole boundary, or on a named part; for degree 0, with a facet there."""
         scalar = integrals.facet_dofs(self.mesh, self._basis, self._facets(name))
         return (scalar[:, None] * self.components + np.arange(self.components)).ravel()
 

@@ -43,8 +43,8 @@ def quadrature(mesh: Mesh, basis: Basis, order: int) -> Quadrature:
 
 
 def facet_dofs(mesh: Mesh, basis: Basis, facets: np.ndarray) -> np.ndarray:
-    """The sorted dofs whose nodes lie on `facets`."""
-    found = [basis.cell_dofs[cells][:, _lie_on(mesh, basis, side)] for side, cells in facet_owners(mesh, facets)]
+    """The sorted dofs whose basis functions do not vanish on `facets`."""
+    found = [basis.cell_dofs[cells][:, _reach(mesh, basis, side)] for side, cells in facet_owners(mesh, facets)]
     return np.unique(np.concatenate([dofs.ravel() for dofs in found]))
 
 
@@ -55,7 +55,7 @@ def facet_mass(mesh: Mesh, basis: Basis, facets: np.ndarray, degree: int) -> spa
     xi, weights = facet.rule(2 * degree + (not facet.is_simplex))
     total = sparse.csr_array((len(basis.nodes), len(basis.nodes)))
     for side, cells in facet_owners(mesh, facets):
-        local = _lie_on(mesh, basis, side) | (degree == 0)
+        local = _reach(mesh, basis, side)
         values = basis.values(facet.values(xi) @ cell.vertices[side])[:, local]
         trace = basis.rows(
             np.tile(values, (len(cells), 1)), np.repeat(basis.cell_dofs[cells][:, local], len(xi), axis=0)
@@ -75,5 +75,8 @@ def facet_owners(mesh: Mesh, facets: np.ndarray) -> Iterator[tuple[list[int], np
         yield list(side), near[cells[sides == i]]
 
 
-def _lie_on(mesh: Mesh, basis: Basis, side: list[int]) -> np.ndarray:
+def _reach(mesh: Mesh, basis: Basis, side: list[int]) -> np.ndarray:
+    """Which of a cell's basis functions do not vanish on a side: those with nodes there, or the one of degree 0."""
+    if len(basis.reference_nodes) == 1:
+        return np.ones(1, bool)
     return CELLS[mesh.cell_type].values(basis.reference_nodes)[:, side].sum(axis=1) > 1 - 1e-9

@@ -98,7 +98,10 @@ def test_degree_zero(cell_type):
     space = space_on(cube(cell_type, 3), 0)
     np.testing.assert_allclose(space.mass_matrix.toarray(), np.diag(space.mesh.cell_measures), atol=1e-15)
     np.testing.assert_allclose(space.evaluate(np.arange(space.dim), space.nodes), np.arange(space.dim))
-    assert space.stiffness_matrix.nnz == len(space.boundary_dofs()) == 0
+    assert space.stiffness_matrix.nnz == 0
+    corners = space.mesh.points[space.mesh.cells]
+    on_a_side = [(corners == end).sum(axis=1) >= len(CELLS[cell_type].facets[0]) for end in (0, 1)]
+    np.testing.assert_array_equal(space.boundary_dofs(), np.flatnonzero(np.any(on_a_side, axis=(0, 2))))
     assert space.boundary_mass_matrix().sum() == pytest.approx(2 * space.mesh.dim)
 
 
