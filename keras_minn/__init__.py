@@ -9,45 +9,77 @@ from typing import TYPE_CHECKING, Any
 from keras_minn._registration import register_with_keras
 
 if TYPE_CHECKING:
+    from keras_minn.export import export_onnx
     from keras_minn.initializers import LocalAverage, MeshHe, MeshTotal
+    from keras_minn.layers.dirichlet import Dirichlet
+    from keras_minn.layers.mesh_conv import MeshConv
     from keras_minn.layers.mesh_informed import MeshInformed
+    from keras_minn.layers.mesh_unet import MeshUNet
     from keras_minn.layers.normalization import Denormalize, Normalize
+    from keras_minn.layers.pod import PODCorrection, PODDecoder, PODEncoder
     from keras_minn.losses import H1Loss, L2Loss
     from keras_minn.metrics import RelativeL2Error
     from keras_minn.models.surrogate import fit_surrogate
+    from keras_minn.pod import POD
     from keras_minn.training.fit import fit_lbfgs
+    from keras_minn.trust import ErrorBound
     from keras_minn.uq import monte_carlo
 
 __version__ = "0.1.0"
 
 _MODULES = {
     "Denormalize": "layers.normalization",
+    "Dirichlet": "layers.dirichlet",
+    "ErrorBound": "trust",
     "H1Loss": "losses",
     "L2Loss": "losses",
     "LocalAverage": "initializers",
+    "MeshConv": "layers.mesh_conv",
     "MeshHe": "initializers",
     "MeshInformed": "layers.mesh_informed",
     "MeshTotal": "initializers",
+    "MeshUNet": "layers.mesh_unet",
     "Normalize": "layers.normalization",
+    "POD": "pod",
+    "PODCorrection": "layers.pod",
+    "PODDecoder": "layers.pod",
+    "PODEncoder": "layers.pod",
     "RelativeL2Error": "metrics",
+    "export_onnx": "export",
     "fit_lbfgs": "training.fit",
     "fit_surrogate": "models.surrogate",
     "monte_carlo": "uq",
 }
 __all__ = [
+    "POD",
     "Denormalize",
+    "Dirichlet",
+    "ErrorBound",
     "H1Loss",
     "L2Loss",
     "LocalAverage",
+    "MeshConv",
     "MeshHe",
     "MeshInformed",
     "MeshTotal",
+    "MeshUNet",
     "Normalize",
+    "PODCorrection",
+    "PODDecoder",
+    "PODEncoder",
     "RelativeL2Error",
+    "export_onnx",
     "fit_lbfgs",
     "fit_surrogate",
     "monte_carlo",
 ]
+# Layers that our models hold, and that users have no need to name.
+_INNER = {
+    "Affine": "layers.affine",
+    "FourierOperator": "models.fno",
+    "KernelSum": "layers.kernel",
+    "Rectifier": "layers.mesh_unet",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -61,5 +93,6 @@ def __dir__() -> list[str]:
 
 
 register_with_keras(
-    {"FourierOperator": "models.fno"} | {name: module for name, module in _MODULES.items() if name[0].isupper()}
+    _INNER
+    | {name: module for name, module in _MODULES.items() if module.startswith(("layers", "init", "losses", "metrics"))}
 )

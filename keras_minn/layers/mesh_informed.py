@@ -8,16 +8,17 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
-from fem.distance import Euclidean, Geodesic, metric_from_config
+from fem.distance import Geodesic, metric_from_config
 from keras_minn import initializers
 from keras_minn._activations import exact_slope, typical_slope
 from keras_minn._config import decode, encode, serializable
+from keras_minn.layers._arguments import check_support, checked_metric, coordinates
+from keras_minn.sparse import reference
 from keras_minn.sparse.pattern import Pattern
-from keras_minn.sparse.reference import SparseProduct, coordinates
 from keras_minn.sparse.tiles import TileProduct
 
 # Tiles beat `tf.sparse` on every mesh pattern measured, and only they compile under XLA.
-BACKENDS = {"auto": TileProduct, "tiles": TileProduct, "sparse": SparseProduct}
+BACKENDS = {"auto": TileProduct, "tiles": TileProduct, "sparse": reference.SparseProduct}
 
 
 @serializable
@@ -64,15 +65,7 @@ class MeshInformed(keras.layers.Layer):
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
         if backend not in BACKENDS:
             raise ValueError(f"Unknown backend {backend!r}. Use one of {', '.join(BACKENDS)}.")
-        if not isinstance(support, int | float | np.integer | np.floating) or not 0 < float(support) < np.inf:
-            raise ValueError(f"support must be a positive, finite distance. Received: support={support!r}")
-        self.support, self.backend, self.use_bias = float(support), backend, use_bias
-        self.metric = Euclidean() if metric is None else metric
-        if not hasattr(self.metric, "neighbours") or isinstance(self.metric, type):
-            raise TypeError(
-                "metric must be fem.Euclidean(), fem.Periodic(periods) or fem.Geodesic(mesh). "
-                f"Received: metric={metric!r}"
-            )
+        self.support, self.backend, self.use_bias = check_support(support), backend, use_bias
         self.activation = keras.activations.get(activation)
         self.kernel_initializer = initializers.get(kernel_initializer)
         self.bias_initializer = keras.initializers.get(bias_initializer)
@@ -81,12 +74,8 @@ class MeshInformed(keras.layers.Layer):
         self.kernel_constraint = keras.constraints.get(kernel_constraint)
         self.bias_constraint = keras.constraints.get(bias_constraint)
 
-        inputs, outputs = _nodes(input_space, "input_space"), _nodes(output_space, "output_space")
-        if inputs.shape[1] != outputs.shape[1]:
-            raise ValueError(
-                f"input_space has {inputs.shape[1]} coordinates per node and output_space {outputs.shape[1]}. "
-                "Give both in the same coordinates, or join them with a Dense layer."
-            )
+        inputs, outputs = coordinates(input_space, "input_space"), coordinates(output_space, "output_space")
+        self.metric = checked_metric(metric, inputs, outputs)
         self._pattern = pattern or Pattern.within(inputs, outputs, self.support, self.metric)
         self._product: Any = BACKENDS[backend](self._pattern)
         self.units = len(outputs)
@@ -137,7 +126,7 @@ class MeshInformed(keras.layers.Layer):
     @property
     def sparse_kernel(self) -> tf.SparseTensor:
         """The weights as a `tf.SparseTensor`, outputs by inputs."""
-        return tf.SparseTensor(coordinates(self._pattern), self._weights(), self._pattern.shape)
+        return tf.SparseTensor(reference.coordinates(self._pattern), self._weights(), self._pattern.shape)
 
     def weight_matrix(self) -> sparse.csr_matrix:
         """A copy of the weights as a SciPy matrix, outputs by inputs."""
@@ -216,18 +205,3 @@ class _ByOutput(keras.constraints.Constraint):
         places = (np.arange(pattern.size) - pattern.indptr[row]) * len(sizes) + row
         columns = tf.scatter_nd(places[:, None], weights, [int(sizes.max()) * len(sizes)])
         return tf.gather(tf.reshape(self.constraint(tf.reshape(columns, [-1, len(sizes)])), [-1]), places)
-
-
-def _nodes(space: Any, name: str) -> np.ndarray:
-    try:
-        nodes = np.array(getattr(space, "nodes", space), dtype=np.float64)
-    except (TypeError, ValueError):
-        nodes = np.empty(())
-    if nodes.ndim not in (1, 2) or nodes.size == 0:
-        raise ValueError(
-            f"{name} must be an FESpace, a NodeSet or an (n, d) array of coordinates; for a mesh, pass "
-            f"fem.FESpace(mesh). Received: {type(space).__name__} {getattr(space, 'shape', '')}"
-        )
-    if not np.isfinite(nodes).all():
-        raise ValueError(f"{name} has a coordinate that is NaN or infinite. Remove or repair that node.")
-    return nodes.reshape(len(nodes), -1)

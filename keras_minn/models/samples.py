@@ -21,13 +21,12 @@ def check_trainable(data: Dataset, fewest: int = FEWEST_SAMPLES) -> None:
         )
 
 
-def split_at_random(data: Dataset, count: int, seed: int) -> tuple[Dataset, Dataset, np.ndarray]:
-    """The rest of `data`, `count` random samples, and their indices.
+def held_out(total: int, count: int, seed: int) -> np.ndarray:
+    """A mask of `count` random samples. Not the last ones: snapshots often come in the order of a parameter sweep."""
+    return np.random.default_rng(seed).permutation(total) < count
 
-    Not the last samples: users' snapshots often come in the order of a parameter sweep.
-    """
-    held = np.random.default_rng(seed).permutation(len(data)) < count
-    rest, part = (
-        Dataset(data.inputs[rows], data.outputs[rows], data.input_space, data.output_space) for rows in (~held, held)
-    )
-    return rest, part, np.flatnonzero(held)
+
+def split_at_random(data: Dataset, count: int, seed: int) -> tuple[Dataset, Dataset, np.ndarray]:
+    """The rest of `data`, `count` random samples, and their indices."""
+    held = held_out(len(data), count, seed)
+    return data.take(~held), data.take(held), np.flatnonzero(held)

@@ -1,152 +1,165 @@
-"""From snapshots to a trained network within a time budget, with no architecture to choose.
-
-A local operator is best learnt with no dense layer, which few samples would overfit, and a global one needs
-it. So both versions of the hourglass get a short trial, and the better on validation data goes on. The
-other gets any time that is left.
-"""
+"""From snapshots to a trained model within a time budget, with no architecture to choose."""
 
 import math
+import sys
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import keras
-from tqdm import tqdm
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
 
 from fem import Dataset
+from fem._files import PathLike
+from keras_minn.layers.dirichlet import Dirichlet
+from keras_minn.layers.normalization import Denormalize, Normalize
+from keras_minn.models.auto.blend import blend
+from keras_minn.models.auto.candidate import Candidate
+from keras_minn.models.auto.race import Race
+from keras_minn.models.auto.task import Task
+from keras_minn.models.samples import check_trainable
+from keras_minn.training.checkpoint import Checkpoint, fingerprint
 
-from ..losses import L2Loss
-from ..training.fit import fit_lbfgs
-from .hourglass import build_hourglass, can_be_local
-from .samples import check_trainable, split_at_random
-
-_VALIDATION_SHARE = 0.15
-_TRIAL_SHARE = 0.12  # of the budget, for each version
-_PATIENCE = 10  # epochs, at the least
-_MOST_EPOCHS = 100_000
 _BAR = "training |{bar}| {n:.0f} of {total:.0f} s{postfix}"
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A trained model, its curves by epoch, and what a report should say of its training."""
+    """A trained model, its curves, and what a report should say of its training."""
 
     model: keras.Model
     history: dict[str, list[float]]
     details: dict[str, Any]
 
 
-def fit_surrogate(dataset: Dataset, time_budget: float, seed: int = 0, *, verbose: int = 1) -> keras.Model:
+def fit_surrogate(
+    dataset: Dataset, time_budget: float, seed: int = 0, *, verbose: int = 1, checkpoint: PathLike | None = None
+) -> keras.Model:
     """Train a Keras model from the raw inputs of `dataset` to its raw outputs.
 
-    A part of the samples is held back to choose the network and its best weights; keep test samples out of
-    `dataset`. Training ends after `time_budget` seconds, or sooner once the validation loss stops falling.
-    `seed` fixes the split and the initial weights. The model's ``history.history`` has the losses by epoch.
+    Several families of models race, the most promising gets most of the time, and the result may average a few.
+    A part of the samples is held back to make those choices, so keep test samples out of `dataset`.
+
+    Args:
+        time_budget: seconds. Training ends sooner if the validation error stops falling.
+        seed: fixes the split and the initial weights. The result also depends on the machine's speed.
+        verbose: 1 for a progress bar and a line on what was chosen, or 0.
+        checkpoint: a file to save progress in. If it exists, training goes on from it, for the rest of the budget.
+
+    Returns:
+        The model. Its `history` has `candidates`, a list of what was tried; `stop_reason`, a sentence; and
+        `history`, the leading model's squared errors at each check, as `loss` and `val_loss`.
     """
-    return train_surrogate(dataset, time_budget, seed, verbose).model
+    fit = train_surrogate(dataset, time_budget, seed, verbose, checkpoint)
+    if verbose:
+        tqdm.write(f"chose {fit.details['chosen']}", file=sys.stderr)
+    return fit.model
 
 
-def train_surrogate(dataset: Dataset, time_budget: float, seed: int, verbose: int) -> Fit:
+def train_surrogate(
+    dataset: Dataset, time_budget: float, seed: int, verbose: int, checkpoint: PathLike | None = None
+) -> Fit:
     """`fit_surrogate`, with the record of what was done."""
+    started = time.monotonic()
     if not isinstance(dataset, Dataset):
         raise TypeError(f"dataset must be a fem.Dataset, got {type(dataset).__name__}")
     if not isinstance(time_budget, Real) or not 0 < float(time_budget) < math.inf:
         raise ValueError(f"time_budget must be a positive, finite number of seconds, got {time_budget!r}")
-    deadline = time.monotonic() + time_budget
     check_trainable(dataset)
-    train, validation, _ = split_at_random(dataset, math.ceil(_VALIDATION_SHARE * len(dataset)), seed)
+    store = state = None
+    if checkpoint is not None:
+        data = fingerprint(dataset.inputs, dataset.outputs, dataset.output_space.nodes)
+        store = Checkpoint(checkpoint, {"job": "surrogate", "data": data, "seed": seed})
+        state = store.load()
+    # The networks were sized for the first budget, so a resumed run keeps that for planning.
+    task = Task(dataset, seed, state["planned"] if state else float(time_budget))
 
-    names = ("dense", "local") if can_be_local(dataset) else ("dense",)
-    trial = _TRIAL_SHARE * time_budget
-    trainers: dict[str, _Trainer] = {}
-    with tqdm(total=time_budget, bar_format=_BAR, miniters=0, mininterval=0.5, disable=not verbose) as bar:
+    def save(race: Race) -> None:
+        if store:
+            store.save({"planned": task.time_budget, "race": race.state()})
 
-        def report(loss: float) -> None:
-            bar.n = min(time_budget, time_budget - deadline + time.monotonic())
-            bar.set_postfix_str(f"validation error {math.sqrt(loss):.2%}", refresh=False)
-            bar.update(0)
+    bar = tqdm(total=time_budget, bar_format=_BAR, miniters=0, mininterval=0.5, disable=not verbose)
+    # BLAS threads spin while they wait, which starves ours, and on a busy machine one another.
+    with bar, threadpool_limits(1, "blas"):
 
-        for name in names:
-            if trainers and deadline - time.monotonic() < 2 * trial:
-                break
-            trainers[name] = _Trainer(build_hourglass(train, name == "local", seed), train, validation, report)
-            trainers[name].advance(deadline, trial if len(names) > 1 else math.inf)
-        trials = {name: trainer.best for name, trainer in trainers.items()}
-        for name in sorted(trials, key=trials.__getitem__):
-            if trainers[name].paused:
-                trainers[name].advance(deadline, math.inf)
-    chosen, winner = min(trainers.items(), key=lambda item: item[1].best)
-    winner.finish()
+        def watch(race: Race) -> None:
+            if race.leg and store and store.due():
+                save(race)
+            if race.leg and race.scored and min(race.now, time_budget) > bar.n + 0.2:
+                best, name = min(c.error for c in race.scored), race.entries[race.leg.entry].family.name
+                bar.set_postfix_str(f"validation error {best:.2%}, training {name}", refresh=False)
+                bar.update(min(race.now, time_budget) - bar.n)
+
+        race = Race(task, started, time_budget - min(0.05 * time_budget, _assembly_seconds(task)), watch)
+        if state:
+            race.restore(state["race"])
+        race.run()
+    save(race)
+    return _fit(race)
+
+
+def _assembly_seconds(task: Task) -> float:
+    return 1 + 5e-5 * task.space.dim
+
+
+def _fit(race: Race) -> Fit:
+    task, scored = race.task, race.scored
+    weights, error = blend(task, [candidate.predictions for candidate in scored])
+    shares = {candidate: float(weight) for candidate, weight in zip(scored, weights, strict=True) if weight}
+    candidates = [
+        {
+            "family": entry.family.name,
+            "validation_error": entry.candidate.error if entry.candidate in scored and entry.candidate else None,
+            "seconds": round(entry.seconds, 2),
+            "weight": shares.get(entry.candidate, 0.0) if entry.candidate else 0.0,
+            "note": entry.note,
+        }
+        for entry in race.entries
+    ]
+    if race.stop_reason.startswith("The time") and all(len(c.curve) < 2 for c in scored):
+        warnings.warn("the time ran out before any network was trained; give a larger time budget", stacklevel=4)
+    model = _model(task, shares)
+    curve = np.array(max(shares, key=lambda candidate: (len(candidate.curve) > 1, shares[candidate])).curve) ** 2
+    model.history = record = keras.callbacks.History()
+    record.history, record.epoch = (
+        {"loss": curve[:, 1].tolist(), "val_loss": curve[:, 2].tolist()},
+        [*range(len(curve))],
+    )
+    record.stop_reason, record.candidates = race.stop_reason, candidates
     details = {
-        "middle_layer": chosen,
-        "trial_validation_losses": trials,
-        "validation_samples": len(validation.inputs),
-        "validation_loss": winner.best,
-        "epochs": len(winner.history["loss"]),
-        "best_epoch": winner.best_epoch,
-        "stop_reason": winner.stop_reason,
+        "chosen": _describe(candidates),
+        "candidates": candidates,
+        "validation_samples": len(task.y) - task.count,
+        "validation_error": error,
+        "validation_loss": error**2,
+        "fixed_outputs": len(task.fixed),
+        "epochs": len(curve),
+        "best_epoch": int(curve[:, 2].argmin()) + 1,
+        "stop_reason": race.stop_reason,
     }
-    return Fit(winner.network, winner.history, details)
+    return Fit(model, record.history, details)
 
 
-class _Trainer(keras.callbacks.Callback):
-    """Trains one network in one or more legs, and remembers its best weights across them."""
+def _model(task: Task, shares: dict[Candidate, float]) -> keras.Model:
+    inputs = keras.Input((task.x.shape[1],), name="inputs")
+    x = Normalize(task.x_mean, task.x_scale)(inputs)
+    built: dict[Any, Any] = {}
+    terms = [
+        Denormalize(share * task.y_mean, share * task.y_scale)(candidate.output(x, built))
+        for candidate, share in shares.items()
+    ]
+    y = keras.layers.Add()(terms) if len(terms) > 1 else terms[0]
+    if len(task.fixed):
+        y = Dirichlet(task.space.dim, task.fixed_values, dofs=task.fixed)(y)
+    return keras.Model(inputs, y, name="surrogate")
 
-    def __init__(
-        self, network: keras.Model, train: Dataset, validation: Dataset, report: Callable[[float], None]
-    ) -> None:
-        super().__init__()
-        self.network, self.train, self.validation, self.report = network, train, validation, report
-        self.history: dict[str, list[float]] = {"loss": [], "val_loss": []}
-        self.best, self.best_epoch, self.best_weights = math.inf, 0, network.get_weights()
-        self.paused = False
-        self.stop_reason = ""
 
-    def advance(self, deadline: float, seconds: float) -> None:
-        """Train until `deadline`, or pause `seconds` after the first iteration, which pays for compiling."""
-        self.deadline, self.seconds, self.pause_at = deadline, seconds, math.inf
-        self.paused, self.stop_reason = False, ""
-        if time.monotonic() < deadline:
-            result = fit_lbfgs(
-                self.network,
-                self.train.inputs,
-                self.train.outputs,
-                L2Loss(self.train.output_space, relative=True),
-                epochs=_MOST_EPOCHS,
-                validation_data=(self.validation.inputs, self.validation.outputs),
-                callbacks=[self],
-                verbose=0,
-            )
-            if time.monotonic() < deadline:
-                self.stop_reason = self.stop_reason or result.stop_reason
-        self.stop_reason = self.stop_reason or "The time budget was used up."
-
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        now = time.monotonic()
-        self.pause_at = min(self.pause_at, now + self.seconds)
-        if now >= min(self.pause_at, self.deadline):
-            self.paused = self.network.stop_training = True
-
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        for name, values in self.history.items():
-            values.append(float(logs[name]))
-        done = len(self.history["loss"])
-        if logs["val_loss"] < self.best:
-            self.best, self.best_epoch = float(logs["val_loss"]), done
-            self.best_weights = self.network.get_weights()
-        self.report(self.best)
-        if done - self.best_epoch >= max(_PATIENCE, self.best_epoch // 2):
-            self.stop_reason = f"The validation loss has not improved since epoch {self.best_epoch}."
-            self.paused, self.network.stop_training = False, True
-
-    def finish(self) -> None:
-        """Leave the network with its best weights, and the curves of all legs."""
-        self.network.set_weights(self.best_weights)
-        self.network.history = record = keras.callbacks.History()
-        record.history, record.epoch = self.history, list(range(len(self.history["loss"])))
-        record.stop_reason = self.stop_reason
-        if not self.best_epoch:
-            warnings.warn("the time ran out before any training; give a larger time budget", stacklevel=4)
+def _describe(candidates: list[dict[str, Any]]) -> str:
+    members = sorted((each for each in candidates if each["weight"]), key=lambda each: -each["weight"])
+    if len(members) == 1:
+        return str(members[0]["family"])
+    return "an average of " + ", ".join(f"{each['family']} ({each['weight']:.0%})" for each in members)

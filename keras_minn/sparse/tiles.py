@@ -63,12 +63,15 @@ class Tiles:
         """Each tile's inputs."""
         return [tf.gather(x, columns) for columns in self._columns]
 
-    def multiply(self, weights: tf.Tensor, gathered: list[tf.Tensor]) -> tf.Tensor:
+    def lay_out(self, weights: tf.Tensor) -> list[tf.Tensor]:
+        """Each tile's weights."""
         padded = tf.pad(weights, [[0, 1]])
+        return [tf.gather(padded, source) for source in self._sources]
+
+    def multiply(self, blocks: list[tf.Tensor], gathered: list[tf.Tensor]) -> tf.Tensor:
         parts = []
-        for source, rows, x in zip(self._sources, self._rows, gathered, strict=True):
-            product = tf.matmul(tf.gather(padded, source), x)
-            parts.append(tf.reshape(product, [rows.shape[0], tf.shape(x)[2]]))
+        for block, rows, x in zip(blocks, self._rows, gathered, strict=True):
+            parts.append(tf.reshape(tf.matmul(block, x), [rows.shape[0], -1]))
         return tf.gather(tf.concat(parts, axis=0), self._row_places)
 
     def weight_gradient(self, upstream: tf.Tensor, gathered: list[tf.Tensor]) -> tf.Tensor:
@@ -102,10 +105,10 @@ class TileProduct:
                 upstream = tf.convert_to_tensor(upstream)
                 return (
                     self.forward.weight_gradient(upstream, gathered),
-                    self.backward.multiply(weights, self.backward.gather(upstream)),
+                    self.backward.multiply(self.backward.lay_out(weights), self.backward.gather(upstream)),
                 )
 
-            return self.forward.multiply(weights, gathered), gradient
+            return self.forward.multiply(self.forward.lay_out(weights), gathered), gradient
 
         return product(weights, x)
 

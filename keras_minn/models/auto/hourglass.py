@@ -10,11 +10,10 @@ import keras
 import numpy as np
 
 import fem
-
-from ..initializers import LocalAverage
-from ..layers.mesh_informed import MeshInformed
-from ..layers.normalization import Denormalize, Normalize
-from ._dense import SLOPE, draw_seed, hidden_dense
+from keras_minn.initializers import LocalAverage
+from keras_minn.layers.mesh_informed import MeshInformed
+from keras_minn.layers.normalization import Denormalize, Normalize
+from keras_minn.models._dense import SLOPE, draw_seed, hidden_dense
 
 _THINNING = 6  # a level has about this many times fewer nodes than the one above
 _COARSEST = 700  # most nodes of the last level, which a dense layer may join
@@ -30,17 +29,8 @@ class _Level:
     support: float
 
 
-def can_be_local(data: fem.Dataset) -> bool:
-    """Whether inputs and outputs lie on one mesh, so that a network needs no dense layer between them."""
-    source, target = data.input_space, data.output_space
-    return source is not None and np.array_equal(source.mesh.points, target.mesh.points)
-
-
-def build_hourglass(data: fem.Dataset, local: bool, seed: int) -> keras.Sequential:
-    """An untrained network from raw inputs to raw outputs, normalised by `data`.
-
-    The coarsest level is crossed by a dense layer or, if `local`, by one more mesh-informed layer.
-    """
+def build_hourglass(data: fem.Dataset, seed: int) -> keras.Sequential:
+    """An untrained network from raw inputs to raw outputs, normalised by `data`."""
     rng = np.random.default_rng(seed)
 
     def join(source: np.ndarray, target: np.ndarray, support: float, last: bool = False) -> MeshInformed:
@@ -56,10 +46,7 @@ def build_hourglass(data: fem.Dataset, local: bool, seed: int) -> keras.Sequenti
     else:
         down = _levels(data.input_space)
         layers += [join(fine.nodes, coarse.nodes, coarse.support) for fine, coarse in pairwise(down)]
-    if local:
-        layers.append(join(down[-1].nodes, up[-1].nodes, 1.5 * max(down[-1].support, up[-1].support)))
-    else:
-        layers.append(hidden_dense(len(up[-1].nodes), rng))
+    layers.append(hidden_dense(len(up[-1].nodes), rng))
     for coarse, fine in pairwise(reversed(up)):
         layers.append(join(coarse.nodes, fine.nodes, coarse.support, last=fine is up[0]))
     return keras.Sequential([*layers, Denormalize.from_data(data.outputs)], name="surrogate")
