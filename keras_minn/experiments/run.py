@@ -12,19 +12,16 @@ import keras
 import numpy as np
 
 import fem
+from keras_minn.experiments import variants
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.schedule import train_by
-from keras_minn.experiments.spec import Experiment, Level, Recipe
+from keras_minn.experiments.spec import Experiment, Recipe
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.losses import L2Loss
 from keras_minn.models import fno, pod_deeponet
 from keras_minn.report import read_report, write_results
 from keras_minn.report.folder import AlreadyFinished, checkpoint_path, release
 from keras_minn.training.checkpoint import Checkpoint, differences, fingerprint
-
-QUICK_TRAIN, QUICK_SHARE, QUICK_TEST = 100, 6, 20  # at least 100 training samples, or a sixth of them
-QUICK_EPOCHS = 10
-QUICK_SECONDS = 15
 
 
 def run_experiment(
@@ -63,9 +60,9 @@ def run_experiment(
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
     if quick:
-        experiment, recipe = _smaller(experiment), _shorter(recipe, 4 * experiment.quick_h)
+        experiment, recipe = variants.smaller(experiment), variants.shorter(recipe, 4 * experiment.quick_h)
     if support:  # also in a quick run, it is the user's to choose
-        experiment = _with_support(experiment, support)
+        experiment = variants.with_support(experiment, support)
     recipe = replace(recipe, epochs=epochs or recipe.epochs, seconds=time_limit or recipe.seconds)
     budget = time_limit or experiment.auto_seconds
     given = fem.Mesh.read(mesh) if mesh else None
@@ -76,7 +73,7 @@ def run_experiment(
         "quick": quick,
         "faithful": faithful,
         "given_mesh": None if given is None else fingerprint(given.points, given.cells),
-        "supports": _supports(experiment) if model == "minn" else None,
+        "supports": variants.supports(experiment) if model == "minn" else None,
         "initializer": initializer,
         **({"time_budget": budget} if model == "auto" else {"recipe": asdict(recipe)}),
     }
@@ -118,7 +115,7 @@ def run_experiment(
             **settings,
             "paper_error": published.published["minn" if model == "auto" else model],
             "paper_nodes": published.nodes,
-            "departures": _departures(published, experiment, recipe, initializer, model),
+            "departures": variants.departures(published, experiment, recipe, initializer, model),
             **facts,
         }
         error = partial(_space_time_error, train.output_space) if experiment.space_time else None
@@ -135,43 +132,6 @@ def _finished(out: str | Path, settings: dict[str, Any]) -> dict[str, Any]:
         )
     warnings.warn(f"{out} is finished, so there is nothing to resume", stacklevel=3)
     return report
-
-
-def _supports(experiment: Experiment) -> list[float]:
-    return [step.support for step in experiment.layers if isinstance(step, Level) and step.support]
-
-
-def _with_support(experiment: Experiment, first: float) -> Experiment:
-    factor = first / _supports(experiment)[0]
-    layers = (
-        replace(step, support=step.support * factor) if isinstance(step, Level) and step.support else step
-        for step in experiment.layers
-    )
-    return replace(experiment, layers=tuple(layers))
-
-
-def _smaller(experiment: Experiment) -> Experiment:
-    """A coarser mesh and fewer samples. Supports grow where they would no longer reach a coarse node."""
-    layers: list[Any] = []
-    before = 1.0
-    for step in experiment.layers:
-        if isinstance(step, Level):
-            level = replace(step, step=min(step.step, 4))
-            if step.support:
-                level = replace(level, support=max(step.support, before * experiment.quick_h))
-            layers.append(level)
-            before = level.step
-        else:
-            layers.append(step)
-    train, test = min(experiment.train, max(QUICK_TRAIN, experiment.train // QUICK_SHARE)), QUICK_TEST
-    return replace(
-        experiment, h=experiment.quick_h, train=train, test=test, layers=tuple(layers), auto_seconds=QUICK_SECONDS
-    )
-
-
-def _shorter(recipe: Recipe, reach: float) -> Recipe:
-    starts = recipe.starts and tuple(replace(s, reach=s.reach and max(s.reach, reach)) for s in recipe.starts)
-    return replace(recipe, epochs=QUICK_EPOCHS, seconds=QUICK_SECONDS, starts=starts or None)
 
 
 def _build(
@@ -202,31 +162,3 @@ def _space_time_error(space: fem.FESpace, truth: np.ndarray, prediction: np.ndar
         return np.linalg.norm(u.reshape(len(u), side, side), axis=1).mean(axis=1)
 
     return size(prediction - truth) / size(truth)
-
-
-def _departures(
-    published: Experiment, experiment: Experiment, recipe: Recipe, initializer: str | None, model: str
-) -> list[str]:
-    """How this run differs from the paper's, beyond having our own data."""
-    paper = published.paper
-    data = {
-        "a coarser mesh and fewer samples": experiment.h not in (published.h, None),
-        "a given mesh, with coarsened levels": experiment.h is None,
-    }
-    training = {
-        "first layers that start as hat functions": recipe.hats,
-        "other supports": _supports(experiment) != _supports(published),
-        "normalised inputs and outputs": recipe.normalize or model in ("fno", "pod-deeponet"),
-        "a linear last layer": recipe.normalize and experiment.rectified_output and model == "minn",
-        "a relative loss": recipe.relative and not experiment.space_time,
-        "our initial weights": recipe.starts,
-        f"the {initializer} initializer": initializer not in (None, "mesh_he"),
-        "a step length per weight array": recipe.balance and not recipe.adam,
-        "Adam on mini-batches": recipe.adam and recipe.adam.batch,
-        "L-BFGS in place of Adam": paper.adam and not recipe.adam,
-        f"an L-BFGS history of {recipe.history}": recipe.history and not recipe.adam,
-        f"at most {recipe.epochs} epochs, not {paper.epochs}": recipe.epochs != paper.epochs and not recipe.adam,
-        f"at most {recipe.seconds or 0:g} s of training": recipe.seconds,
-    }
-    notes = data | ({"the automatic surrogate in place of the network": True} if model == "auto" else training)
-    return [note for note, applies in notes.items() if applies]

@@ -136,7 +136,8 @@ def check_writable(path: Path, shown: str | Path) -> None:
 def new_folder(out: str | Path, overwrite: bool = False) -> Iterator[Path]:
     """Yield an empty folder that becomes `out` if the block succeeds, and is removed if it fails."""
     target = Path(out).resolve()
-    claim = Claim.held(target) or Claim.take(target, out)
+    reserved = Claim.held(target)
+    claim = reserved or Claim.take(target, out)
     staging = claim.scratch()
     try:
         try:
@@ -155,7 +156,7 @@ def new_folder(out: str | Path, overwrite: bool = False) -> Iterator[Path]:
             raise
         try:
             _check_place(out)
-            _check_contents(out, overwrite, claim)
+            _check_contents(out, overwrite, reserved)
             claim.swap_in(staging)
         except OSError as error:
             # The destination was taken during the work, which may have cost hours.

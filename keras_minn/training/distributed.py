@@ -30,10 +30,8 @@ class Replicas:
     def __init__(self, strategy: tf.distribute.Strategy) -> None:
         self.strategy, self.total = strategy, strategy.num_replicas_in_sync
         self.devices = strategy.extended.worker_devices
-        self.ids: list[int] = []
-        strategy.experimental_distribute_values_from_function(
-            lambda context: self.ids.append(context.replica_id_in_sync_group) or 0
-        )
+        ids = strategy.experimental_distribute_values_from_function(lambda context: context.replica_id_in_sync_group)
+        self.ids = [int(number) for number in strategy.experimental_local_results(ids)]
         self.first, self.alone = 0 in self.ids, len(self.ids) == self.total
 
     def sum(self, values: list[np.ndarray]) -> np.ndarray:
@@ -71,9 +69,9 @@ class ShardedObjective(Objective):
             if first < last:
                 share, shard = (last - first) / samples, take((x, y), slice(first, last))
                 if mapped(shard):
-                    check_finite(*shard, first=first)
+                    check_finite(shard[0], shard[1], first=first)
                 with tf.device(device):
-                    objective = choose_objective(model, losses.of_shard(share), *shard, native)
+                    objective = choose_objective(model, losses.of_shard(share), shard[0], shard[1], native)
                 self.shards.append((objective, share, device, np.empty(self.size, self.dtype)))
         self.description = f"{replicas.total} replicas" + "".join(f", by {s[0].description}" for s in self.shards[:1])
         self._map: Callable = map

@@ -83,7 +83,7 @@ def fit_lbfgs(
         if not isinstance(validation_data, list | tuple) or len(validation_data) != 2:
             raise ValueError("validation_data must be a pair (x, y), such as (data.inputs, data.outputs).")
         validation_data = checked(model, validation_data[0], validation_data[1], "validation ")[:2]
-        check_finite(*validation_data, prefix="validation ")
+        check_finite(validation_data[0], validation_data[1], "validation ")
     if not model.trainable_variables:
         raise ValueError("The model has no trainable weights. Unfreeze a layer, or add one.")
     losses = Losses(loss, names, model.trainable_variables[0].dtype)

@@ -150,11 +150,8 @@ class Loop:
 
 def _remembering(listeners: keras.callbacks.CallbackList) -> dict[str, Any]:
     """The callbacks whose state is kept, by names that do not depend on what other callbacks there are."""
-    found: dict[str, Any] = {}
-    for callback in listeners.callbacks:
-        if isinstance(callback, tuple(_REMEMBERED)):
-            found[f"{len(found)} {type(callback).__name__} {callback.monitor}"] = callback
-    return found
+    found: list[Any] = [callback for callback in listeners.callbacks if isinstance(callback, tuple(_REMEMBERED))]
+    return {f"{i} {type(callback).__name__} {callback.monitor}": callback for i, callback in enumerate(found)}
 
 
 def _memory(callback: Any) -> dict[str, Any]:

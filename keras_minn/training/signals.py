@@ -24,9 +24,9 @@ class HeldSignals:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        number, self.waiting = self.waiting, None
-        if number is not None:
-            signal.raise_signal(number)
+        waiting, self.waiting = self.waiting, None
+        if waiting is not None:
+            signal.raise_signal(waiting)
 
     def after(self, action: Callable[[], None]) -> None:
         """Do `action`, and then let a waiting signal act."""

@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -46,6 +47,21 @@ def test_a_faithful_run_on_a_given_mesh_has_no_aids(run, tmp_path):
     report = run("advection", "--faithful", "--mesh", str(tmp_path / "line.vtu"), "--time", "1")
     assert report["output_width"] == 801
     assert report["departures"] == ["a given mesh, with coarsened levels", "at most 1 s of training"]
+
+
+@pytest.mark.parametrize(("options", "budget"), [({}, 15), ({"time_limit": 7}, 7)])
+def test_the_automatic_surrogate_gets_the_training_samples_only(tmp_path, monkeypatch, options, budget):
+    calls, facts = [], {"chosen": "a family", "candidates": [{"seconds": 1e6}]}
+    fit = SimpleNamespace(model=None, history={}, details=facts)
+    monkeypatch.setattr("keras_minn.models.surrogate.train_surrogate", lambda *given: calls.append(given) or fit)
+    monkeypatch.setattr("keras_minn.experiments.run.write_results", lambda *given: given)
+    written = run_experiment("advection", tmp_path / "out", model="auto", quick=True, seed=3, verbose=0, **options)
+    _, _, train, test, _, seconds, details, *_ = written
+    assert calls == [(train, budget, 3, 0, tmp_path / "out" / "keras-minn-checkpoint.npz")]
+    assert (len(train), len(test), seconds) == (125, 20, 1e6)
+    assert details.items() >= {**facts, "time_budget": budget, "paper_error": 0.0418}.items()
+    with pytest.raises(ValueError, match="Give it a time"):
+        run_experiment("advection", tmp_path / "other", model="auto", epochs=3)
 
 
 def test_a_missing_baseline_is_refused(tmp_path):

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -101,6 +102,9 @@ def test_an_unfinished_run_needs_a_decision(tmp_path):
     for check in (check_destination, checkpoint_path):
         with pytest.raises(FileExistsError, match="--resume to go on, or --overwrite"):
             check(out)
+    with pytest.raises(FileExistsError, match="are kept in") as refusal:
+        write(out, "of a run that did not ask")
+    shutil.rmtree(str(refusal.value).partition("are kept in ")[2])
     with pytest.raises(FileNotFoundError, match="unfinished"):
         read_report(out)
     assert checkpoint_path(out, overwrite=True, resume=True).exists()

@@ -1,4 +1,4 @@
-"""Several workers, several devices, and data larger than memory. Each needs a process of its own."""
+"""Several workers, several devices, and data larger than memory, in processes of their own."""
 
 import json
 import os
@@ -15,6 +15,7 @@ import tensorflow as tf
 import fem
 import keras_minn as minn
 from keras_minn.training import data, graph
+from keras_minn.training.checkpoint import Checkpoint
 
 SPACE = fem.FESpace(fem.Mesh.grid(5, 5))
 X = np.random.default_rng(0).standard_normal((37, SPACE.dim))  # an odd number, so shards are uneven
@@ -37,7 +38,12 @@ def outcome(model, history):
     return np.concatenate([*model.get_weights(), *history.history.values()], axis=None)
 
 
-def train(strategy, case, x=X, y=Y, **options):
+def train(strategy, case, x=X, y=Y, fail=False, **options):
+    def after(step, logs):
+        model.stop_training = step == 5
+        if fail and step == 3:
+            raise OSError("a callback's own error")
+
     samples, loss = {
         "native": (37, minn.L2Loss(SPACE, relative=True)),
         "a sum, by TensorFlow": (37, keras.losses.Huber(reduction="sum")),
@@ -46,6 +52,7 @@ def train(strategy, case, x=X, y=Y, **options):
     with strategy.scope():
         model, metrics = network(), [minn.RelativeL2Error(SPACE)]
     options |= {"validation_data": (x[:20], y[:20]), "metrics": metrics, "verbose": 0}
+    options |= {"callbacks": [keras.callbacks.LambdaCallback(on_train_batch_end=after)]}
     return outcome(model, minn.fit_lbfgs(model, x[:samples], y[:samples], loss, 1, **options))
 
 
@@ -66,28 +73,25 @@ def worker(index, ports, folder, expected):
     os.environ["TF_CONFIG"] = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
     os.environ["no_grpc_proxy"] = "127.0.0.1"  # noqa: SIM112
     strategy = tf.distribute.MultiWorkerMirroredStrategy()
-    for case in CASES:
+    for case in CASES[1:]:
         assert_close(train(strategy, case), expected[case])
     with pytest.raises(ValueError, match="different models or data"):
         train(strategy, "native", X + index)
 
-    def fail(step, logs):
-        if step == 12:
-            raise OSError("a callback's own error")
-
-    minn.training.checkpoint.Checkpoint.due = lambda self: True
+    Checkpoint.due = lambda self: True
     with pytest.raises((OSError, RuntimeError)[index], match="a callback's own error"):
-        callbacks = [keras.callbacks.LambdaCallback(on_train_batch_end=fail)]
-        train(strategy, "native", callbacks=callbacks, checkpoint=folder / f"{index}.npz")
-    assert_close(train(strategy, "native", checkpoint=folder / f"{index}.npz"), expected["native"])
+        train(strategy, "native", fail=True, checkpoint=folder / f"{index}.npz")
+    x, y = (np.load(folder / f"{name}.npy", mmap_mode="r") for name in "xy")
+    assert_close(train(strategy, "native", x, y, checkpoint=folder / f"{index}.npz"), expected["native"])
 
 
 def test_two_workers_train_as_one_process_does(start, status, tmp_path, expected):
     with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
         ports = [a.getsockname()[1], b.getsockname()[1]]
+    on_disk(tmp_path, x=X, y=Y)
     workers = [start(worker, index, ports, tmp_path, expected) for index in (0, 1)]
     assert [status(process) for process in workers] == [0, 0]
-    assert os.listdir(tmp_path) == ["0.npz"]
+    assert [path.name for path in tmp_path.glob("*.npz")] == ["0.npz"]
 
 
 def two_devices(expected):

@@ -1,0 +1,75 @@
+"""Changes to an experiment as the table has it, and how a run then differs from the paper's."""
+
+from dataclasses import replace
+from typing import Any
+
+from keras_minn.experiments.spec import Experiment, Level, Recipe
+
+QUICK_TRAIN, QUICK_SHARE, QUICK_TEST = 100, 6, 20  # at least 100 training samples, or a sixth of them
+QUICK_EPOCHS = 10
+QUICK_SECONDS = 15
+
+
+def supports(experiment: Experiment) -> list[float]:
+    return [step.support for step in experiment.layers if isinstance(step, Level) and step.support]
+
+
+def with_support(experiment: Experiment, first: float) -> Experiment:
+    factor = first / supports(experiment)[0]
+    layers = (
+        replace(step, support=step.support * factor) if isinstance(step, Level) and step.support else step
+        for step in experiment.layers
+    )
+    return replace(experiment, layers=tuple(layers))
+
+
+def smaller(experiment: Experiment) -> Experiment:
+    """A coarser mesh and fewer samples. Supports grow where they would no longer reach a coarse node."""
+    layers: list[Any] = []
+    before = 1.0
+    for step in experiment.layers:
+        if isinstance(step, Level):
+            level = replace(step, step=min(step.step, 4))
+            if step.support:
+                level = replace(level, support=max(step.support, before * experiment.quick_h))
+            layers.append(level)
+            before = level.step
+        else:
+            layers.append(step)
+    train, test = min(experiment.train, max(QUICK_TRAIN, experiment.train // QUICK_SHARE)), QUICK_TEST
+    return replace(
+        experiment, h=experiment.quick_h, train=train, test=test, layers=tuple(layers), auto_seconds=QUICK_SECONDS
+    )
+
+
+def shorter(recipe: Recipe, reach: float) -> Recipe:
+    starts = recipe.starts and tuple(replace(s, reach=s.reach and max(s.reach, reach)) for s in recipe.starts)
+    return replace(recipe, epochs=QUICK_EPOCHS, seconds=QUICK_SECONDS, starts=starts or None)
+
+
+def departures(
+    published: Experiment, experiment: Experiment, recipe: Recipe, initializer: str | None, model: str
+) -> list[str]:
+    """How this run differs from the paper's, beyond having our own data."""
+    paper = published.paper
+    data = {
+        "a coarser mesh and fewer samples": experiment.h not in (published.h, None),
+        "a given mesh, with coarsened levels": experiment.h is None,
+    }
+    training = {
+        "first layers that start as hat functions": recipe.hats,
+        "other supports": supports(experiment) != supports(published),
+        "normalised inputs and outputs": recipe.normalize or model in ("fno", "pod-deeponet"),
+        "a linear last layer": recipe.normalize and experiment.rectified_output and model == "minn",
+        "a relative loss": recipe.relative and not experiment.space_time,
+        "our initial weights": recipe.starts,
+        f"the {initializer} initializer": initializer not in (None, "mesh_he"),
+        "a step length per weight array": recipe.balance and not recipe.adam,
+        "Adam on mini-batches": recipe.adam and recipe.adam.batch,
+        "L-BFGS in place of Adam": paper.adam and not recipe.adam,
+        f"an L-BFGS history of {recipe.history}": recipe.history and not recipe.adam,
+        f"at most {recipe.epochs} epochs, not {paper.epochs}": recipe.epochs != paper.epochs and not recipe.adam,
+        f"at most {recipe.seconds or 0:g} s of training": recipe.seconds,
+    }
+    notes = data | ({"the automatic surrogate in place of the network": True} if model == "auto" else training)
+    return [note for note, applies in notes.items() if applies]
