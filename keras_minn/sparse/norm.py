@@ -53,7 +53,7 @@ class SquaredNorm:
 
         @tf.custom_gradient
         def form(columns: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-            product = self._tiles.multiply(values, self._tiles.gather(columns))
+            product = self._tiles.multiply(self._tiles.lay_out(values), self._tiles.gather(columns))
             return tf.reduce_sum(product * columns, axis=0), lambda upstream: product * (2 * upstream)
 
         flat = v if v.shape.rank == 2 else tf.reshape(v, [-1, self.matrix.shape[0]])
