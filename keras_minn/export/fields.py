@@ -24,7 +24,8 @@ def field_files(dataset: Dataset, prefix: str = "") -> list[str]:
 def write_fields(dataset: Dataset, folder: Path, prefix: str = "") -> None:
     """Describe the inputs and the output of `dataset` in `folder`, in files whose names start with `prefix`."""
     folder.mkdir(exist_ok=True)
-    meshes, arrays = _meshes(dataset), {}
+    meshes = _meshes(dataset)
+    arrays: dict[str, Any] = {}
     for key, mesh in meshes.items():
         mesh.write(folder / f"{prefix}{key}.vtu", overwrite=True)
         arrays |= {f"{key}_{name}": getattr(mesh, name) for name in ("points", "cells", "source_indices")}

@@ -112,14 +112,14 @@ def _compare(model: keras.Model, contents: bytes, samples: dict[str, np.ndarray]
         )
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4  # failures arrive as exceptions
-    differences = []
+    differences: list[float] = []
     try:
         session = onnxruntime.InferenceSession(contents, options, providers=["CPUExecutionProvider"])
         for count in (1, _TRIED):
             results = session.run(None, {name: x[:count] for name, x in samples.items()})
             for found, y in zip(results, expected, strict=True):
                 error = np.linalg.norm(found - y[:count]) if found.shape == y[:count].shape else np.inf
-                differences.append(error / (np.linalg.norm(y[:count]) or 1))
+                differences.append(float(error / (np.linalg.norm(y[:count]) or 1)))
     except Exception as error:  # onnxruntime's errors share no narrower class
         raise ValueError(
             f"onnxruntime cannot run this model, so no file was written ({str(error)[:300]}). "

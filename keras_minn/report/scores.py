@@ -76,7 +76,7 @@ def _features(
         return x, queries
     # Random sums of the samples span their leading directions, and cost nothing beside a decomposition.
     x, each = x.astype(np.float32), np.arange(len(x))
-    sums = sparse.csr_array((rng.choice(np.float32([-1, 1]), len(x)), (each % _SKETCH, each))) @ x
+    sums = sparse.csr_array((rng.choice([-1, 1], len(x)).astype(x.dtype), (each % _SKETCH, each))) @ x
     wide = sums.astype(np.float64)
     values, vectors = scipy.linalg.eigh(wide @ wide.T, driver="evd")
     kept = values >= 1e-10 * values[-1]

@@ -114,7 +114,7 @@ class Shape:
         return np.concatenate(parts)
 
     def unlike(self, values: np.ndarray) -> np.ndarray:
-        return (self.distances(values) > self.fences).any(axis=1)
+        return np.any(self.distances(values) > self.fences, axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import keras
 import numpy as np
@@ -13,6 +14,7 @@ from keras_minn.export.frozen import Frozen, call
 from keras_minn.layers.dirichlet import Dirichlet
 from keras_minn.layers.kernel import KernelSum
 from keras_minn.layers.mesh_conv import MeshConv
+from keras_minn.layers.mesh_unet import MeshUNet
 from keras_minn.layers.pod import PODCorrection, PODEncoder
 from keras_minn.models.fno import build_fno
 from keras_minn.models.pod_deeponet import build_pod_deeponet
@@ -88,6 +90,7 @@ def convolutions():
     return chain(
         MeshConv(SPACE, SPACE, 3, activation="gelu"),
         MeshConv(SPACE, coarse, 4, activation="silu", degree=0),
+        MeshUNet(coarse, 2, widths=3, levels=2),
         MeshConv(coarse, SPACE, 1, use_bias="node"),
         keras.layers.Flatten(),
         Dirichlet(SPACE, lambda x: x[:, 0]),
@@ -99,6 +102,12 @@ def two_inputs():
     basis = POD(SPACE, X, 5)
     u = PODCorrection(basis, SPACE.coarsen(2), 0.5)(PODEncoder(basis)(field))
     return keras.Model({"field": field, "boundary": boundary}, Dirichlet(SPACE)([u, boundary]))
+
+
+def automatic():
+    """Whichever families win in so short a time."""
+    with warnings.catch_warnings(action="ignore"):
+        return minn.fit_surrogate(fem.Dataset(X, X + 1e-3 * X**2, SPACE), 0.5, verbose=0)
 
 
 def shaken(model):
@@ -113,6 +122,7 @@ BUILDERS = {
     "float64": in_float64,
     "convolutions": convolutions,
     "two inputs": two_inputs,
+    "automatic": automatic,
     "fno": lambda: build_fno(X, Y, (7, 7), depth=1, channels=3, modes=2, head=4),
     "fno in 1D": lambda: build_fno(X[:, :2], Y, (49,), depth=1, channels=3, modes=4, hidden=(5,)),
     "pod-deeponet": lambda: build_pod_deeponet(X, Y, (7, 7), modes=4, hidden=(5,), filters=(2,)),
