@@ -57,8 +57,7 @@ def _train(args: Namespace, checkpoint: Path) -> None:
         needed = math.ceil(args.time - budget + _SHORTEST_TRAINING)
         message = f"--time {args.time:g} is too short: starting, training and saving take {needed} s or more"
         warnings.warn(message, stacklevel=1)
-    resumable = {"checkpoint": checkpoint} if "checkpoint" in train_surrogate.__annotations__ else {}
-    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, int(not args.quiet), **resumable)
+    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, int(not args.quiet), checkpoint)
     seconds = time.monotonic() - begun
     details = fit.details | details
     report = write_results(args.out, fit.model, train, test, fit.history, seconds, details, args.overwrite)

@@ -6,12 +6,14 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from fem.io.arrays import table
 from fem.io.arrays._base import MOST_TEXT_BYTES, reading
 from fem.io.arrays._names import unchosen
+from fem.io.arrays._numbers import is_number
 from fem.io.limits import check_size
 
 _MOST_ROWS, _MOST_CELLS = 1_048_576, 100_000_000
@@ -29,7 +31,7 @@ def read(path: Path, wanted: str | None) -> tuple[table.Table, str, str | None]:
                 limit = min(MOST_TEXT_BYTES, 10_000_000 + _MOST_PACKING * path.stat().st_size)
                 check_size(sum(member.file_size for member in archive.infolist()), limit, "bytes once unpacked")
             with closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
-                sheets = {sheet.title: sheet for sheet in book.worksheets if next(_rows(sheet), None)}
+                sheets = {sheet.title: sheet for sheet in book.worksheets if _has_numbers(sheet)}
                 name, _, columns = (wanted or "").partition(":")
                 if name not in sheets:
                     if len(sheets) > 1:
@@ -45,6 +47,10 @@ def read(path: Path, wanted: str | None) -> tuple[table.Table, str, str | None]:
         width = max((len(cells) for _, cells in rows), default=0)
         found = table.build(rows, lambda cells: cells + [""] * (width - len(cells)), comments)
         return found, name, columns or None
+
+
+def _has_numbers(sheet: Any) -> bool:
+    return any(cell.strip() and is_number(cell) for _, cells in islice(_rows(sheet), 100) for cell in cells)
 
 
 def _is_comment(cell: str) -> bool:

@@ -125,7 +125,7 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
 def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each target the index of the point that lies on it, or -1, and how far off such a point may be."""
     if not (np.abs(points) < 1e100).all() or not (np.abs(targets) < 1e100).all():
-        raise ValueError("its coordinates are not all finite. Export them again.")
+        raise ValueError("some coordinates are missing or not finite. Export them again.")
     tree = cKDTree(targets)
     gaps = tree.query(targets, 2)[0][:, 1]
     rounding = 1e-9 * np.ptp(targets, axis=0).max()

@@ -22,6 +22,8 @@ NODE = re.compile(rf"(node|vertex|point|dof|element|elem|cell){_ID}|nid|eid")
 AXIS = re.compile(
     r"(?:coord(?:inate)?s?[ _]?)?([xyzr])(?:[ _-]?(?:coord(?:inate)?|location))?|(?:points|coords?)[:_](\d)"
 )
+_TOTAL = re.compile(r"(grand )?(total|sum|mean|average):?")
+_UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
 _PROBES = 21
 
 Row = tuple[int, Any]  # a line's number, and what `split` makes cells of
@@ -67,9 +69,11 @@ def build(
     seen = [cells for _, row in probes(rows) if _count(cells := split(row))] or [split(rows[-1][1])]
     width = Counter(map(len, seen)).most_common(1)[0][0]
     seen = [cells for cells in seen if len(cells) == width][-max(3, 20_000 // width) :]
-    text = [j for j in range(width) if not any(cells[j].strip() and is_number(cells[j]) for cells in seen)]
-    text = [j for j in text if not all(is_number(cells[j]) for cells in seen)]
-    start = _start(rows, split, width, text, seen)
+    bare = [j for j in range(width) if not any(cells[j].strip() and is_number(cells[j]) for cells in seen)]
+    text = [j for j in bare if not all(is_number(cells[j]) for cells in seen)]
+    if len(rows) > 2 and any(_TOTAL.fullmatch(key(cell)) for cell in split(rows[-1][1])[:2]):
+        rows = rows[:-1]
+    start = _below_header(rows, split, width, _start(rows, split, width, text, seen))
     if start == len(rows):
         raise ValueError("it holds a header but no rows of numbers. Export it again.")
     above = [row for row in comments if row[0] < rows[start][0]][-1:]
@@ -78,7 +82,11 @@ def build(
     body = [(line, row) for line, row in rows[start:] if row not in headers]  # files joined end to end
     check_room((len(body), width))
     mark = _numbers.decimal_mark(((line, split(row)) for line, row in body), usual_mark) if commas else "."
-    values, texts = _fill(body, split, width, text, mark)
+    values, texts = _fill(body, split, width, bare, mark)
+    for j in set(bare) - set(text):  # empty where it was probed
+        if None not in (numbers := [_numbers.parse(cell, mark) for cell in texts[j]]):
+            values[:, j] = numbers
+            del texts[j]
     blank = [j for j in np.flatnonzero(np.isnan(values).all(axis=0)) if j not in texts and not (names and names[j])]
     blank = [j for j in blank if not any(cells[j].strip() for cells in seen)]
     # Only margins go: an empty column among the others is a missing value.
@@ -96,6 +104,8 @@ def _start(rows: Sequence[Row], split: Callable[[Any], list[str]], width: int, t
     filled = _count(seen[-1])
     for i, (line, row) in enumerate(rows):
         cells = split(row)
+        if all(_UNIT.fullmatch(cell.strip()) for cell in cells):
+            continue
         numbers = [cell.strip() for j, cell in enumerate(cells) if j not in text]
         first = next((cell for cell in cells if cell.strip()), "")
         fits = len(cells) == width and first
@@ -120,13 +130,28 @@ def _start(rows: Sequence[Row], split: Callable[[Any], list[str]], width: int, t
     return len(rows)
 
 
+def _below_header(rows: Sequence[Row], split: Callable[[Any], list[str]], width: int, start: int) -> int:
+    """`start`, or an earlier row if that follows the header: a row with few numbers is then faulty, and no title."""
+    first = start
+    for i in range(start - 1, max(start - 6, -1), -1):
+        cells = [cell.strip() for cell in split(rows[i][1])]
+        if len(cells) != width or width < 2 or all(map(_UNIT.fullmatch, cells)):
+            break
+        if not any(map(is_number, cells[1:])):
+            return first
+        if i == start - 1 and (not cells[0] or any(p.fullmatch(key(cells[0])) for p in (INDEX, SAMPLE, NODE, AXIS))):
+            break  # a header with numbers for names
+        first = i
+    return start
+
+
 def _header(above: Sequence[Row], words: Callable[[Any], list[list[str]]], width: int, seen: list) -> tuple[str, ...]:
     """The names in the nearest row above the numbers that has one for each column."""
     needed = max(j for cells in seen for j, cell in enumerate(cells) if cell.strip()) + 1
     for line, row in above:
         for cells in words(row):
             names = [cell.strip() for cell in cells]
-            if all(re.fullmatch(r"|\[.*\]|\(.*\)|-", name) for name in names):
+            if all(_UNIT.fullmatch(name) for name in names):
                 break  # units
             if len(names) == width - 1 > 0 and len({other[0] for other in seen}) == len(seen) > 1:
                 if needed < width:

@@ -186,7 +186,7 @@ class Reader:
             sites = locate(self.mesh, stored.points, stored.on_cells, stored.cells)
         except ValueError as error:
             raise ValueError(
-                f"The {role} do not lie on the mesh: {str(error).rstrip('.')}. Give the mesh that they were computed "
+                f"The {role} do not lie on the mesh: {str(error).partition('. Export')[0]}. Give the mesh that they were computed "
                 "on, in the same units, and export the values at its nodes."
             ) from None
         if sites_only:

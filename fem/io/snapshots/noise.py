@@ -28,7 +28,7 @@ def is_noise(space: FESpace, rows: np.ndarray) -> bool:
     jumps = _Jumps(space, rows)
     if jumps.ratio is None or not _STRIPED < jumps.ratio < _WAVE or jumps.is_resolved():
         return False
-    return jumps.ratio > _SHUFFLED or (jumps.is_everywhere() and jumps.best_gain() > 4)
+    return jumps.ratio > _SHUFFLED or jumps.best_gain() > 4
 
 
 def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
@@ -36,7 +36,7 @@ def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
     jumps = _Jumps(space, rows)
     if jumps.ratio is None or not _SUSPECT < jumps.ratio <= _STRIPED or jumps.is_resolved():
         return False
-    return jumps.is_everywhere() and jumps.best_gain() > 9
+    return jumps.best_gain() > 9
 
 
 def is_speckled(space: FESpace, rows: np.ndarray) -> bool:
@@ -80,10 +80,6 @@ class _Jumps:
         mean = sparse.csr_array((1 / counts[row], (row, self.b)), shape=(len(nodes), self.size))
         of_noise = np.mean(self.near**2) * np.mean(1 + 1 / counts) / 2
         return bool(np.mean((self.values[nodes] - mean @ self.values) ** 2) < 0.73 * of_noise)
-
-    def is_everywhere(self) -> bool:
-        """Whether most neighbours differ, unlike those of a field that is constant in patches."""
-        return bool(np.median(self.near, axis=0).sum() > 0.15 * self.random.sum())
 
     def best_gain(self) -> float:
         """By what factor squared jumps would shrink if each node could choose its neighbours."""

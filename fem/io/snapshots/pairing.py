@@ -39,8 +39,14 @@ def consistent(readings: Sequence[Readings]) -> list[list[Field]]:
 def pair_up(fields: Sequence[Field]) -> None:
     """Bring labelled samples into one order: that of the last labelled field. Refuses labels that half match."""
     *others, lead = [field for field in fields if field.stored.labels] or [fields[-1]]
+    wanted = _ids(lead.stored.labels) if lead.stored.labels else []
+    numbered = all(len(key) == 1 and isinstance(key[0], float) for key in wanted)
+    if numbered and wanted != sorted(wanted) and any(not field.stored.labels for field in fields):
+        lead.doubts.append(
+            f"The samples of the {lead.role} are not in the order of their numbers. They are paired as they stand."
+        )
     for field in others:
-        ids, wanted = _ids(field.stored.labels), _ids(lead.stored.labels)
+        ids = _ids(field.stored.labels)
         if ids == wanted or not set(ids) & set(wanted) or len(set(ids)) < len(ids):
             continue
         if set(ids) == set(wanted):

@@ -15,6 +15,7 @@ from fem.io.arrays.table import AXIS, INDEX, NODE, SAMPLE, Table, key
 from fem.io.snapshots.sites import locate
 from fem.mesh import Mesh
 
+_REMARK = re.compile(r"(remark|note|comment)s?|description|date|status|author")
 _STEP = re.compile(r"t|time|step|time ?step")
 
 
@@ -31,15 +32,16 @@ class TableFile:
         """The values without their columns of labels. A row is probably a sample."""
         table, labels, certain = self.table, (), False
         columns = list(range(table.values.shape[1]))
-        for j in columns[:3]:
-            name, cells = key(table.names[j]) if table.names else None, self._labels(j)
-            if cells and len(columns) > 1 and j == columns[0]:
-                named = name is not None and bool(SAMPLE.fullmatch(name))
-                if named or j in table.texts or (name is not None and INDEX.fullmatch(name)):
-                    columns.remove(j)
-                    # pandas' index tells nothing unless the rows were shuffled.
-                    if named or j in table.texts or name == "id" or (np.diff(table.values[:, j]) < 0).any():
-                        labels, certain = cells, named and name not in ("name", "label")
+        columns = [j for j in columns if not self._is_remark(j)]
+        for j in list(columns):
+            name = key(table.names[j]) if table.names else None
+            named, leading = name is not None and bool(SAMPLE.fullmatch(name)), j == columns[0]
+            index = leading and (j in table.texts or (name is not None and INDEX.fullmatch(name)))
+            if (named or index) and len(columns) > 1 and (cells := self._labels(j)):
+                columns.remove(j)
+                # pandas' index tells nothing unless the rows were shuffled.
+                if named or j in table.texts or name == "id" or (np.diff(table.values[:, j]) < 0).any():
+                    labels, certain = cells, named and name not in ("name", "label")
         if not table.names and len(columns) - 1 in _sizes(mesh) and _counts(table.values[:, 0]):
             columns = columns[1:] if len(columns) not in _sizes(mesh) and columns[0] == 0 else columns
         if self.wanted is not None:
@@ -63,7 +65,7 @@ class TableFile:
         if steps is not None and not self._repeats(axes or [j for j in [ids] if j is not None], steps):
             steps = None
         columns = [j for j in range(table.values.shape[1]) if j not in {ids, steps, *axes, *skipped}]
-        if not columns:
+        if not (columns := [j for j in columns if not self._is_remark(j)]):
             return None
         if keys:
             names = self._names(columns)
@@ -93,8 +95,13 @@ class TableFile:
         whole = frames.series(((repr(label), part(np.array(rows))) for label, rows in groups.items()), len(groups))
         return replace(whole, labels=tuple(groups) if SAMPLE.fullmatch(keys[steps]) and len(samples) == 1 else ())
 
+    def _is_remark(self, j: int) -> bool:
+        table = self.table
+        named = bool(table.names) and bool(_REMARK.fullmatch(key(table.names[j])))
+        return named and (j in table.texts or bool(np.isnan(table.values[:, j]).all()))
+
     def _first(self, pattern: re.Pattern[str], but: str = "") -> int | None:
-        names = self.table.names[:8]
+        names = self.table.names
         return next((j for j, name in enumerate(names) if pattern.fullmatch(key(name)) and name != but), None)
 
     def _axes(self, mesh: Mesh | None, ids: int | None) -> list[int]:

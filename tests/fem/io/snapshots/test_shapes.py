@@ -178,12 +178,13 @@ def test_outside_data(shared):
         read(data / f"{name}.npz", f"{data / name}.npz:inputs", f"{data / name}.npz:outputs")
     read(fem.Mesh.grid(16, 16), f"{data}/darcy16.npz:x_train", f"{data}/darcy16.npz:y_train")
     fenics, brain = data / "brain_fenics_order.npz", data / "brain_recovery.npz"
-    with pytest.raises(ValueError, match="dof order"):
-        read(brain, f"{fenics}:mu", f"{fenics}:u")
+    ordered = np.load(brain)
+    for x, y in ((f"{fenics}:mu", ordered["outputs"][:20]), (ordered["inputs"][:20], f"{fenics}:u")):
+        with pytest.raises(ValueError, match="dof order"):
+            read(brain, x, y)
     found = read(brain, f"{fenics}:mu", f"{fenics}:u", dof_coordinates=fenics)
-    with np.load(brain) as truth:
-        assert_array_equal(found.inputs, truth["inputs"][:20])
-        assert_array_equal(found.outputs, truth["outputs"][:20])
+    assert_array_equal(found.inputs, ordered["inputs"][:20])
+    assert_array_equal(found.outputs, ordered["outputs"][:20])
 
 
 def test_several_inputs_on_two_meshes(case):

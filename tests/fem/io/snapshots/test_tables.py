@@ -109,6 +109,12 @@ def test_text_columns_and_missing_values(case):
         read(case.mesh, file, case.u)
 
 
+def test_labels_and_remarks_may_stand_anywhere(case):
+    file = write("p.csv", ["a,Notes,case"], case.mu[:, 0], ["", "checked", *[""] * 5], range(7, 0, -1))
+    with pytest.warns(UserWarning, match="paired as they stand"):
+        assert_array_equal(read(case.mesh, file, case.u).inputs, case.mu[:, :1])
+
+
 def test_workbooks(case):
     book = openpyxl.Workbook()
     book.active.title = "design"
@@ -119,7 +125,7 @@ def test_workbooks(case):
     fields = book.create_sheet("fields")
     for row in case.u.T.tolist():
         fields.append(row)
-    book.create_sheet("unused")
+    book.create_sheet("read me").append(["Sweep of March"])
     book.save("a.xlsx")
     data = read(case.mesh, "a.xlsx:design", "a.xlsx:fields")
     assert_allclose(data.inputs, case.mu)
