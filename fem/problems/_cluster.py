@@ -24,15 +24,17 @@ class _Backend(DaskDistributedBackend):
     def submit(self, func: Any, callback: Callable[[Any], None]) -> Future:
         def report(future: Future) -> None:
             if failure := future.exception():
-                callback(failure)
+                callback(_Lost(failure))
 
         future = super().submit(func, callback)
         future.add_done_callback(report)
         return future
 
     def retrieve_result_callback(self, out: Any) -> Any:
-        if isinstance(out, BaseException):
-            raise _Lost from out
+        if isinstance(out, CancelledError | asyncio.CancelledError):
+            out = _Lost(out)
+        if isinstance(out, _Lost):
+            raise out
         return super().retrieve_result_callback(out)
 
     def effective_n_jobs(self, n_jobs: int) -> int:
@@ -59,7 +61,7 @@ def backend(address: str) -> Iterator[Any]:
             ) from error
         yield _Backend(client=client)
     except _Lost as lost:
-        cause = lost.__cause__
+        [cause] = lost.args
         if isinstance(cause, CancelledError | asyncio.CancelledError | OSError):
             raise ConnectionError(
                 f"The Dask scheduler at {address} went away. Start it again; samples in the cache are kept."

@@ -137,6 +137,14 @@ def held_up(folder):
     return Held(MESH)
 
 
+def diverging():
+    class Diverging(PorousMedia):
+        def solve(self, f):
+            return f * np.nan
+
+    return Diverging(MESH)
+
+
 def wait_for(condition, run):
     deadline = time.monotonic() + 300
     while not condition():
@@ -173,6 +181,9 @@ asyncio.run(main())
             files = ["--out", f"{tmp_path}/{name}.npz", "--cache", f"{tmp_path}/{name}"]
             assert main([*command, *files, *extra]) == 0
         assert_begins(fem.Dataset.load(tmp_path / "there.npz"), fem.Dataset.load(tmp_path / "here.npz"))
+
+        with pytest.raises(RuntimeError, match=r"^Diverging did not converge on sample 0"):
+            diverging().dataset(2, scheduler=address)
 
         for name in ("go", f"{second.pid}.pid"):
             (tmp_path / name).unlink()
