@@ -37,10 +37,6 @@ def build_mesh(
 
     Block types are meshio's. `merge` is as in `Mesh.read`.
     """
-    if len(blocks) == 1 and blocks[0][0] is None:  # bare arrays, whose cell type is yet to be told
-        from fem.io.meshes import arrays
-
-        return arrays.read({"points": points, "cells": blocks[0][1]}, 0, merge)
     points = real_array(points, "The mesh's points")
     check_size(len(points), MOST_POINTS, "points")
     check_size(sum(len(cells) for _, cells in blocks), MOST_CELLS, "cells")

@@ -32,7 +32,7 @@ _FORMATS = {
     "VTK XML": ("vtk_xml", ".vtu .vtp .vts .vtr .vti .pvtu .pvtp .pvts .pvtr .pvti .vtm .pvd", rb"<(?s:.*?)VTKFile"),
     "XDMF": ("xdmf", ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3", rb"<(?s:.*?)Xdmf"),
     "DOLFIN XML": ("dolfin", ".xml", rb"<(?s:.*?)dolfin"),
-    "Medit": ("medit", ".mesh", rb"(#.*\s+)*MeshVersionFormatted"),
+    "Medit": ("medit", ".mesh", rb"(#.*+\s++)*+MeshVersionFormatted"),
     "Abaqus": ("abaqus", ".inp", rb"(?i:\*(\*|heading|node|part|preprint))"),
     "Nastran": ("nastran", ".bdf .nas .fem .nastran .blk", rb"(?ms:.*?^(BEGIN BULK|GRID[ ,*\t]|CEND|SOL ))"),
     "COMSOL": ("comsol", ".mphtxt .txt .csv", rb'"?(%|#.*COMSOL)'),

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 
 import meshio
@@ -24,6 +25,12 @@ def test_meshes_from_other_programs(shared, capfd):
         assert len(mesh.points) == expected["vertices"], name
         assert mesh.measure == pytest.approx(expected["measure"], rel=1e-6), name
         assert mesh.points.shape[1] == mesh.dim, name
+        assert len(np.unique(mesh.source_cells)) == mesh.source_cell_count, name
+        if mesh.cell_type != "hexahedron" or importlib.util.find_spec("sfepy"):
+            x = np.tile(mesh.source_points[:, 0], (2, 1))  # a value for each of the file's points
+            data = fem.Dataset(np.ones((2, 1)), x, output_space=fem.FESpace(mesh))
+            np.testing.assert_array_equal(data.outputs[0], data.output_space.nodes[:, 0])
+            assert data.output_space.mass_matrix.sum() == pytest.approx(expected["measure"], rel=1e-6), name
     assert tuple(capfd.readouterr()) == ("", "")
 
 

@@ -10,7 +10,8 @@ from fem.io.meshes import _scan
 
 _SOLIDS = {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10", 15: "wedge", 20: "hexahedron20"}
 _FAMILIES = {
-    r"(?:[A-Z]*C3D|COH3D|GK3D|Q3D|CSS|SC)(\d+)": _SOLIDS | {27: "hexahedron20"},
+    r"(?:[A-Z]*C3D|COH3D|GK3D|Q3D|CSS|SC)(\d+)": _SOLIDS
+    | {13: "pyramid", 14: "pyramid", 18: "wedge", 27: "hexahedron20"},
     r"(?:CPS|CPEG?|CG?AX|[A-Z]+C2D|[AD]C+AX|COH2D|COHAX|GKP[SE]|GKAX|WARP2D|(?:SF)?M3D|R3D|D?S|STRI)(\d)": {
         **{3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
     },

@@ -49,14 +49,19 @@ class RawMesh:
 
 
 class Numbering:
-    """The places of the numbers that a file gives its nodes or elements, which may be sparse and in any order."""
+    """The places of the numbers that a file gives its nodes or elements, which may be sparse and in any order.
 
-    def __init__(self, numbers: np.ndarray, what: str = "node") -> None:
+    A node may be defined again, if `points` shows it at the same place.
+    """
+
+    def __init__(self, numbers: np.ndarray, points: np.ndarray | None = None, what: str = "node") -> None:
         self._order, self._what = np.argsort(numbers, kind="stable"), what
         self._sorted = numbers[self._order]
-        twice = self._sorted[1:][self._sorted[1:] == self._sorted[:-1]]
-        if len(twice):
-            raise ValueError(f"it defines {what} {twice[0]} twice")
+        again = np.flatnonzero(self._sorted[1:] == self._sorted[:-1])
+        if points is not None:
+            again = again[(points[self._order[again]] != points[self._order[again + 1]]).any(axis=1)]
+        if len(again):
+            raise ValueError(f"it defines {what} {self._sorted[again[0]]} twice")
         # A table is several times faster than a search, where the numbers are dense enough for one.
         self._table = None
         if len(numbers) and self._sorted[0] >= 0 and self._sorted[-1] < 4 * len(numbers):

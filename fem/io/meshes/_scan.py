@@ -156,7 +156,7 @@ class Cursor:
         if count * (dtype.itemsize if self.order else 2) > len(self.data) - self.at + (not self.order):
             raise EOFError
         if self.order:
-            values = np.frombuffer(self.data, dtype.newbyteorder(self.order), count, self.at)
+            values = np.frombuffer(self.data, dtype.newbyteorder(">" if self.order == ">" else "<"), count, self.at)
             self.at += values.nbytes
             return values.astype(dtype)
         values = np.empty(count, dtype if dtype.kind == "f" else np.int64)

@@ -22,6 +22,7 @@ _TYPES = {
 _ORDER = {8: TENSOR_ORDER["quad"], 11: TENSOR_ORDER["hexahedron"], 13: [0, 2, 1, 3, 5, 4]}
 _CHAINS = {4: 2, 6: 3}  # a polyline is lines and a strip is triangles, of this many points each
 _SIZES = {3: 2, 5: 3, 8: 4, 9: 4, 10: 4, 11: 8, 12: 8, 13: 6, 14: 5}
+_LONGER = {(14, 13), (14, 14)}  # Gmsh marks pyramids of second order as linear
 POLY_CODES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}  # in the order of their cell data
 
 Cells = tuple[np.ndarray, np.ndarray]  # each cell's number of points, and all the points
@@ -42,7 +43,7 @@ def unstructured(points: np.ndarray, cells: Cells, codes: np.ndarray, point_data
         if code not in _TYPES:
             name = "polyhedra" if code == 42 else f"cells of VTK's type {code}"
             raise ValueError(f"{name} are not supported. Apply ParaView's Tetrahedralize filter and save it again.")
-        if size != _SIZES.get(code, size):
+        if size != _SIZES.get(code, size) and (code, size) not in _LONGER:
             raise ValueError(f"a {_TYPES[code]} cell has {size} points")
         if code in _CHAINS:
             copies[start:stop] = size - _CHAINS[code] + 1

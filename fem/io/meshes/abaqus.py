@@ -188,7 +188,7 @@ class _Piece:
                 start, axis = np.array(ends[:3]), np.subtract(ends[3:], ends[:3])
                 turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True)
                 points = turn.apply(points - start) + start
-        self.raw, place = RawMesh(points), Numbering(np.concatenate(part.numbers))
+        self.raw, place = RawMesh(points), Numbering(np.concatenate(part.numbers), points)
         blocks = [(name, rows) for name, rows in part.elements if len(rows)]
         for name, rows in blocks:
             self.raw.add(name, place(rows[:, 1:]))

@@ -42,7 +42,7 @@ def read(arrays: Mapping[str, np.ndarray], base: int, merge: bool | None) -> Mes
     check_size(max(points.shape, default=0), MOST_POINTS, "points")
     check_size(max(cells.shape), MOST_CELLS, "cells")
     edges = arrays["e"] if cell_name == "t" and "e" in arrays else None
-    errors = []
+    errors: list[tuple[int, int, ValueError]] = []
     for across, turned in ((False, False), (True, True), (False, True), (True, False)):
         x, rows = points.T if across else points, cells.T if turned else cells
         if x.ndim == rows.ndim == 2 and 1 <= x.shape[1] <= 3 and len(x) > 1 and rows.size and rows.shape[1] <= 27:

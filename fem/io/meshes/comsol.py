@@ -19,7 +19,7 @@ _KINDS = {
     **{"vtx": "vertex", "ver": "vertex", "poi": "vertex", "edg": "line", "lin": "line", "int": "line", "seg": "line"},
     **{"tri": "triangle", "qua": "quad", "tet": "tetra", "pyr": "pyramid", "pri": "wedge", "hex": "hexahedron"},
 }
-_OBJECT = re.compile(rb"(?m)^[ \t]*0[ \t]+0[ \t]+1\s++(?:#.*\s++)*+\d+[ \t]+([A-Z]\w+)")
+_OBJECT = re.compile(rb"(?m)^[ \t]*0[ \t]+0[ \t]+1\s++(?:#.*+\s++)*+\d+[ \t]+([A-Z]\w+)")
 _TYPE = re.compile(rb"(?m)^[ \t]*\d[ \t]+(vtx|edg|tri|quad|tet|pyr|prism|hex)2?\b")
 _VERTICES = re.compile(rb"(?m)^[ \t]*\d+[ \t]*# number of mesh (?:vertices|points)")
 _ENTITIES = re.compile(rb"(?m)^[ \t]*\d+[ \t]*# number of (?:geometric entity indices|domains)")

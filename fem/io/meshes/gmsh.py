@@ -191,7 +191,7 @@ class _Reader:
                 tables.append((code, tags, table[:, 3:].reshape(-1, 1 + tags + _type(code)[1])))
         else:
             for table in records(_scan.numbers(body, int), _text_layout):
-                tables.append((*table[0, 1:3].tolist(), np.delete(table, [1, 2], axis=1)))
+                tables.append((int(table[0, 1]), int(table[0, 2]), np.delete(table, [1, 2], axis=1)))
         for code, tags, rows in tables:
             self.elements.append((code, rows[:, 0], rows[:, 1 + tags :], rows[:, 1] * (tags > 0)))
         if (found := sum(len(rows) for *_, rows in tables)) != total:
@@ -199,7 +199,7 @@ class _Reader:
 
     def assemble(self) -> RawMesh:
         raw = RawMesh(np.vstack([points for _, points in self.nodes]))
-        place = Numbering(np.concatenate([tags for tags, _ in self.nodes]))
+        place = Numbering(np.concatenate([tags for tags, _ in self.nodes]), raw.points)
         for code, _, rows, owner in self.elements:
             kind, nodes = _TYPES[code]
             name = kind if nodes == KINDS[kind][1] else f"{kind}{nodes}"
@@ -238,5 +238,5 @@ def _values(file: Cursor, tags: list[np.ndarray]) -> np.ndarray:
         header = [file.filled_line() for _ in range(int(file.filled_line()))]
     numbers, given = _numbered(file, int(header[2]), check_size(int(header[1]), 9, "components"))
     values = np.full((sum(map(len, tags)), given.shape[1]), np.nan)
-    values[Numbering(np.concatenate(tags), "node or element")(numbers)] = given
+    values[Numbering(np.concatenate(tags), what="node or element")(numbers)] = given
     return values[:, 0] if values.shape[1] == 1 else values

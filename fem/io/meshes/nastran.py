@@ -54,7 +54,7 @@ def read(path: Path) -> RawMesh:
     points = _reals([word for grid in grids for word in grid[2:]]).reshape(-1, 3)
     for system, chosen in groups(_scan.convert([grid[1] or default or "0" for grid in grids], int)):
         points[chosen] = _to_basic(points[chosen], system, systems)
-    raw, place = RawMesh(points), Numbering(_scan.convert([grid[0] for grid in grids], int))
+    raw, place = RawMesh(points), Numbering(_scan.convert([grid[0] for grid in grids], int), points)
     for cell_type, run in groupby(cells, key=lambda cell: cell[0]):
         _, labels, nodes = zip(*run, strict=True)
         rows = _scan.convert([word for row in nodes for word in row], int).reshape(len(nodes), -1)
@@ -120,7 +120,7 @@ def _to_basic(points: np.ndarray, number: int, systems: dict, depth: int = 0) ->
         )
     kind, parent, anchors = systems[number]
     origin, on_z, in_xz = _to_basic(anchors, parent, systems, depth + 1)
-    r, first, second = points[:, 0], *np.radians(points[:, 1:]).T
+    r, (first, second) = points[:, 0], np.radians(points[:, 1:]).T
     if kind == "C":
         points = np.column_stack([r * np.cos(first), r * np.sin(first), points[:, 2]])
     elif kind == "S":

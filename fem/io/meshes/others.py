@@ -24,11 +24,11 @@ _LOCK = threading.RLock()  # redirections of the standard streams must nest
 _ENDLESS = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
 # Where a header states the numbers of points and of cells.
 _CLAIMS = {
-    "off": (rb"OFF\s+(?:#.*\s+)*(\d+)", rb"OFF\s+(?:#.*\s+)*\d+\s+(\d+)"),
+    "off": (rb"OFF\s+(?:#.*+\s++)*+(\d+)", rb"OFF\s+(?:#.*+\s++)*+\d+\s+(\d+)"),
     "ply": (rb"element vertex (\d+)", rb"element face (\d+)"),
     "su2": (rb"NPOIN= *(\d+)", rb"NELEM= *(\d+)"),
     "tecplot": (rb"(?i)\b(?:NODES|N) *= *(\d+)", rb"(?i)\b(?:ELEMENTS|E) *= *(\d+)"),
-    "avsucd": (rb"\A\s*(?:#.*\s+)*(\d+)", rb"\A\s*(?:#.*\s+)*\d+\s+(\d+)"),
+    "avsucd": (rb"\A\s*(?:#.*+\s++)*+(\d+)", rb"\A\s*(?:#.*+\s++)*+\d+\s+(\d+)"),
 }
 
 

@@ -128,7 +128,7 @@ class _File:
                 data = data if self.raw else _unpadded(data)
             else:
                 data = _unpadded(text.encode())
-            values = np.frombuffer(self.unpacked(data, size * dtype.itemsize), dtype.newbyteorder(self.order))
+            values = np.frombuffer(self.unpacked(data, size * dtype.itemsize), self.order + dtype.str[1:])
         if len(values) != size:
             raise ValueError(f"its array {element.get('Name', '')!r} has {len(values)} values instead of {size}")
         values = values.astype(dtype if dtype.kind == "f" or form != "ascii" else np.int64)

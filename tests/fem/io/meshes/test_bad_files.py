@@ -152,6 +152,7 @@ def test_the_cause_is_named(tmp_path):
         ("a.msh", sample(tmp_path, "b.vtu").read_text(), r"looks like VTK XML\. Rename it to end in \.vtu"),
         ("a.msh", "$MeshFormat\n5.0 0 8\n$EndMeshFormat\n", "format version 5"),
         ("a.vtk", " \n", "empty"),
+        ("a.vtk", "# " * 99 + "\nhello", "does not begin"),
         ("a.txt", "1 2\n3 4\n", "no COMSOL mesh"),
         ("a.txt", TYPED["a.txt"].replace("0 1\n", "2 0\n"), "degenerate"),
         ("a.txt", TYPED["a.txt"].replace("0 1\n", "0 NaN\n"), r"point 2 is \[0.0, nan\]"),

@@ -97,10 +97,10 @@ def test_abaqus_element_types(read, name, nodes, measure):
 
 
 def test_abaqus_includes_and_local_systems(read, tmp_path):
-    (tmp_path / "nodes.txt").write_text("1, 0., 0.\n2, 2.D0,\n3, , 1.\n")
+    (tmp_path / "nodes.txt").write_text("1, 0., 0.\n2, 2.D0,\n3, , 1.\n1, 0., 0.\n")
     (tmp_path / "cells.inp").write_text("*Element, type=CPS3\n1, 1, 2, 3\n")
     mesh = read("a.inp", "*System\n1.,1.,0., 1.,2.,0.\n*Node, input=nodes.txt\n*INCLUDE, INPUT=cells.inp\n")
-    np.testing.assert_allclose(mesh.points, [(1, 1), (1, 3), (0, 1)])
+    np.testing.assert_allclose(mesh.points[mesh.cells[0]], [(1, 1), (1, 3), (0, 1)])
     for text, cause in [
         ("*Include, input=b.inp\n", "circle"),
         ("*Node\n1,0,0\n*NGEN\n1,5\n", "NGEN"),
@@ -221,7 +221,7 @@ def test_freefem_and_medit_labels(read):
     points, cells = np.pad(GRID.points, ((0, 0), (0, 1))), np.pad(GRID.cells + 1, ((0, 0), (0, 1)))
     left = lines(np.pad(GRID.boundaries["left"] + 1, ((0, 0), (0, 1)), constant_values=4))
     medit = (
-        f'# a comment\nMeshVersionFormatted 2\nDimension\n2\nIdentifier\n"G=Vertices"\nVertices 12\n{lines(points)}'
+        f'{"# " * 60}\nMeshVersionFormatted 2\nDimension\n2\nIdentifier\n"G=Vertices"\nVertices 12\n{lines(points)}'
         f"Edges\n2\n{left}RequiredEdges 1\n1\nTriangles\n12\n{lines(cells)}End\n"
     )
     for mesh in (read("a.msh", f"12 12 2\n{lines(points)}{lines(cells)}{left}"), read("a.mesh", medit)):
@@ -258,7 +258,8 @@ def test_xdmf_of_dolfinx_with_tags_and_steps(read, tmp_path):
     text = xdmf(
         '<Grid Name="mesh"><Topology TopologyType="Triangle" NumberOfElements="12" NodesPerElement="3">'
         '<DataItem Dimensions="12 3" NumberType="Int" Format="HDF">a.h5:/Mesh/cells</DataItem></Topology>'
-        '<Geometry GeometryType="XY"><DataItem Dimensions="12 2" Format="HDF">a.h5:/Mesh/x</DataItem></Geometry></Grid>',
+        '<Geometry GeometryType="XY"><DataItem Dimensions="12 2" Format="HDF">a.h5:/Mesh/x</DataItem>'
+        "</Geometry></Grid>",
         f'<Grid Name="facets">{include}<Topology TopologyType="PolyLine" NodesPerElement="2">'
         f'{item(GRID.boundaries["top"])}</Topology><Attribute Center="Cell">{item([[7]] * 3)}</Attribute></Grid>',
         f'<Grid Name="cells">{include}<Topology TopologyType="Triangle">{item(GRID.cells[::-2])}</Topology></Grid>',

@@ -47,7 +47,7 @@ def sheared():
 def cells_of(code):
     source = sources.vtkCellTypeSource()
     source.SetCellType(code)
-    source.SetBlocksDimensions(2, 1, 3)
+    source.SetBlocksDimensions(2, 1, 1)
     return output(source)
 
 
@@ -81,7 +81,7 @@ CASES = {
     "surface": (plane, ".vtp", 1),
     "strips": (lambda: output(filters.vtkStripper(), output(filters.vtkTriangleFilter(), plane())), ".vtp", 1),
     **{
-        f"solid {c}": (lambda c=c: cells_of(c), ".vtu", 6) for c in (10, 12, 13, 14, 24, 25, 26, 27, 29, 71, 72, 73, 78)
+        f"solid {c}": (lambda c=c: cells_of(c), ".vtu", 2) for c in (10, 12, 13, 14, 24, 25, 26, 27, 29, 71, 72, 73, 78)
     },
     **{f"plane {c}": (lambda c=c: cells_of(c), ".vtu", 2) for c in (3, 21, 22, 23, 28, 69, 70)},
 }
@@ -148,7 +148,8 @@ def test_datasets_with_their_data(tmp_path, case):
     note.SetName("note")
     note.InsertNextValue("POINTS " * 20)
     data.GetFieldData().AddArray(note)
-    for path in every_encoding(data, suffix, tmp_path):
+    paths = list(every_encoding(data, suffix, tmp_path))
+    for path in paths[3::8] if case[-1].isdigit() else paths:  # a cell's type has no bearing on its encoding
         mesh, raw = fem.Mesh.read(path), read_meshio(path)
         d = mesh.points.shape[1]
         assert mesh.measure == pytest.approx(measure, rel=1e-5), path.name
