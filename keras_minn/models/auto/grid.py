@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 import fem
+from keras_minn.models.auto.periods import find_periods
 from keras_minn.sparse.levels import Levels, mesh_graph
 from keras_minn.sparse.pattern import spatial_order
 from keras_minn.sparse.stencil import Stencil
@@ -15,15 +16,22 @@ _STRETCHED = 3.0  # cells longer than this along one axis than along another are
 
 
 class Grid:
-    """The outputs' nodes, in an order that keeps neighbours together in memory, and their coarser levels."""
+    """The outputs' nodes, in an order that keeps neighbours together in memory, and their coarser levels.
 
-    def __init__(self, space: fem.FESpace) -> None:
+    The levels wrap around along any axis in which `samples` of the outputs do.
+    """
+
+    def __init__(self, space: fem.FESpace, samples: np.ndarray) -> None:
         self.space, self._axes = space, _even_axes(space.mesh)
         self._given = self.nodes_of(space)
         self.order = spatial_order(self._given.nodes)
         self.nodes = fem.NodeSet(self._given.nodes[self.order], self._given.spacing[self.order])
         self.dofs = (self.order[:, None] * space.components + np.arange(space.components)).ravel()
-        self.levels = Levels.of(self.nodes, fem.Euclidean(), graph=mesh_graph(space)[self.order][:, self.order])
+        self.periods = find_periods(self._given.nodes, samples.reshape(len(samples), self._given.dim, -1))
+        if any(self.periods):
+            self.levels = Levels.of(self.nodes, fem.Periodic(self.periods))
+        else:
+            self.levels = Levels.of(self.nodes, fem.Euclidean(), graph=mesh_graph(space)[self.order][:, self.order])
 
     def nodes_of(self, space: fem.FESpace) -> fem.NodeSet:
         nodes = space.coarsen(1)
@@ -51,7 +59,7 @@ class Grid:
         channels = [*((nodes - nodes.mean(axis=0)) / (nodes.std(axis=0).max() or 1)).T]
         channels.append(np.log(spacing / np.median(spacing)))
         mesh = self.space.mesh
-        if len(mesh.boundary_facets):
+        if len(mesh.boundary_facets) and not all(self.periods):
             gaps = cKDTree(mesh.points[np.unique(mesh.boundary_facets)] * self._axes).query(nodes)[0]
             channels += [np.exp(-2 * gaps / spacing), standard(gaps)]
         return channels

@@ -84,7 +84,7 @@ class Task:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.space)
+        return Grid(self.space, self.y[: min(self.count, 64)])
 
     @property
     def _basis_samples(self) -> int:

@@ -10,7 +10,7 @@ from keras_minn.native.unet.algebra import Array, compiled, gemm
 from keras_minn.native.unet.program import Program
 
 _WIDEST = 128  # larger matrices get plain Adam
-_MOMENTUM, _MEMORY = 0.9, 0.999
+_MOMENTUM, _MEMORY = 0.9, 0.99
 _GATHER_EVERY = 2  # steps between updates of the covariances
 _TURN_EVERY = 40  # and of the bases
 

@@ -1,28 +1,47 @@
 import random
+import shutil
 from functools import partial
-from itertools import count
+from importlib import import_module
 from types import SimpleNamespace
 
+import keras
 import numpy as np
 import pytest
 
 import fem
-from keras_minn import L2Loss, fit_surrogate
+from keras_minn import fit_surrogate
 from keras_minn.models import surrogate
-from keras_minn.models.hourglass import build_hourglass
+from keras_minn.models.auto import race
+from keras_minn.models.auto.candidate import Candidate
+from keras_minn.models.auto.families import FAMILIES, Family
 from keras_minn.models.samples import split_at_random
 from keras_minn.report.scores import mean_error, relative_l2
+from keras_minn.training import checkpoint
 
 GRID = fem.Mesh.grid(7, 6)
-BUDGET = 150
+BUDGET = 20
+
+
+class Clock:
+    """Time passes only at each look at it, so that no test depends on the machine's speed."""
+
+    now, fails_at = 0.0, np.inf
+
+    def __call__(self):
+        self.now += 0.02
+        if self.now > self.fails_at:
+            raise KeyboardInterrupt
+        return self.now
 
 
 @pytest.fixture(autouse=True)
 def clock(monkeypatch):
-    """A second passes at each look at the clock, so that no test depends on the machine's speed."""
-    ticks = count()
-    monkeypatch.setattr(surrogate, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
-    return ticks
+    import_module("keras_minn.native.unet.machine")
+    clock = Clock()
+    for module in (surrogate, race, checkpoint):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr("keras_minn.models.auto.unet.usable_cores", lambda: 1)
+    return clock
 
 
 def waves(space, p):
@@ -31,65 +50,168 @@ def waves(space, p):
 
 
 def snapshots(kind, n=80):
-    p = np.random.default_rng(0).uniform(-1, 1, (n, 2))
-    if kind == "micrometres and gigapascals":
-        space = fem.FESpace(fem.Mesh(1e-6 * GRID.points, GRID.cells))
-        return fem.Dataset(1e-7 * waves(space, p), 1e9 * (1 + waves(space, p) ** 2), space)
+    rng = np.random.default_rng(0)
+    p = rng.uniform(-1, 1, (n, 2))
     if kind == "parameters to vectors":
         space = fem.FESpace(GRID, components=2)
         signs = np.resize([1, -1], space.dim)
         return fem.Dataset(p * [1e-5, 1e5], 1 + signs * waves(space, p) ** 2, None, space)
-    source, target = fem.FESpace(fem.Mesh.interval(0, 1, 30)), fem.FESpace(GRID, degree=0)
-    return fem.Dataset(waves(source, p), 1 + waves(target, p) ** 2, source, target)
+    if kind == "an interval to cells":
+        source, target = fem.FESpace(fem.Mesh.interval(0, 1, 30)), fem.FESpace(GRID, degree=0)
+        return fem.Dataset(waves(source, p), 1 + waves(target, p) ** 2, source, target)
+    if kind == "two fields and a parameter":
+        space, other = fem.FESpace(GRID), fem.FESpace(fem.Mesh.grid(5, 9))
+        f, mu = rng.normal(size=(n, space.dim)), rng.uniform(1, 2, (n, 1))
+        return fem.Dataset([f, waves(other, p), 1e4 * mu], mu * abs(f) + waves(space, p), [space, other, None], space)
+    x, y = GRID.points.T
+    mesh = {
+        "plane": lambda: GRID,
+        "micrometres and gigapascals": lambda: fem.Mesh(1e-6 * GRID.points, GRID.cells),
+        "graded": lambda: fem.Mesh(np.expm1(5 * GRID.points), GRID.cells),
+        "stretched": lambda: fem.Mesh(GRID.points * [1000, 1], GRID.cells),
+        "surface": lambda: fem.Mesh(np.column_stack([np.cos(3 * x), np.sin(3 * x), 2 * y]), GRID.cells),
+        "interval": lambda: fem.Mesh.interval(0, 1, 40),
+        "solid": lambda: fem.Box((0, 0, 0), (1, 1, 1)).mesh(0.7),
+        "tiny": lambda: fem.Mesh.grid(4, 4),
+    }[kind]()
+    # Rough inputs and a local law, which only shared weights learn from so few samples.
+    f = rng.normal(size=(n, len(mesh.points)))
+    units = (1e-7, 1e9) if kind.startswith("micro") else (1, 1)
+    return fem.Dataset(units[0] * f, units[1] * (1 + abs(f)), fem.FESpace(mesh))
 
 
-@pytest.mark.parametrize("kind", ["micrometres and gigapascals", "parameters to vectors", "two meshes"])
-def test_it_beats_the_mean_within_its_budget_and_keeps_the_best_weights(kind, clock):
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "micrometres and gigapascals",
+        "graded",
+        "stretched",
+        "surface",
+        "interval",
+        "solid",
+        "parameters to vectors",
+        "an interval to cells",
+        "two fields and a parameter",
+    ],
+)
+def test_it_learns_within_its_budget_and_returns_the_model_that_it_scored(kind, clock):
     train, test = snapshots(kind).split(60)
+    fit = surrogate.train_surrogate(train, BUDGET, 0, 0)
+    assert clock.now <= BUDGET
+    error = partial(relative_l2, test.output_space)
+    assert error(test.outputs, fit.model(test.inputs).numpy()).mean() < 0.2 * mean_error(train, test, error)
+    validation = split_at_random(train, fit.details["validation_samples"], 0)[1]
+    found = error(validation.outputs, fit.model(validation.inputs).numpy()).mean()
+    assert found == pytest.approx(fit.details["validation_error"], rel=1e-2, abs=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES[1:], ids=lambda family: family.name)
+def test_every_family_becomes_a_model_that_saves(family, tmp_path):
+    data = snapshots("an interval to cells")
+    task = surrogate.Task(data, 0, BUDGET)
+    clock = Clock()
+    FAMILIES[1].make(task, 0).train(clock, 1, True)  # for the correction to build on
+    candidate = family.make(task, 0)
+    candidate.train(clock, clock.now + 1, True)
+    surrogate._model(task, {candidate: 1.0}).save(tmp_path / "model.keras")
+    outputs = keras.saving.load_model(tmp_path / "model.keras")(data.inputs[task.rows[task.validation]])
+    np.testing.assert_allclose(outputs, candidate.predictions * task.y_scale + task.y_mean, atol=2e-5)
+
+
+def test_units_change_nothing_and_no_global_state_changes():
     np_state, state = np.random.get_state()[1].copy(), random.getstate()  # noqa: NPY002
-    model = fit_surrogate(train, BUDGET, verbose=0)
-    assert next(clock) <= 1.15 * BUDGET
+    plain, scaled = (fit_surrogate(snapshots(kind), 4, verbose=0) for kind in ("plane", "micrometres and gigapascals"))
+    x = snapshots("plane").inputs
+    np.testing.assert_allclose(scaled(1e-7 * x) / 1e9, plain(x), rtol=0.02)
     assert random.getstate() == state
     np.testing.assert_array_equal(np.random.get_state()[1], np_state)  # noqa: NPY002
 
-    error = partial(relative_l2, test.output_space)
-    assert error(test.outputs, model(test.inputs).numpy()).mean() < 0.25 * mean_error(train, test, error)
-    validation = split_at_random(train, 9, 0)[1]
-    loss = L2Loss(train.output_space, relative=True)(validation.outputs, model(validation.inputs))
-    assert float(loss) == pytest.approx(min(model.history.history["val_loss"]), rel=1e-2)
+
+def test_outputs_that_never_vary_are_exact_even_for_wild_inputs():
+    data = snapshots("plane")
+    edge, outputs = data.output_space.boundary_dofs(), data.outputs.copy()
+    outputs[:, edge] = values = 0.1 * np.arange(len(edge))
+    fit = surrogate.train_surrogate(fem.Dataset(data.inputs, outputs, data.input_space), 4, 0, 0)
+    assert fit.details["fixed_outputs"] == len(edge)
+    np.testing.assert_array_equal(fit.model(1e3 * data.inputs).numpy()[:, edge], np.tile(np.float32(values), (80, 1)))
 
 
-def test_noise_stops_it_early():
-    rng = np.random.default_rng(0)
-    noise = fem.Dataset(rng.normal(size=(40, 3)), 5 + rng.normal(size=(40, 42)), None, fem.FESpace(GRID))
-    assert "has not improved" in fit_surrogate(noise, 1000, verbose=0).history.stop_reason
+def test_a_linear_law_ends_the_race_at_once(clock):
+    space, p = fem.FESpace(GRID), np.random.default_rng(0).normal(size=(20, 2))
+    model = fit_surrogate(fem.Dataset(p, 3 + waves(space, p), None, space), 1000, verbose=0)
+    assert clock.now < 10
+    assert [each["family"] for each in model.history.candidates if each["weight"]] == ["linear map"]
+    np.testing.assert_allclose(model(5 * p), 3 + waves(space, 5 * p), atol=1e-4)
+
+
+@pytest.mark.parametrize("constant", ["inputs", "outputs"])
+def test_constant_data_give_the_mean(constant):
+    data = snapshots("tiny", 8)
+    arrays = {"inputs": data.inputs, "outputs": data.outputs} | {constant: np.full_like(data.inputs, 2.5)}
+    outputs = fit_surrogate(fem.Dataset(**arrays, input_space=data.input_space), 3, verbose=0)(arrays["inputs"])
+    assert np.mean(outputs) == pytest.approx(arrays["outputs"].mean(), rel=0.1)
+
+
+def test_noise_stops_it_early(clock):
+    rng, space = np.random.default_rng(0), fem.FESpace(fem.Mesh.grid(4, 4))
+    noise = fem.Dataset([rng.normal(size=(12, 1))] * 2, 5 + rng.normal(size=(12, 16)), [None, None], space)
+    assert "has not improved" in fit_surrogate(noise, 200, verbose=0).history.stop_reason
+    assert clock.now < 150
+
+
+def test_a_new_family_is_one_row_and_the_steeper_learner_gets_the_time(monkeypatch):
+    def family(name, error):
+        class Known(Candidate):
+            def train(self, clock, until, last):
+                while clock() < until:
+                    self.seconds += 0.02
+                    truth = self.task.y[self.task.validation]
+                    self._offer(truth + error(self.seconds), {}, 0.0)
+                self.finished = last
+
+            layers = None
+
+        return Family(name, Known, 0.05)
+
+    monkeypatch.setattr(race, "FAMILIES", [family("flat", lambda t: 0.9), family("steep", lambda t: 1 / t**0.5)])
+    contest = race.Race(surrogate.Task(snapshots("tiny"), 0, BUDGET), 0, BUDGET, lambda _: None)
+    contest.run()
+    flat, steep = contest.entries
+    assert steep.candidate.halfway < flat.candidate.error < min(row[2] for row in steep.candidate.curve[:45])
+    assert steep.seconds > 0.8 * BUDGET
+
+
+def test_an_interrupted_run_goes_on_from_its_checkpoint(clock, tmp_path):
+    data, path = snapshots("plane"), tmp_path / "checkpoint.npz"
+    clock.fails_at = 15
+    with pytest.raises(KeyboardInterrupt):
+        fit_surrogate(data, BUDGET, verbose=0, checkpoint=path)
+    clock.now, clock.fails_at = 0, np.inf
+    resumed = fit_surrogate(data, BUDGET, verbose=0, checkpoint=path).history.history["val_loss"]
+    assert clock.now < 0.55 * BUDGET
+    unbroken = fit_surrogate(data, BUDGET, verbose=0).history.history["val_loss"]
+    assert resumed[:3] == pytest.approx(unbroken[:3], rel=0.5)
+    assert min(resumed) == pytest.approx(min(unbroken), rel=0.5)
+    with pytest.raises(ValueError, match="another run"):
+        fit_surrogate(data.take(slice(70)), BUDGET, verbose=0, checkpoint=path)
+
+
+def test_a_stored_checkpoint_resumes(fixtures, tmp_path):
+    path = shutil.copy(fixtures / "surrogate_checkpoint_v1.npz", tmp_path)
+    stored = np.load(fixtures / "surrogate_v1.npz")
+    data = fem.Dataset(stored["inputs"], stored["outputs"], fem.FESpace(fem.Mesh.interval(0, 1, 15)))
+    losses = fit_surrogate(data, BUDGET, verbose=0, checkpoint=path).history.history["val_loss"]
+    np.testing.assert_array_equal(losses[: len(stored["losses"])], stored["losses"])
+    assert losses[len(stored["losses"])] < 1.2 * stored["losses"][-1]
 
 
 def test_a_budget_that_allows_no_training_is_reported():
     with pytest.warns(UserWarning, match="larger time budget"):
-        fit_surrogate(snapshots("two meshes"), 0.1, verbose=0)
-
-
-def hourglass(mesh, seed=0):
-    x = np.random.default_rng(0).normal(size=(2, len(mesh.points)))
-    return build_hourglass(fem.Dataset(x, x, fem.FESpace(mesh)), local=True, seed=seed)
-
-
-def test_the_network_depends_on_the_seed_and_not_on_the_unit():
-    mesh = fem.Mesh.grid(30, 30)
-    weights = hourglass(mesh).get_weights()
-    for ours, scaled in zip(weights, hourglass(fem.Mesh(1e-6 * mesh.points, mesh.cells)).get_weights(), strict=True):
-        np.testing.assert_allclose(ours, scaled, atol=1e-5)
-    assert not np.allclose(weights[0], hourglass(mesh, seed=1).get_weights()[0])
-
-
-def test_a_graded_mesh_gets_a_network_of_linear_size():
-    mesh = fem.Mesh.grid(80, 80)
-    assert hourglass(fem.Mesh(np.expm1(6 * mesh.points), mesh.cells)).count_params() < 300 * len(mesh.points)
+        fit_surrogate(snapshots("plane"), 0.1, verbose=0)
 
 
 def test_bad_input_is_named():
-    data = snapshots("two meshes")
+    data = snapshots("an interval to cells")
     with pytest.raises(ValueError, match="too few"):
         fit_surrogate(data.split(3)[0], 10)
     for budget in (0, float("nan"), "10"):
