@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 
 from fem._checks import integer
 from fem._files import PathLike
-from fem.io import npz
+from fem.io import dataset_format, npz
+from fem.io.dataset_format import FORMAT_VERSION, space_from_arrays, space_to_arrays
 from fem.io.snapshots import training
 from fem.io.snapshots.fields import Field
 from fem.io.snapshots.layout import Layout
 from fem.io.snapshots.prediction import unnamed_parameters
 from fem.io.snapshots.samples import as_samples
 from fem.mesh import Mesh
-from fem.nodes import NodeSet
 from fem.space import FESpace
 
-FORMAT_VERSION = 2
+__all__ = ["FORMAT_VERSION", "Dataset", "InputPart", "as_samples", "space_from_arrays", "space_to_arrays"]
 
 
 @dataclass(frozen=True)
@@ -120,43 +120,13 @@ class Dataset:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.npz` file of plain arrays: `inputs`, `outputs`, the spaces and the names."""
-        several, layouts = len(self.input_parts) > 1, {i: each for i, each in enumerate(self._layouts) if each}
-        # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
-        version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
-        arrays = {"dataset_version": np.array(version), "inputs": self.inputs, "outputs": self.outputs}
-        for i, layout in layouts.items():
-            arrays |= layout.to_arrays(f"layout_{i}/")
-        arrays |= space_to_arrays(self.output_space)
-        arrays["input_names"] = np.array([part.name for part in self.input_parts])
-        arrays["output_name"] = np.array(self.output_name)
-        arrays["parameter_names"] = np.array(self.parameter_names, dtype=str)
-        if several:
-            arrays["input_ends"] = np.array([part.columns.stop for part in self.input_parts])
-        for i, part in enumerate(self.input_parts):
-            if part.space is not None:
-                shared = getattr(part.space, "mesh", None) is getattr(self.output_space, "mesh", False)
-                stored = space_to_arrays(part.space)
-                arrays |= {_prefix(i) + k: v for k, v in stored.items() if not shared or k == "element"}
-        npz.write(path, arrays, overwrite=overwrite)
+        npz.write(path, dataset_format.to_arrays(self), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Dataset:
         """Read a file that `save` wrote."""
         with npz.opened(path) as arrays:
-            if "dataset_version" not in arrays:
-                raise ValueError(
-                    f"it is not a saved Dataset; it holds {list(arrays)}. "
-                    "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
-                )
-            npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
-            output_space, x = space_from_arrays(arrays), arrays["inputs"]
-            blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
-            spaces = [_input_space(arrays, _prefix(i), output_space) for i in range(len(blocks))]
-            names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
-            data = cls(blocks, arrays["outputs"], spaces, output_space, **names)
-            layouts = (Layout.from_arrays(arrays, f"layout_{i}/", s) for i, s in enumerate([*spaces, output_space]))
-            vars(data)["_layouts"] = tuple(layouts)
-            return data
+            return dataset_format.from_arrays(arrays, cls)
 
     @classmethod
     def read(
@@ -189,7 +159,7 @@ class Dataset:
         """
         fields = training.read_fields(
             training.find_mesh(mesh, outputs),
-            training.several(inputs),
+            training.several(inputs, outputs),
             outputs,
             parameters=parameters,
             input_mesh=input_mesh,
@@ -214,7 +184,9 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset) -> Datas
     """The dataset of the inputs and the output that were read, with their names and layouts."""
     *inputs, output = fields
     shared: dict[Any, FESpace] = {}
-    *spaces, output_space = (f.space and shared.setdefault((f.space.mesh, _element(f.space)), f.space) for f in fields)
+    *spaces, output_space = (
+        f.space and shared.setdefault((f.space.mesh, f.space.degree, f.space.components), f.space) for f in fields
+    )
     names = [field.stored.name for field in inputs]
     names = [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
     columns: list[str] = []
@@ -238,28 +210,6 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset) -> Datas
     return data
 
 
-def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
-    """A space as plain arrays, whose names start with `prefix`."""
-    if isinstance(space, NodeSet):
-        arrays = {"nodes": space.nodes, "spacing": space.spacing}
-    else:
-        arrays = {**space.mesh.to_arrays(), "element": np.array(_element(space))}
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def space_from_arrays(arrays: Mapping[str, Any], prefix: str = "") -> Any:
-    """The `FESpace` or `NodeSet` that `space_to_arrays` stored."""
-    if prefix:
-        arrays = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
-    if "nodes" in arrays:
-        return NodeSet(arrays["nodes"], arrays["spacing"])
-    return FESpace(Mesh.from_arrays(arrays), *np.asarray(arrays["element"]).tolist())
-
-
-def _element(space: FESpace) -> tuple[int, int, int]:
-    return space.degree, space.components, int(space.bubble)
-
-
 def _separate(inputs: Any, space: Any) -> tuple[list[Any], list[Any]]:
     """The inputs' spaces, and an array for each."""
     if not isinstance(space, list | tuple):
@@ -278,16 +228,3 @@ def _names(names: Sequence[str], count: int, argument: str) -> tuple[str, ...]:
     if not len(names) == len(set(names)) == count:
         raise ValueError(f"`{argument}` must hold {count} different names; received {list(names)}.")
     return names
-
-
-def _prefix(part: int) -> str:
-    return f"input_space_{part}/" if part else "input_space/"
-
-
-def _input_space(arrays: Mapping[str, Any], prefix: str, output_space: FESpace) -> Any:
-    if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
-        return space_from_arrays(arrays, prefix)
-    if f"{prefix}element" not in arrays:
-        return None
-    element = arrays[f"{prefix}element"]
-    return output_space if np.array_equal(element, arrays["element"]) else FESpace(output_space.mesh, *element.tolist())

@@ -68,4 +68,4 @@ def _train(args: Namespace, checkpoint: Path) -> None:
 def _closing_seconds(data: Dataset) -> float:
     """About what scoring, exporting, drawing and exiting take on two cores."""
     values = np.size(data.inputs) + np.size(data.outputs)
-    return 6 + 2e-4 * data.output_space.dim + 1e-7 * values
+    return 7.5 + 2e-4 * data.output_space.dim + 1e-7 * values

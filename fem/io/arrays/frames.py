@@ -64,18 +64,17 @@ def centres(points: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:
     return np.concatenate([points[cells].mean(axis=1) for _, cells in blocks])
 
 
-def connectivity(blocks: Sequence[Block]) -> np.ndarray | None:
-    return np.concatenate([cells.ravel() for _, cells in blocks]) if blocks else None
+def connectivity(blocks: Sequence[Block]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.int64), *(cells.ravel() for _, cells in blocks)])
 
 
 def field(frame: Frame, wanted: str | None, path: Path, one_sample: bool) -> Stored:
     """The samples of one of a frame's fields."""
-    names = sorted({*frame.point_data, *frame.cell_data}, key=natural)
-    names = [name for name in names if name == wanted or not name.startswith(_BOOKKEEPING)]
+    names = [n for n in {**frame.point_data, **frame.cell_data} if n == wanted or not n.startswith(_BOOKKEEPING)]
     if not names:
         raise ValueError("it holds a mesh but no point or cell data. Export it with its fields.")
-    if any("@" in name for name in names):  # COMSOL's own order is that of its parameter table
-        names = [name for name in dict.fromkeys([*frame.point_data, *frame.cell_data]) if name in set(names)]
+    if not any("@" in name for name in names):  # COMSOL's own order is that of its table of parameters
+        names.sort(key=natural)
     name, samples = choose_columns(names, wanted, path, one_sample)
     on_cells = names[samples[0][0]] not in frame.point_data
     data = frame.cell_data if on_cells else frame.point_data
@@ -104,12 +103,12 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
             check_room((count, *part.values.shape), part.values.itemsize)
         values = part.values
         if first.points is not None and part.points is not None and not np.array_equal(first.points, part.points):
-            values = _reordered(part, part.points, first, first.points)
-            if values is None:
+            if (moved := _reordered(part, part.points, first, first.points)) is None:
                 raise ValueError(
                     f"The points of {where} are not those of {origin}. All samples must lie on one mesh: "
                     "interpolate them onto one."
                 )
+            values = moved
         if values.shape[1:] != first.values.shape[1:] or (first.points is None) != (part.points is None):
             raise ValueError(
                 f"A sample of {where} has shape {values.shape[1:]}, but one of {origin} has "
@@ -140,7 +139,12 @@ def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nda
 def _reordered(part: Stored, points: np.ndarray, first: Stored, targets: np.ndarray) -> np.ndarray | None:
     if points.shape[1] != targets.shape[1] or part.on_cells != first.on_cells:
         return None
-    same_cells = part.cells is not None and first.cells is not None and np.array_equal(part.cells, first.cells)
+    same_cells = (
+        part.cells is not None
+        and first.cells is not None
+        and part.cells.size
+        and np.array_equal(part.cells, first.cells)
+    )
     index, reach = nearest(targets, points)
     if points.shape == targets.shape and (index >= 0).all() and (np.abs(points - targets).max(axis=1) <= reach).all():
         return part.values

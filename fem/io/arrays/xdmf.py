@@ -84,7 +84,7 @@ class _Document:
 
     def _piece(self, grids: list[Element], chosen: set[str]) -> Frame:
         mesh = self._mesh(grids[0])
-        raw, functions = RawMesh(mesh.points, mesh.blocks), {}
+        raw, functions = RawMesh(mesh.points, mesh.blocks), dict[str, Element]()
         for grid in grids:
             if not np.array_equal(self._mesh(grid).points, raw.points):
                 raise ValueError("the components lie on different meshes. Export them together.")

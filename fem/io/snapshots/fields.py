@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -57,8 +57,8 @@ class Reader:
         found: list[Field | ValueError] = []
         if isinstance(source, TableFile):
             try:
-                if not parameters and (nodal := self._by_node(source)):
-                    return list(self._field_readings(nodal, role))
+                if not parameters and (nodal := self._by_node(source, role)):
+                    return [nodal]
             except ValueError as error:
                 if parameters is False:
                     return [error]
@@ -70,7 +70,10 @@ class Reader:
                 return [*found, error]
         source = replace(source, values=some_samples(source.values, role))
         if source.points is not None:
-            return list(self._field_readings(source, role))
+            try:
+                return [self._oriented(source, role)]
+            except ValueError as error:
+                return [error]
         for stored, turned in self._orientations(source):
             if turned and found and isinstance(found[0], ValueError) and source.from_table:
                 break  # its coordinates are no samples
@@ -106,19 +109,18 @@ class Reader:
             found.doubts.append(f"The {role} have different values for one point. Their mean is used.")
         return found
 
-    def _by_node(self, source: TableFile) -> Stored | None:
+    def _by_node(self, source: TableFile, role: str) -> Field | None:
         with reading(source.path):
             nodal = source.by_node(self.mesh)
-        if nodal is not None and nodal.points is not None:
-            self._located(nodal, f"values in {source.path}", sites_only=True)
-        return nodal
+        return nodal and self._oriented(nodal, role)
 
-    def _field_readings(self, stored: Stored, role: str) -> Iterator[Field | ValueError]:
-        try:
-            placed = self._placed(stored, role, False) if stored.points is None else self._located(stored, role)
-            yield placed or self._misfit(stored, role, False)
-        except ValueError as error:
-            yield error
+    def _oriented(self, stored: Stored, role: str) -> Field:
+        """The field of values whose samples and nodes are known."""
+        if stored.points is not None:
+            return self._located(stored, stored.points, role)
+        if (placed := self._placed(stored, role, False)) is None:
+            raise self._misfit(stored, role, False)
+        return placed
 
     def _orientations(self, stored: Stored) -> list[tuple[Stored, bool]]:
         values = stored.values
@@ -129,7 +131,8 @@ class Reader:
         ways = [(replace(turned, values=np.moveaxis(values, -1, 0)), True)]
         if values.ndim == 3 and values.shape[2] <= MOST_COMPONENTS:
             ways.append((replace(turned, values=values.swapaxes(0, 1)), True))
-        ways.insert(len(ways) if self.samples_in == "columns" else 0, (stored, False))
+        columns_first = self.samples_in == "columns" and not _are_parameter_names(stored.columns)
+        ways.insert(len(ways) if columns_first else 0, (stored, False))
         return ways
 
     def _placed(self, stored: Stored, role: str, turned: bool) -> Field | None:
@@ -180,17 +183,15 @@ class Reader:
             )
         return mixed
 
-    def _located(self, stored: Stored, role: str, sites_only: bool = False) -> Field | None:
-        assert stored.points is not None
+    def _located(self, stored: Stored, points: np.ndarray, role: str) -> Field:
         try:
-            sites = locate(self.mesh, stored.points, stored.on_cells, stored.cells)
+            sites = locate(self.mesh, points, stored.on_cells, stored.cells)
         except ValueError as error:
+            cause = str(error).partition(". Export")[0]
             raise ValueError(
-                f"The {role} do not lie on the mesh: {str(error).partition('. Export')[0]}. Give the mesh that they were computed "
-                "on, in the same units, and export the values at its nodes."
+                f"The {role} do not lie on the mesh: {cause}. Give the mesh that they were computed on, in the same "
+                "units, and export the values at its nodes."
             ) from None
-        if sites_only:
-            return None
         count, width = stored.values.shape[1:]
         if width > MOST_COMPONENTS:
             raise ValueError(f"The {role} have {width} components, and the limit is {MOST_COMPONENTS}. Choose fewer.")

@@ -98,5 +98,5 @@ def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np
         gaps = np.take(flat, columns[others], axis=1) - means[:, groups[others]]
         jumps = bool(np.abs(gaps).max() > 1e-4 * np.abs(means).max())
         shares = weights[others] / np.bincount(groups, weights)[groups[others]]
-        np.add.at(means, (slice(None), groups[others]), (gaps * shares[:, None]).astype(means.dtype))
+        np.add.at(means.swapaxes(0, 1), groups[others], (gaps * shares[:, None]).astype(means.dtype).swapaxes(0, 1))
     return means, jumps

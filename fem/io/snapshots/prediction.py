@@ -58,8 +58,9 @@ def read_inputs(
     readings, single, start = [], True, 0
     for (source, role), part, layout in zip(loaded, parts, known._layouts, strict=False):
         width = part.columns.stop - part.columns.start
-        if lone := isinstance(source, Stored) and _is_one_sample(source, width, part.space, layout):
-            source = replace(source, values=source.values[None], samples_first=True)  # type: ignore[union-attr,call-arg]
+        lone = False
+        if isinstance(source, Stored) and (lone := _is_one_sample(source, width, part.space, layout)):
+            source = replace(source, values=source.values[None], samples_first=True)
         single &= lone
         if part.space is None:
             names, start = list(known.parameter_names[start : start + width]), start + width
@@ -190,6 +191,7 @@ def _field(
             found.append(field)
     shape = source.table.values.shape if isinstance(source, TableFile) else source.values.shape
     wanted = ", ".join(map(str, layout.shape if layout else [space.dim]))
+    wanted += f") or (samples, {space.dim}" * (wanted != str(space.dim))
     return found or [
         ValueError(
             f"The {role} must have shape (samples, {wanted}), as for training; received {shape}. Check the mesh."

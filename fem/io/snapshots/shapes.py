@@ -37,6 +37,7 @@ def place(
     """
     axes = [size for size in shape if size != 1] or [1]
     width = math.prod(axes)
+    options: list[tuple[int, int | None]]  # the number of components, and their axis
     if len(axes) == 1:
         options = [
             (1, 0),

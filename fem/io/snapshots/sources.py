@@ -78,7 +78,7 @@ def load_array(spec: PathLike) -> np.ndarray:
 def mesh_file(spec: PathLike) -> Path | None:
     """The file, or the first of the series, that `spec` names, if it is of a kind that brings its mesh."""
     where = split_spec(spec)[0]
-    first = Path((members(where) or [where])[0])
+    first = (members(where) or [Path(where)])[0]
     return first if first.suffix.lower() in _WITH_MESH else None
 
 

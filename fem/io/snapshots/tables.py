@@ -30,7 +30,8 @@ class TableFile:
 
     def by_sample(self, mesh: Mesh | None = None) -> Stored:
         """The values without their columns of labels. A row is probably a sample."""
-        table, labels, certain = self.table, (), False
+        table, certain = self.table, False
+        labels: tuple[str, ...] = ()
         columns = list(range(table.values.shape[1]))
         columns = [j for j in columns if not self._is_remark(j)]
         for j in list(columns):
@@ -106,7 +107,7 @@ class TableFile:
 
     def _axes(self, mesh: Mesh | None, ids: int | None) -> list[int]:
         """The columns of coordinates: by their names, or in a table without names because they fit the mesh."""
-        values, found = self.table.values, {}
+        values, found = self.table.values, dict[str, int]()
         for j, name in enumerate(self.table.names):
             if (match := AXIS.fullmatch(key(name))) and j not in self.table.texts:
                 found.setdefault(match[1] or match[2], j)

@@ -25,9 +25,16 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def several(given: Any) -> list[Any]:
-    """A list of files, maybe with arrays among them, stays one; anything else is a single source."""
-    return list(given) if isinstance(given, list | tuple) and any(map(is_path, given)) else [given]
+def several(given: Any, outputs: Any = None) -> list[Any]:
+    """`given` as a list of sources. A list of arrays is one source, of samples, unless each has all the samples."""
+    if not isinstance(given, list | tuple):
+        return [given]
+    whole = given and all(isinstance(each, np.ndarray) and each.ndim for each in given)
+    if whole and len({len(each) for each in given}) == 1:
+        counted = isinstance(outputs, np.ndarray) and outputs.shape[:1] == given[0].shape[:1] != (len(given),)
+        whole = len({each.shape for each in given}) > 1 or (counted and given[0].ndim > 1)
+        return list(given) if whole else [given]
+    return list(given) if any(map(is_path, given)) else [given]
 
 
 def load(given: Any, role: str, mesh: Mesh | None) -> Source:
@@ -143,9 +150,10 @@ def _choose(readings: Sequence[pairing.Readings], samples_in: str | None) -> lis
     for chosen, each in zip(ways[0], readings, strict=True):
         rivals = [f for f in each if isinstance(f, Field) and f.space and f.transposed != chosen.transposed]
         shape = chosen.stored.values.shape
-        # Outside MATLAB, n grids of n by n points are too usual to question.
-        grids = len(shape) > 2 and 1 not in shape and len(set(shape)) == 1 and not chosen.stored.column_major
-        if samples_in is None and chosen.space and not grids and any(len(f.rows) == len(chosen.rows) for f in rivals):
+        # Outside MATLAB, as many samples as components or grid lines is too usual to question.
+        square = chosen.layout and len(chosen.rows) in (len(chosen.layout.entries), chosen.layout.entries.size)
+        doubtful = samples_in is None and chosen.space and (square or chosen.stored.column_major)
+        if doubtful and any(len(rival.rows) == len(chosen.rows) for rival in rivals):
             raise ValueError(
                 f"The {chosen.role} have the square shape {shape}, so it is ambiguous whether a sample is a row "
                 'or a column (transposed). Pass samples_in="rows" or samples_in="columns".'

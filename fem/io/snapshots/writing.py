@@ -6,6 +6,7 @@ import csv
 import re
 from collections.abc import Container
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -45,18 +46,21 @@ def write_field(
         header = [*"xyz"[: layout.points.shape[1]], *(f"{name} @ {k}{t}" for k in range(len(values)) for t in tails)]
         table = np.hstack([layout.points, values.swapaxes(0, 1).reshape(len(layout.points), -1)])
         _write_csv(path, header, table, overwrite)
+    elif suffix == ".csv":
+        flat = values.reshape(len(values), -1)
+        if layout is not None and values.ndim > 2:
+            flat = flat[:, layout.entries.ravel()]  # node by node, whatever the order of the axes
+        write_array(path, flat, name, overwrite)
     else:
-        write_array(path, values[0] if single and suffix != ".csv" else values, name, overwrite)
+        write_array(path, values[0] if single else values, name, overwrite)
 
 
 def write_array(path: Path, values: np.ndarray, name: str, overwrite: bool, key: str = "outputs") -> None:
     """Write an array with a row a sample. `key` names it in an `.npz`."""
     suffix = path.suffix.lower()
     if suffix == ".csv":
-        table = values.reshape(len(values), -1)
-        _write_csv(
-            path, [f"{name}_{i}" for i in range(table.shape[1])] if values.ndim > 1 else [name], table, overwrite
-        )
+        header = [f"{name}_{i}" for i in range(values.shape[1])] if values.ndim > 1 else [name]
+        _write_csv(path, header, values, overwrite)
         return
     if suffix == ".mat" and values.nbytes >= 2**31:
         raise ValueError(f"Cannot write {path}: MATLAB reads at most 2 GB in this format. Use .npy, or fewer samples.")
@@ -67,7 +71,7 @@ def write_array(path: Path, values: np.ndarray, name: str, overwrite: bool, key:
             variable = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:63]
             savemat(file, {variable: values}, oned_as="column")
         elif suffix == ".npz":
-            np.savez(file, **{key: values})
+            np.savez(file, **dict[str, Any]({key: values}))
         else:
             np.save(file, values)
 

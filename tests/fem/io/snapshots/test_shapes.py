@@ -40,6 +40,18 @@ def test_a_square_array_needs_a_flag(case):
         assert_array_equal(data.inputs, weights)
 
 
+def test_as_many_samples_as_components_or_grid_lines_need_no_flag(case):
+    assert_array_equal(read(case.mesh, case.mu[:2], case.vector[:2]).outputs, case.vector[:2].reshape(2, -1))
+    u = case.at((mesh := fem.Mesh.grid(7, 7)).points)
+    assert_array_equal(read(mesh, case.mu, u.reshape(7, 7, 7)).outputs, u)
+
+
+def test_a_list_of_arrays_is_samples_or_several_inputs(case):
+    assert_array_equal(read(case.mesh, list(case.vector), case.u).inputs, case.vector.reshape(7, -1))
+    for parts in ([case.u, case.mu], [case.u, 2 * case.u]):
+        assert_array_equal(read(case.mesh, parts, case.u).inputs, np.hstack(parts))
+
+
 def test_as_many_samples_as_cells(case):
     u = np.random.default_rng(0).normal(size=(len(case.centres), 7)) @ case.u
     assert_array_equal(read(case.mesh, u.T, u.T).outputs, u)
