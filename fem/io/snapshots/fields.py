@@ -112,7 +112,7 @@ class Reader:
     def _by_node(self, source: TableFile, role: str) -> Field | None:
         with reading(source.path):
             nodal = source.by_node(self.mesh)
-        return nodal and self._oriented(nodal, role)
+        return None if nodal is None else self._oriented(nodal, role)
 
     def _oriented(self, stored: Stored, role: str) -> Field:
         """The field of values whose samples and nodes are known."""
