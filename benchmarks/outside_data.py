@@ -1,10 +1,11 @@
-"""Train on two datasets that others made, and print the test errors beside two plain predictors.
+"""Train on two datasets that others made, beside plain predictors and the neuraloperator package's FNO.
 
-    python -m benchmarks.outside_data FOLDER [--time 120]
+    python -m benchmarks.outside_data FOLDER
 
 FOLDER holds `brain_recovery.npz` (points, cells, inputs, outputs; from github.com/FraBet29/APSC_project, in
-vertex order) and `darcy16.npz` (x_train, y_train, x_test, y_test; from the neuraloperator package). The
-first goes through `keras-minn train` and `predict`, the second through `fit_surrogate`.
+vertex order) and `darcy16.npz` (x_train, y_train, x_test, y_test; from the neuraloperator package). The first
+goes through `keras-minn train` and `predict`. The second goes through `fit_surrogate`, and then through the FNO for
+the same time, in a process of its own. That needs the `benchmarks` extra.
 """
 
 import argparse
@@ -19,30 +20,30 @@ import numpy as np
 
 import fem
 import keras_minn as minn
+from benchmarks import markdown
 from keras_minn.report import read_report
 from keras_minn.report.scores import mean_error, relative_l2, ridge_error
 
-Row = tuple[float, float, float, float]  # errors of the surrogate, ridge and the mean; seconds
+Row = tuple[float, float | None, float, float, float]  # errors of the surrogate, the FNO, ridge and the mean; seconds
 
 
-def command(*arguments: object) -> None:
-    subprocess.run([sys.executable, "-m", "keras_minn", *map(str, arguments), "--quiet"], check=True)
+def python(module: str, *arguments: object) -> None:
+    subprocess.run([sys.executable, "-m", module, *map(str, arguments)], check=True)
 
 
-def brain(file: Path, budget: float) -> Row:
-    with tempfile.TemporaryDirectory() as scratch:
-        out, predictions = Path(scratch) / "brain", Path(scratch) / "predictions.npy"
-        start = time.perf_counter()
-        arrays = ["--inputs", f"{file}:inputs", "--outputs", f"{file}:outputs"]
-        command("train", "--mesh", file, *arrays, "--out", out, "--time", budget)
-        seconds = time.perf_counter() - start
-        command("predict", out, "--inputs", f"{out / 'test.npz'}:inputs", "--out", predictions)
-        test, baselines = fem.Dataset.load(out / "test.npz"), read_report(out)["baselines"]
-        error = relative_l2(test.output_space, test.outputs, np.load(predictions)).mean()
-    return error, baselines["ridge"], baselines["training_mean"], seconds
+def brain(file: Path, budget: float, scratch: Path) -> Row:
+    out, predictions = scratch / "brain", scratch / "brain.npy"
+    start = time.perf_counter()
+    arrays = ["--inputs", f"{file}:inputs", "--outputs", f"{file}:outputs"]
+    python("keras_minn", "train", "--mesh", file, *arrays, "--out", out, "--time", budget, "--quiet")
+    seconds = time.perf_counter() - start
+    python("keras_minn", "predict", out, "--inputs", f"{out / 'test.npz'}:inputs", "--out", predictions, "--quiet")
+    test, baselines = fem.Dataset.load(out / "test.npz"), read_report(out)["baselines"]
+    error = relative_l2(test.output_space, test.outputs, np.load(predictions)).mean()
+    return error, None, baselines["ridge"], baselines["training_mean"], seconds
 
 
-def darcy(file: Path, budget: float) -> Row:
+def darcy(file: Path, budget: float, scratch: Path) -> Row:
     space = fem.FESpace(fem.Mesh.grid(16, 16))
     with np.load(file) as arrays:
         train, test = (fem.Dataset(arrays[f"x_{p}"], arrays[f"y_{p}"], space, space) for p in ("train", "test"))
@@ -50,17 +51,24 @@ def darcy(file: Path, budget: float) -> Row:
     start = time.perf_counter()
     model = fit(train, budget, verbose=0)
     seconds = time.perf_counter() - start
+    python("benchmarks.contenders.neuraloperator_fno", file, budget, scratch / "fno.npy")
     error = partial(relative_l2, space)
-    surrogate = error(test.outputs, model(test.inputs).numpy()).mean()
-    return surrogate, ridge_error(train, test), mean_error(train, test, error), seconds
+    ours, fno = (error(test.outputs, u).mean() for u in (model(test.inputs).numpy(), np.load(scratch / "fno.npy")))
+    return ours, fno, ridge_error(train, test), mean_error(train, test, error), seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--time", type=float, help="seconds for each dataset, in place of 120 and 90")
+    args = parser.parse_args()
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, run, budget in (("brain_recovery.npz", brain, 120), ("darcy16.npz", darcy, 90)):
+            *errors, seconds = run(args.folder / name, args.time or budget, Path(scratch))
+            rows.append((name, *("" if error is None else f"{error:.2%}" for error in errors), f"{seconds:.0f}"))
+    print(markdown(("data", "surrogate", "FNO", "ridge", "training mean", "seconds"), rows))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--time", type=float, default=120, help="seconds for each dataset")
-    args = parser.parse_args()
-    print("| data | surrogate | ridge | training mean | seconds |\n|---|---|---|---|---|")
-    for name, run in (("brain_recovery.npz", brain), ("darcy16.npz", darcy)):
-        *errors, seconds = run(args.folder / name, args.time)
-        print(f"| {name} | {' | '.join(f'{error:.2%}' for error in errors)} | {seconds:.0f} |", flush=True)
+    main()

@@ -19,6 +19,7 @@ STUDY = ["run", "porous-media", "--epochs", "10"]
 RUNS = {
     **{name: ["run", name] for name in EXPERIMENTS},
     **{f"{name}.{k}": ["run", name, "--model", k] for name, e in EXPERIMENTS.items() for k in e.baselines},
+    **{f"{name}.auto": ["run", name, "--model", "auto"] for name in EXPERIMENTS},
     "uq": ["uq", "--model", "results/oxygen"],
     **{f"support.{support}": [*STUDY, "--support", str(support)] for support in SUPPORTS},
     **{f"start.{scheme}": [*STUDY, "--faithful", "--initializer", scheme] for scheme in INITIALIZERS},
@@ -42,12 +43,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="RUN", help=", ".join(RUNS))
     parser.add_argument("--brain-mesh", help="the paper's brain mesh, for the run brain.paper-mesh")
+    parser.add_argument("--time", help="seconds for each automatic surrogate, in place of its default")
     args = parser.parse_args()
     runs = RUNS | ({"brain.paper-mesh": ["run", "brain", "--mesh", args.brain_mesh]} if args.brain_mesh else {})
     if unknown := set(args.names) - set(runs):
         parser.error(f"unknown runs: {', '.join(sorted(unknown))}")
     for name in args.names or [name for name in runs if not (DOCS / "reports" / f"{name}.json").exists()]:
-        run(name, runs[name])
+        run(name, runs[name] + ["--time", args.time] * bool(args.time and name.endswith(".auto")))
 
 
 if __name__ == "__main__":

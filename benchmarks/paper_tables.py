@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,23 @@ def results(reports: Reports) -> str:
             method = f"{'Adam' if report['recipe']['adam'] else 'L-BFGS'}, {end}"
             cost = f"{report['parameters'] / 1e6:.2f}M", f"{report['seconds'] / 60:.1f}", method
             figures = LABELS[report["model"]], f"{100 * report['paper_error']:.2f}", *_errors(report)
-            rows.append((title * ours, size * ours, *figures, verdict * ours, *cost))
+            auto = _errors(reports[f"{run}.auto"])[0] if f"{run}.auto" in reports else ""
+            rows.append((title * ours, size * ours, *figures, verdict * ours, *cost, auto and f"**{auto}**"))
     header = "problem", "dofs (paper)", "network", "paper, %", "ours, %", "on training data, %", "target"
-    return markdown((*header, "weights", "minutes", "training"), rows)
+    return markdown((*header, "weights", "minutes", "training", "automatic, %"), rows)
+
+
+def automatic(reports: Reports) -> str:
+    rows = []
+    for name in EXPERIMENTS:
+        if report := reports.get(f"{name}.auto"):
+            times = f"{report['time_budget']:.0f}", f"{report['seconds']:.0f}"
+            shares: Counter[str] = Counter()
+            for candidate in report["candidates"]:
+                shares[candidate["family"]] += candidate["weight"]
+            chosen = ", ".join(f"{family} ({share:.0%})" for family, share in shares.most_common() if share)
+            rows.append((f"`{name}`", *times, f"{report['test_error'] / report['paper_error']:.2f}", chosen))
+    return markdown(("problem", "budget, s", "used, s", "error over the paper's", "chosen"), rows)
 
 
 def _study(reports: Reports, prefix: str, values: tuple) -> str:
@@ -74,6 +89,7 @@ def page() -> str:
     reports = {path.stem: json.loads(path.read_text()) for path in (DOCS / "reports").glob("*.json")}
     tables = {
         "results": results(reports),
+        "automatic": automatic(reports),
         "supports": _study(reports, "support", SUPPORTS),
         "starts": _study(reports, "start", INITIALIZERS),
         "uq": uq(reports),

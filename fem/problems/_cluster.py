@@ -11,7 +11,7 @@ try:
     import distributed
     from joblib._dask import DaskDistributedBackend
 except ImportError as error:
-    raise ImportError("A scheduler needs Dask. Run: pip install 'keras-minn[dask]'") from error
+    raise ImportError("A scheduler needs Dask. Run: pip install 'dask[distributed]'") from error
 
 
 class _Lost(Exception):

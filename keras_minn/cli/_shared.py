@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..report.folder import check_writable
+from ..report.words import baseline_name, percent
 
 
 def start_tensorflow() -> None:
@@ -61,14 +62,14 @@ def reading_options(args: Namespace) -> dict[str, Any]:
 def summarise(report: dict[str, Any], out: Path) -> None:
     """Print the main figures of a surrogate's report."""
     rows = {
-        "test error": f"{_percent(report['test_error'])} over {report['test_samples']} samples "
-        f"(median {_percent(report['test_error_median'])}, worst {_percent(report['test_error_worst'])})",
-        "training error": _percent(report["train_error"]),
-        "baselines": ", ".join(f"{k.replace('_', ' ')} {_percent(v)}" for k, v in report["baselines"].items()),
+        "test error": f"{percent(report['test_error'])} over {report['test_samples']} samples "
+        f"(median {percent(report['test_error_median'])}, worst {percent(report['test_error_worst'])})",
+        "training error": percent(report["train_error"]),
+        "baselines": ", ".join(f"{baseline_name(k)} {percent(v)}" for k, v in report["baselines"].items()),
         "training": f"{report['parameters']:,} parameters, {report['seconds']:.0f} s",
     }
     if report.get("paper_error"):
-        rows["in the paper"] = f"{_percent(report['paper_error'])}, at full size"
+        rows["in the paper"] = f"{percent(report['paper_error'])}, at full size"
     if report.get("stop_reason"):
         rows["stopped"] = report["stop_reason"]
     show(rows | {"results": str(out)})
@@ -85,7 +86,3 @@ def printable(text: str) -> str:
     """Text from users' files without control codes, and without letters that the terminal lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "replace").decode(encoding)
-
-
-def _percent(fraction: float | None) -> str:
-    return "undefined" if fraction is None else f"{100 * fraction:.3g}%"

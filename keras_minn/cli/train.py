@@ -13,6 +13,7 @@ from fem import Dataset
 from ..models.samples import FEWEST_SAMPLES, check_trainable, split_at_random
 from ..report import write_results
 from ..report.folder import checkpoint_path, release
+from ..report.results import scored_samples
 from ..report.scores import ridge_error
 from ._shared import reading_options, start_tensorflow, summarise
 
@@ -52,12 +53,13 @@ def _train(args: Namespace, checkpoint: Path) -> None:
     from ..models.surrogate import train_surrogate
 
     begun = time.monotonic()
-    budget = args.started + args.time - begun - _closing_seconds(data)
+    closing, upkeep = _closing_seconds(train, test)
+    budget = args.started + args.time - begun - closing
     if budget < _SHORTEST_TRAINING:
         needed = math.ceil(args.time - budget + _SHORTEST_TRAINING)
         message = f"--time {args.time:g} is too short: starting, training and saving take {needed} s or more"
         warnings.warn(message, stacklevel=1)
-    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, int(not args.quiet), checkpoint)
+    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, int(not args.quiet), checkpoint, upkeep)
     seconds = time.monotonic() - begun
     details = fit.details | details
     report = write_results(args.out, fit.model, train, test, fit.history, seconds, details, args.overwrite)
@@ -65,7 +67,7 @@ def _train(args: Namespace, checkpoint: Path) -> None:
         summarise(report, args.out)
 
 
-def _closing_seconds(data: Dataset) -> float:
-    """About what scoring, exporting, drawing and exiting take on two cores."""
-    values = np.size(data.inputs) + np.size(data.outputs)
-    return 7.5 + 2e-4 * data.output_space.dim + 1e-7 * values
+def _closing_seconds(train: Dataset, test: Dataset) -> tuple[float, float]:
+    """About what scoring, exporting, drawing and exiting take on two cores, and what each U-net adds to that."""
+    dim, values = train.output_space.dim, np.size(train.inputs) + np.size(train.outputs)
+    return 5 + 2e-4 * dim + 1e-7 * values, 3.8 + 2.3e-6 * (len(test) + scored_samples(train)) * dim

@@ -1,6 +1,7 @@
 """From snapshots to a trained model within a time budget, with no architecture to choose."""
 
 import math
+import random
 import sys
 import time
 import warnings
@@ -17,13 +18,14 @@ from fem import Dataset
 from fem._files import PathLike
 from keras_minn.layers.dirichlet import Dirichlet
 from keras_minn.layers.normalization import Denormalize, Normalize
-from keras_minn.models.auto.blend import blend
 from keras_minn.models.auto.candidate import Candidate
 from keras_minn.models.auto.race import Race
 from keras_minn.models.auto.task import Task
 from keras_minn.models.samples import check_trainable
 from keras_minn.training.checkpoint import Checkpoint, fingerprint
+from keras_minn.training.signals import HeldSignals
 
+_ASSEMBLY = 0.6  # seconds to turn a network into Keras layers
 _BAR = "training |{bar}| {n:.0f} of {total:.0f} s{postfix}"
 
 
@@ -61,9 +63,9 @@ def fit_surrogate(
 
 
 def train_surrogate(
-    dataset: Dataset, time_budget: float, seed: int, verbose: int, checkpoint: PathLike | None = None
+    dataset: Dataset, time_budget: float, seed: int, verbose: int, checkpoint: PathLike | None = None, upkeep: float = 0
 ) -> Fit:
-    """`fit_surrogate`, with the record of what was done."""
+    """`fit_surrogate`, with the record of what was done. It leaves `upkeep` seconds for each network in the model."""
     started = time.monotonic()
     if not isinstance(dataset, Dataset):
         raise TypeError(f"dataset must be a fem.Dataset, got {type(dataset).__name__}")
@@ -84,17 +86,17 @@ def train_surrogate(
 
     bar = tqdm(total=time_budget, bar_format=_BAR, miniters=0, mininterval=0.5, disable=not verbose)
     # BLAS threads spin while they wait, which starves ours, and on a busy machine one another.
-    with bar, threadpool_limits(1, "blas"):
+    with bar, threadpool_limits(1, "blas"), HeldSignals(store is not None) as signals:
 
         def watch(race: Race) -> None:
-            if race.leg and store and store.due():
-                save(race)
+            if store and (signals.waiting or (race.leg and store.due())):
+                signals.after(lambda: save(race))
             if race.leg and race.scored and min(race.now, time_budget) > bar.n + 0.2:
                 best, name = min(c.error for c in race.scored), race.entries[race.leg.entry].family.name
                 bar.set_postfix_str(f"validation error {best:.2%}, training {name}", refresh=False)
                 bar.update(min(race.now, time_budget) - bar.n)
 
-        race = Race(task, started, time_budget - min(0.05 * time_budget, _assembly_seconds(task)), watch)
+        race = Race(task, started, time_budget, _ASSEMBLY + upkeep, watch)
         if state:
             race.restore(state["race"])
         race.run()
@@ -102,14 +104,9 @@ def train_surrogate(
     return _fit(race)
 
 
-def _assembly_seconds(task: Task) -> float:
-    return 1 + 5e-5 * task.space.dim
-
-
 def _fit(race: Race) -> Fit:
     task, scored = race.task, race.scored
-    weights, error = blend(task, [candidate.predictions for candidate in scored])
-    shares = {candidate: float(weight) for candidate, weight in zip(scored, weights, strict=True) if weight}
+    shares, error = race.result()
     candidates = [
         {
             "family": entry.family.name,
@@ -122,7 +119,9 @@ def _fit(race: Race) -> Fit:
     ]
     if race.stop_reason.startswith("The time") and all(len(c.curve) < 2 for c in scored):
         warnings.warn("the time ran out before any network was trained; give a larger time budget", stacklevel=4)
+    state = random.getstate()  # Keras draws a seed from it for weights that we then replace
     model = _model(task, shares)
+    random.setstate(state)
     curve = np.array(max(shares, key=lambda candidate: (len(candidate.curve) > 1, shares[candidate])).curve) ** 2
     model.history = record = keras.callbacks.History()
     record.history, record.epoch = (

@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
     from fem import Dataset
 
-_MOST_SCORED = 1000  # training samples behind the training error
+
+def scored_samples(train: Dataset) -> int:
+    """How many training samples the training error rests on: fewer on a large mesh, where predicting is slow."""
+    return min(len(train), 1000, max(100, 1_000_000 // train.outputs.shape[1]))
 
 
 def write_results(
@@ -53,7 +56,7 @@ def write_results(
     errors = np.asarray(error(test.outputs, predictions))
     order = np.argsort(errors)
     shown = {"median": int(order[len(order) // 2]), "worst": int(order[-1])}
-    scored = train.take(np.linspace(0, len(train) - 1, min(len(train), _MOST_SCORED)).round().astype(int))
+    scored = train.take(np.linspace(0, len(train) - 1, scored_samples(train)).round().astype(int))
     baselines = {"training_mean": mean_error(train, test, error), **details.get("baselines", {})}
     problems: list[str] = []
     if "ridge" not in baselines:

@@ -1,5 +1,6 @@
 """Ever coarser node sets of one domain, with the stencils on and between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from keras_minn.sparse.pattern import spatial_order
 from keras_minn.sparse.stencil import Stencil
 
 _COARSEST = 24  # nodes
+_ACROSS = 6  # steps, at most, from one end of the coarsest level to the other
 _THINNING = 3  # a level has at least this many times fewer nodes than the one above
 
 
@@ -32,9 +34,11 @@ class Levels:
         crossing walls and gaps at a fraction of the cost of geodesic distances. The coarsest level ignores it, so
         that separate pieces hear of each other.
         """
-        within, down, up = [], [], []
+        within: list[Stencil] = []
+        down: list[Stencil] = []
+        up: list[Stencil] = []
         while True:
-            last = len(within) + 1 == count or fine.dim <= (_COARSEST if count is None else 1)
+            last = len(within) + 1 == count or fine.dim == 1 or (count is None and _is_small(fine, metric))
             near = None if graph is None or (last and within) else graph @ graph
             within.append(Stencil.local(fine, fine, metric, 1, near))
             if last:
@@ -58,6 +62,10 @@ class Levels:
     def sizes(self) -> list[int]:
         return [stencil.outputs for stencil in self.within]
 
+    def each(self, values: Sequence[int]) -> tuple[int, ...]:
+        """A value for each level. The last one given serves all further levels."""
+        return tuple(values[min(k, len(values) - 1)] for k in range(len(self.within)))
+
     def to_arrays(self) -> dict[str, Any]:
         return {kind: {str(k): s.to_arrays() for k, s in enumerate(stencils)} for kind, stencils in vars(self).items()}
 
@@ -79,6 +87,14 @@ def mesh_graph(space: fem.FESpace) -> sparse.csr_array:
         return graph
     nearest = cKDTree(points).query(nodes)[1]
     return graph[nearest][:, nearest]
+
+
+def _is_small(level: fem.NodeSet, metric: Any) -> bool:
+    """Few nodes are not enough: along a line or a channel they still lie many steps apart."""
+    if level.dim > _COARSEST:
+        return False
+    steps = dijkstra(abs(Stencil.local(level, level, metric, 1).matrices()[0]), directed=False, unweighted=True)
+    return bool(steps[np.isfinite(steps)].max() <= _ACROSS)
 
 
 def _members(graph: sparse.csr_array, fine: np.ndarray, coarse: np.ndarray) -> sparse.csr_array:

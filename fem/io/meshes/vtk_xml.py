@@ -150,10 +150,8 @@ class _File:
 
 def _inflated(compressor: str, data: bytes, most: int) -> bytes:
     if compressor == "vtkLZ4DataCompressor":
-        try:
-            from lz4 import block
-        except ImportError as error:
-            raise ValueError("it is compressed by LZ4, which needs another library. Run: pip install lz4.") from error
+        from lz4 import block
+
         try:
             return block.decompress(data, uncompressed_size=min(most, 256 * len(data)))
         except block.LZ4BlockError as error:

@@ -1,18 +1,20 @@
 """Choose a weighted average of the candidates on the validation samples."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from keras_minn.models.auto.candidate import Candidate
 from keras_minn.models.auto.task import Task
 
 _PARTS = 20  # weights are multiples of one over this
 _WORTH = 0.01  # the share of the error that a member must save, since each makes prediction slower
 
 
-def blend(task: Task, predictions: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+def blend(task: Task, candidates: Sequence[Candidate], most_heavy: float = math.inf) -> tuple[np.ndarray, float]:
     """Weights that add up to one, and the validation error of that average."""
-    residuals = [task.residuals(prediction) for prediction in predictions]
+    residuals = [task.residuals(candidate.predictions) for candidate in candidates]
     weighted = [(task.mass @ residual.T).T for residual in residuals]
     grams = np.array([[np.einsum("sn,sn->s", a, b) for a in residuals] for b in weighted])
 
@@ -30,7 +32,7 @@ def blend(task: Task, predictions: Sequence[np.ndarray]) -> tuple[np.ndarray, fl
     counts = best_of(list(range(len(residuals))))
     while len(members := np.flatnonzero(counts).tolist()) > 1:
         fewer = min((best_of([k for k in members if k != out]) for out in members), key=error)
-        if error(fewer) > (1 + _WORTH) * error(counts):
+        if error(fewer) > (1 + _WORTH) * error(counts) and sum(candidates[k].heavy for k in members) <= most_heavy:
             break
         counts = fewer
     return counts / counts.sum(), error(counts)

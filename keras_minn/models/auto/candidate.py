@@ -21,7 +21,10 @@ class Candidate(ABC):
         error, predictions, best: the validation error and predictions of the best state, and its arrays.
         curve: a row for each check: the seconds of training, the training error and the validation error.
         finished: whether more time would not help.
+        heavy: whether its layers take long to build, score and export.
     """
+
+    heavy = False
 
     def __init__(self, task: Task, seed: int) -> None:
         self.task, self.seed = task, seed

@@ -41,7 +41,8 @@ class Descending(Candidate):
 
     def train(self, clock: Callable[[], float], until: float, last: bool) -> None:
         start = before = clock()
-        level, errors = self._level, []
+        level = self._level
+        errors: list[float] = []
         check, cost = start + 0.1 * min(until - start, max(self.seconds, 10)), 0.0
         while True:
             now = clock()

@@ -19,7 +19,8 @@ class Features:
     def __init__(self, task: Task, guess: np.ndarray | None) -> None:
         grid = task.grid
         self.remote: list[int] = []
-        self._count, self._channels = grid.nodes.dim, []
+        self._count = grid.nodes.dim
+        self._channels: list[tuple[np.ndarray, ...]] = []
         for k, part in enumerate(task.parts):
             if part.space is None:
                 self._add_parameters(range(part.columns.start, part.columns.stop))

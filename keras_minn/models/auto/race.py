@@ -23,6 +23,7 @@ from keras_minn.models.auto.task import Task
 _PLAYOFF_SHARE = 0.06  # of the budget, for each of the two
 _CLOSE = 1.25  # ratio of prospects
 _MOST_OF_A_KIND = 4  # each makes prediction slower
+_OVERTIME = 0.06  # of the budget, that a better average may take to finish
 _EXACT = 1e-5  # about what float32 allows
 
 
@@ -45,10 +46,16 @@ class Leg:
 
 
 class Race:
-    """Times count from `started`, a reading of `time.monotonic`. `watch` is called often, and may take `state`."""
+    """Times count from `started`, a reading of `time.monotonic`. `watch` is called often, and may take `state`.
 
-    def __init__(self, task: Task, started: float, budget: float, watch: Callable[["Race"], None]) -> None:
-        self.task, self.budget, self._started, self._watch = task, budget, started, watch
+    `upkeep` is the seconds that each heavy member of the final average will cost after the race.
+    """
+
+    def __init__(
+        self, task: Task, started: float, budget: float, upkeep: float, watch: Callable[["Race"], None]
+    ) -> None:
+        self.task, self._started, self._watch = task, started, watch
+        self._whole, self._upkeep = budget, upkeep
         self.entries: list[Entry] = []
         self.leg: Leg | None = None
         self.stop_reason = "The time budget was used up."
@@ -58,6 +65,18 @@ class Race:
     @property
     def scored(self) -> list[Candidate]:
         return [e.candidate for e in self.entries if e.candidate and e.candidate.error < math.inf]
+
+    @property
+    def budget(self) -> float:
+        """For training: less the upkeep of one network, and of each further one of its kind."""
+        networks = 1 + len(self.entries) - len({entry.family for entry in self.entries})
+        return max(self._whole - networks * self._upkeep, self._whole / 2)
+
+    def result(self) -> tuple[dict[Candidate, float], float]:
+        """The candidates' shares in the best average that there is time to finish, and its validation error."""
+        affordable = max(1, ((1 + _OVERTIME) * self._whole - self.now) // self._upkeep)
+        weights, error = blend(self.task, self.scored, affordable)
+        return {each: float(weight) for each, weight in zip(self.scored, weights, strict=True) if weight}, error
 
     def run(self) -> None:
         while leg := self.leg or self._next_leg():
@@ -122,12 +141,12 @@ class Race:
 
     def _encore(self, left: float) -> Leg | None:
         """Another network of the best kind, trained about as long, while each one lowers the average's error."""
-        self.stop_reason = "The validation error has not improved with more training."
+        self.stop_reason, left = "The validation error has not improved with more training.", left - self._upkeep
         winner = min(self.entries, key=lambda entry: entry.candidate.error if entry.candidate else math.inf)
         kind = [entry for entry in self.entries if entry.family is winner.family]
         if not winner.family.compiled or len(kind) >= _MOST_OF_A_KIND or left < 0.4 * kind[0].seconds:
             return None
-        if len(kind) > 1 and not blend(self.task, [candidate.predictions for candidate in self.scored])[0][-1]:
+        if len(kind) > 1 and not blend(self.task, self.scored)[0][-1]:
             return None
         if not self._enter(winner.family):
             return None

@@ -19,8 +19,14 @@ from keras_minn.native.unet.layout import unet_program
 
 # The size of the network follows from a nominal speed and not from the clock, so that a resumed run finds it again.
 _SPEED = 1e10  # forward multiply-adds a second, in training on two cores
-_WIDTHS = ((16, 32, 32, 48), (32, 48), (48, 64))
-_ENOUGH_PASSES = 100_000  # of one sample, for a wider network to pay
+# The widths and the blocks of each level, and the passes of one sample that it takes for that size to pay.
+_DESIGNS = (
+    ((32, 48), (2, 3), 80_000),
+    ((16, 32), (2, 3), 40_000),
+    ((16, 32), (1, 3), 25_000),
+    ((16, 32, 32, 48), (1,), 0),
+)
+_MANY_SAMPLES = 500  # fewer are learnt in fewer passes
 _ENOUGH_STEPS = 20_000  # for a larger batch to pay
 _MOST_THREADS = 8
 
@@ -32,7 +38,7 @@ class UNet(Descending):
     new samples.
     """
 
-    rate, decay = 6e-3, 0.01
+    rate, decay, heavy = 6e-3, 0.01, True
 
     def __init__(self, task: Task, seed: int, base: Regression | None = None) -> None:
         from keras_minn.native.unet.machine import Machine  # importing it compiles
@@ -42,14 +48,14 @@ class UNet(Descending):
         self.base = base
         self._guess = base.unseen() if base else _mean_or_zero(task)
         self.features = features = Features(task, self._guess if base else None)
-        self._scale = _residual_scale(task, self._guess, local=base is None and self._guess.any())
+        self._scale = _residual_scale(task, self._guess, local=base is None and bool(self._guess.any()))
 
-        depth, channels = len(grid.levels.sizes), features.varying + features.static.shape[1]
-        for widths in reversed(_WIDTHS):
-            self.widths = [widths[min(k, len(widths) - 1)] for k in range(depth)]
-            self.program, output = unet_program(grid.levels, channels, self.widths, task.space.components)
+        channels = features.varying + features.static.shape[1]
+        for widths, blocks, enough in _DESIGNS:
+            self._design: dict[str, Any] = {"filters": task.space.components, "widths": widths, "blocks": blocks}
+            self.program, output = unet_program(grid.levels, channels, **self._design)
             passes = task.time_budget * _SPEED / self.program.products
-            if passes >= _ENOUGH_PASSES:
+            if passes >= enough * min(1, task.count / _MANY_SAMPLES) ** 0.5:
                 break
         each = 4 * (self.program.value_count + self.program.gradient_count)
         threads = min(usable_cores(), _MOST_THREADS, free_memory() // (2 * each))
@@ -107,7 +113,7 @@ class UNet(Descending):
         if self.base:
             sources.append(self.base.output(x, built))
         h = Affine(*features.with_static())(keras.layers.Concatenate()(sources) if len(sources) > 1 else x)
-        network = MeshUNet(None, task.space.components, self.widths, _levels=grid.levels)
+        network = MeshUNet(None, **self._design, _levels=grid.levels)
         h = network(h)
         for name, part in network.parts.items():
             for variable, array in zip(part.weights, self.program.arrays(name, self.best["weights"]), strict=True):

@@ -15,7 +15,11 @@ _TYPES = {"f": "float32[::1]", "i": "int32[::1]", "t": "int64[:, ::1]", "n": "in
 def compiled(arguments: str) -> Callable[[Callable], Any]:
     """Compile at once for one list of types, a letter each, so that no kernel is built twice."""
     signature = "(" + ", ".join(_TYPES[letter] for letter in arguments.replace(" ", "")) + ",)"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    }
 
     def decorate(function: Callable) -> Any:
         try:

@@ -205,5 +205,5 @@ def test_a_scheduler_that_is_of_no_use(monkeypatch):
         problem.dataset(2, scheduler=address, jobs=2)
     monkeypatch.setitem(sys.modules, "distributed", None)
     monkeypatch.delitem(sys.modules, "fem.problems._cluster")
-    with pytest.raises(ImportError, match=r"keras-minn\[dask\]"):
+    with pytest.raises(ImportError, match=r"pip install .dask\[distributed\]"):
         problem.dataset(2, scheduler=address)

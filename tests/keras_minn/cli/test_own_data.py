@@ -1,8 +1,11 @@
 """The commands on a solver's own files: a field in a dof order of its own, and a table of parameters."""
 
+import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import keras
@@ -32,7 +35,7 @@ def write_files(folder):
     return ["--mesh", mesh, "--inputs", load, "--inputs", table, "--outputs", heat, "--dof-coordinates", dofs]
 
 
-def exact_surrogate(dataset, time_budget, seed, verbose, checkpoint=None):
+def exact_surrogate(dataset, time_budget, seed, verbose, checkpoint=None, upkeep=0):
     """In place of training, which is tested elsewhere: the true map with an error of 1%."""
     model = keras.Sequential([keras.Input((82,)), keras.layers.Dense(80, use_bias=False)])
     model.set_weights([1.01 * WEIGHTS])
@@ -89,7 +92,7 @@ def test_inspect_shows_what_train_would_read(capfd):
 def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
     found = []
 
-    def surrogate(dataset, time_budget, seed, verbose, checkpoint):
+    def surrogate(dataset, time_budget, seed, verbose, checkpoint, upkeep):
         found.append(checkpoint.exists())
         if len(found) > 1:
             return exact_surrogate(dataset, time_budget, seed, verbose)
@@ -105,6 +108,35 @@ def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
     assert read_report("out")["verdict"][0] in " ".join(capfd.readouterr().out.split())
     assert "nothing to resume" in refused(*command, "--resume", status=0)
     assert found == [False, True]
+
+
+def test_training_survives_a_kill_and_ctrl_c():
+    np.savez("data.npz", points=MESH.points, cells=MESH.cells, x=LOAD, y=1 + abs(LOAD))
+    command = ["train", "--mesh", "data.npz", "--inputs", "data.npz:x", "--outputs", "data.npz:y", "--out", "out"]
+    script = """
+import signal, sys
+from keras_minn import cli
+from keras_minn.training import checkpoint
+signal.signal(signal.SIGINT, signal.default_int_handler)
+checkpoint.LEAST_SECONDS = 0.3
+sys.exit(cli.main())
+"""
+
+    def saved():
+        files = list(Path("out").glob("keras-minn-checkpoint*.npz"))
+        return json.loads(np.load(files[0])["header"].tobytes())["state"]["race"]["now"] if files else 0
+
+    for number, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+        before = saved()
+        with subprocess.Popen([sys.executable, "-c", script, *command, "--resume", "--time", "5000"]) as process:
+            while process.poll() is None and saved() == before:
+                time.sleep(0.05)
+            process.send_signal(number)
+        assert process.returncode == status and saved() > before
+    assert main([*command, "--resume", "--time", "1", "--quiet"]) == 0
+    report = read_report("out")
+    assert report["test_error"] < report["baselines"]["training_mean"]
+    assert not saved() and not [name for name in os.listdir() if name.startswith(".")]
 
 
 def test_training_shows_none_of_tensorflows_messages():

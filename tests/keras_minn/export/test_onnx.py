@@ -40,7 +40,7 @@ def test_the_command_exports_a_folder_of_the_first_release(fixtures, tmp_path, c
 def test_a_missing_extra_is_named(fixtures, tmp_path, monkeypatch, capfd):
     monkeypatch.setitem(sys.modules, "tf2onnx", None)
     assert main(["export", str(fixtures / "results_v1"), "--onnx", str(tmp_path / "m.onnx")]) == 1
-    assert "needs tf2onnx. Run: pip install 'keras-minn[onnx]'" in capfd.readouterr().err
+    assert "needs tf2onnx. Run: pip install tf2onnx" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(

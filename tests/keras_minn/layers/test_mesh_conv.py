@@ -98,6 +98,14 @@ def test_a_graded_mesh_gets_small_stencils_on_every_level():
         assert 1 <= np.diff(stencil.indptr).min() <= np.diff(stencil.indptr).max() < 30
 
 
+@pytest.mark.parametrize("mesh", [fem.Mesh.interval(0, 1, 600), fem.Mesh.grid(20, 20)], ids=["line", "square"])
+def test_one_end_of_the_unet_hears_of_the_other(mesh):
+    u = np.zeros((2, len(mesh.points)))
+    u[1, 0] = 1
+    outputs = minn.MeshUNet(fem.FESpace(mesh), widths=4, blocks=2, dtype="float64")(u).numpy()
+    assert abs(outputs[1, -1, 0] - outputs[0, -1, 0]) > 1e-14
+
+
 def test_the_unet_does_not_cross_a_gap_unless_told_to():
     space = hairpin()
     x, y = space.nodes.T
@@ -118,7 +126,11 @@ def test_a_model_of_these_layers_learns_saves_and_clones(tmp_path):
     space = jittered(7)
     coarse = space.coarsen(2)
     x = np.random.default_rng(0).normal(size=(20, 3)) @ np.sin([1, 2, 3] * space.nodes[:, [0, 1, 0]]).T
-    layers = [minn.MeshConv(space, coarse, 3, 0.4), minn.MeshConv(coarse, space, 2), minn.MeshUNet(space, widths=4)]
+    layers = [
+        minn.MeshConv(space, coarse, 3, 0.4),
+        minn.MeshConv(coarse, space, 2),
+        minn.MeshUNet(space, 1, 4, blocks=2),
+    ]
     model = keras.Sequential([keras.Input((space.dim,)), *layers, keras.layers.Flatten()])
     losses = minn.fit_lbfgs(model, x, 2 * x, minn.L2Loss(space, relative=True), 3, verbose=0).history["loss"]
     assert losses[-1] < 0.01
@@ -139,6 +151,7 @@ def test_bad_arguments_are_named():
         (lambda: minn.MeshConv(space, np.zeros((2, 3)), 1), "same coordinates"),
         (lambda: minn.MeshConv(space, space, 1)(np.zeros((2, 15))), "works on 16 nodes"),
         (lambda: minn.MeshUNet(space, widths=[]), "widths must be"),
+        (lambda: minn.MeshUNet(space, blocks=(1, 0)), "blocks must be"),
     ]:
         with pytest.raises(ValueError, match=message):
             make()

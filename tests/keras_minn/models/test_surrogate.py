@@ -1,3 +1,4 @@
+import json
 import random
 import shutil
 from functools import partial
@@ -7,6 +8,7 @@ from types import SimpleNamespace
 import keras
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import fem
 from keras_minn import fit_surrogate
@@ -118,12 +120,30 @@ def test_every_family_becomes_a_model_that_saves(family, tmp_path):
     np.testing.assert_allclose(outputs, candidate.predictions * task.y_scale + task.y_mean, atol=2e-5)
 
 
-def test_units_change_nothing_and_no_global_state_changes():
-    np_state, state = np.random.get_state()[1].copy(), random.getstate()  # noqa: NPY002
-    plain, scaled = (fit_surrogate(snapshots(kind), 4, verbose=0) for kind in ("plane", "micrometres and gigapascals"))
-    x = snapshots("plane").inputs
-    np.testing.assert_allclose(scaled(1e-7 * x) / 1e9, plain(x), rtol=0.02)
+def test_every_outside_mesh_trains(shared):
+    for name in json.loads((shared / "meshes/expected.json").read_text()):
+        space = fem.FESpace(fem.Mesh.read(shared / "meshes" / name))
+        f = np.random.default_rng(0).normal(size=(20, space.dim))
+        task = surrogate.Task(fem.Dataset(f, 1 + abs(f), space), 0, 1)
+        mean, network = (FAMILIES[k].make(task, 0) for k in (0, 3))
+        for candidate in (mean, network):
+            candidate.train(Clock(), 3, True)
+        assert network.error < 0.7 * mean.error, name
+
+
+def test_units_change_nothing_that_a_candidate_sees():
+    plain, scaled = (surrogate.Task(snapshots(kind), 0, 1) for kind in ("plane", "micrometres and gigapascals"))
+    for name in ("x", "y", "norms"):
+        np.testing.assert_allclose(getattr(scaled, name), getattr(plain, name), atol=1e-5)
+    np.testing.assert_allclose(scaled.mass.toarray(), plain.mass.toarray())
+    assert scaled.grid.levels.sizes == plain.grid.levels.sizes
+
+
+def test_no_global_state_changes():
+    np_state, state, pools = np.random.get_state()[1].copy(), random.getstate(), threadpool_info()  # noqa: NPY002
+    fit_surrogate(snapshots("tiny"), 4, verbose=0)
     assert random.getstate() == state
+    assert threadpool_info() == pools
     np.testing.assert_array_equal(np.random.get_state()[1], np_state)  # noqa: NPY002
 
 
@@ -174,7 +194,7 @@ def test_a_new_family_is_one_row_and_the_steeper_learner_gets_the_time(monkeypat
         return Family(name, Known, 0.05)
 
     monkeypatch.setattr(race, "FAMILIES", [family("flat", lambda t: 0.9), family("steep", lambda t: 1 / t**0.5)])
-    contest = race.Race(surrogate.Task(snapshots("tiny"), 0, BUDGET), 0, BUDGET, lambda _: None)
+    contest = race.Race(surrogate.Task(snapshots("tiny"), 0, BUDGET), 0, BUDGET, 0.1, lambda _: None)
     contest.run()
     flat, steep = contest.entries
     assert steep.candidate.halfway < flat.candidate.error < min(row[2] for row in steep.candidate.curve[:45])
@@ -182,16 +202,17 @@ def test_a_new_family_is_one_row_and_the_steeper_learner_gets_the_time(monkeypat
 
 
 def test_an_interrupted_run_goes_on_from_its_checkpoint(clock, tmp_path):
-    data, path = snapshots("plane"), tmp_path / "checkpoint.npz"
+    data, path = snapshots("tiny"), tmp_path / "checkpoint.npz"
     clock.fails_at = 15
     with pytest.raises(KeyboardInterrupt):
         fit_surrogate(data, BUDGET, verbose=0, checkpoint=path)
     clock.now, clock.fails_at = 0, np.inf
     resumed = fit_surrogate(data, BUDGET, verbose=0, checkpoint=path).history.history["val_loss"]
     assert clock.now < 0.55 * BUDGET
-    unbroken = fit_surrogate(data, BUDGET, verbose=0).history.history["val_loss"]
-    assert resumed[:3] == pytest.approx(unbroken[:3], rel=0.5)
-    assert min(resumed) == pytest.approx(min(unbroken), rel=0.5)
+    clock.now = 0
+    unbroken = fit_surrogate(data, BUDGET, verbose=0, checkpoint=tmp_path / "other.npz").history.history["val_loss"]
+    assert resumed[:8] == pytest.approx(unbroken[:8])
+    assert resumed[-1] == pytest.approx(unbroken[-1], rel=0.5)
     with pytest.raises(ValueError, match="another run"):
         fit_surrogate(data.take(slice(70)), BUDGET, verbose=0, checkpoint=path)
 

@@ -12,10 +12,10 @@ from keras_minn.native.unet.program import Program
 @pytest.mark.parametrize(("d", "count"), [(1, 61), (2, 151), (3, 110)])
 def test_the_compiled_passes_agree_with_tensorflow(d, count):
     rng = np.random.default_rng(d)
-    layer = MeshUNet(fem.NodeSet(rng.uniform(size=(count, d))), 16, (16, 32))
+    layer = MeshUNet(fem.NodeSet(rng.uniform(size=(count, d))), 16, (16, 32), blocks=(d, 2))
     x, upstream = rng.normal(size=(2, count, 16)).astype(np.float32)
     layer.build((None, count, 16))
-    program, output = unet_program(layer._levels, 16, layer.widths, 16)
+    program, output = unet_program(layer._levels, 16, 16, layer.widths, layer.blocks)
     machine = Machine(program, output, 1, 0)
     machine.weights += rng.normal(0, 0.02, len(machine.weights)).astype(np.float32)
     pairs = [(name, k, variable) for name, part in layer.parts.items() for k, variable in enumerate(part.weights)]

@@ -21,9 +21,13 @@ SPACE = fem.FESpace(fem.Mesh.grid(5, 5))
 X = np.random.default_rng(0).standard_normal((37, SPACE.dim))  # an odd number, so shards are uneven
 Y = np.abs(X)
 # Each of our layers, from and to flat fields on SPACE. All must train under MirroredStrategy.
+BASIS = minn.POD(SPACE, Y, 6)
 LAYERS = {
     "MeshInformed": lambda: [minn.MeshInformed(SPACE, SPACE, 0.4, activation="tanh")],
     "MeshInformed by tf.sparse": lambda: [minn.MeshInformed(SPACE, SPACE, 0.4, backend="sparse")],
+    "MeshConv and MeshUNet": lambda: [minn.MeshConv(SPACE, SPACE, 2), minn.MeshUNet(SPACE, 1, 2, levels=2)],
+    "POD": lambda: [keras.layers.Flatten(), minn.PODEncoder(BASIS), minn.PODCorrection(BASIS, SPACE, 0.4)],
+    "Dirichlet": lambda: [minn.Dirichlet(SPACE, dofs=[0])],
     "Normalize and Denormalize": lambda: [minn.Normalize.from_data(X), minn.Denormalize.from_data(Y)],
 }
 

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -56,7 +58,9 @@ def test_the_kernel_finds_which_parameters_matter(task):
 def test_the_blend_averages_independent_errors_and_drops_the_useless(task):
     truth = task.y[task.validation]
     noise = np.random.default_rng(0).normal(size=truth.shape)
-    weights, error = blend(task, [truth + noise, truth + 5, truth - 3 * noise])
+    candidates = [SimpleNamespace(predictions=truth + error, heavy=True) for error in (noise, 5, -3 * noise)]
+    np.testing.assert_array_equal(blend(task, candidates, most_heavy=1)[0], [1, 0, 0])
+    weights, error = blend(task, candidates)
     np.testing.assert_allclose(weights, [0.75, 0, 0.25])
     assert error < 1e-6
 
