@@ -7,18 +7,24 @@ STAMP := $(VENV)/.installed
 GMSH_LIBRARIES := libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1
 BUILD_TOOLS := build-essential python3-dev
 
-.PHONY: demo test lint install system
+.PHONY: demo test lint docs tutorials install system
 
 demo: install
 	$(BIN)/keras-minn run porous-media --quick --out demo --overwrite
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2
 
 lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+tutorials: install
+	$(BIN)/python tutorials/run.py
 
 install: $(STAMP)
 

@@ -78,6 +78,7 @@ _INNER = {
     "Affine": "layers.affine",
     "FourierOperator": "models.fno",
     "KernelSum": "layers.kernel",
+    "Logarithm": "layers.logarithm",
     "Rectifier": "layers.mesh_unet",
 }
 

@@ -17,8 +17,10 @@ from tqdm.auto import tqdm
 from fem import Dataset
 from fem._files import PathLike
 from keras_minn.layers.dirichlet import Dirichlet
+from keras_minn.layers.logarithm import Logarithm
 from keras_minn.layers.normalization import Denormalize, Normalize
 from keras_minn.models.auto.candidate import Candidate
+from keras_minn.models.auto.logarithms import best_task
 from keras_minn.models.auto.race import Race
 from keras_minn.models.auto.task import Task
 from keras_minn.models.samples import check_trainable
@@ -78,7 +80,8 @@ def train_surrogate(
         store = Checkpoint(checkpoint, {"job": "surrogate", "data": data, "seed": seed})
         state = store.load()
     # The networks were sized for the first budget, so a resumed run keeps that for planning.
-    task = Task(dataset, seed, state["planned"] if state else float(time_budget))
+    with threadpool_limits(1, "blas"):
+        task = best_task(dataset, seed, state["planned"] if state else float(time_budget))
 
     def save(race: Race) -> None:
         if store:
@@ -136,6 +139,7 @@ def _fit(race: Race) -> Fit:
         "validation_error": error,
         "validation_loss": error**2,
         "fixed_outputs": len(task.fixed),
+        "logarithmic_inputs": int(np.count_nonzero(task.floors)),
         "epochs": len(curve),
         "best_epoch": int(curve[:, 2].argmin()) + 1,
         "stop_reason": race.stop_reason,
@@ -145,7 +149,7 @@ def _fit(race: Race) -> Fit:
 
 def _model(task: Task, shares: dict[Candidate, float]) -> keras.Model:
     inputs = keras.Input((task.x.shape[1],), name="inputs")
-    x = Normalize(task.x_mean, task.x_scale)(inputs)
+    x = Normalize(task.x_mean, task.x_scale)(Logarithm(task.floors)(inputs) if task.floors.any() else inputs)
     built: dict[Any, Any] = {}
     terms = [
         Denormalize(share * task.y_mean, share * task.y_scale)(candidate.output(x, built))

@@ -1,7 +1,7 @@
 """Share a time budget among the families.
 
-Each gets a short trial. If two look close they get a second leg, and then the more promising takes the rest. If
-it stops improving early, the time that is left trains more of its kind, for an average.
+Each gets a short trial. While it is unclear which will end best, the hopeful ones get further legs, and then the most
+promising takes the rest. If it stops improving early, the time that is left trains more of its kind, for an average.
 """
 
 import math
@@ -20,7 +20,7 @@ from keras_minn.models.auto.candidate import Candidate, Unsuitable
 from keras_minn.models.auto.families import FAMILIES, Family
 from keras_minn.models.auto.task import Task
 
-_PLAYOFF_SHARE = 0.06  # of the budget, for each of the two
+_DECIDED = 0.4  # of the budget, by when one must be chosen
 _CLOSE = 1.25  # ratio of prospects
 _MOST_OF_A_KIND = 4  # each makes prediction slower
 _OVERTIME = 0.06  # of the budget, that a better average may take to finish
@@ -35,7 +35,6 @@ class Entry:
     candidate: Candidate | None = None
     note: str = ""
     seconds: float = 0.0
-    legs: int = 0
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Race:
                 entry.candidate.train(self._clock, min(leg.until, self.budget), leg.last)
             except (MemoryError, np.linalg.LinAlgError) as error:
                 entry.candidate.finished, entry.note = True, f"failed: {error}"
-            entry.legs, self.leg = entry.legs + 1, None
+            self.leg = None
             self._charge(entry)
 
     def state(self) -> dict[str, Any]:
@@ -130,14 +129,16 @@ class Race:
         if best < _EXACT:
             self.stop_reason = "The validation error is as low as single precision allows."
             return None
-        prospects = sorted((_prospect(e.candidate), k) for k, e in enumerate(self.entries) if e.candidate)
+        prospects = sorted((_prospect(e.candidate, left), k) for k, e in enumerate(self.entries) if e.candidate)
         hopeful = [k for prospect, k in prospects[:2] if prospect < _CLOSE * min(best, prospects[0][0])]
-        young = [k for k in hopeful if self.entries[k].legs == 1]
-        if len(hopeful) == 2 and young and sum(entry.legs > 1 for entry in self.entries) < 2:
-            return Leg(young[0], self.now + _PLAYOFF_SHARE * self.budget, False)
-        if hopeful and prospects[0][0] < best:
-            return Leg(hopeful[0], self.budget, True)
-        return self._encore(left)
+        if prospects[0][0] >= best:
+            return self._encore(left)
+        young = min(hopeful, key=lambda k: self.entries[k].seconds)
+        doubled = self.now + max(self.entries[young].seconds, 0.02 * self.budget)
+        ahead = getattr(self.entries[hopeful[0]].candidate, "error", None) == best
+        if (len(hopeful) > 1 or not ahead) and doubled < _DECIDED * self.budget:
+            return Leg(young, doubled, False)
+        return Leg(hopeful[0], self.budget, True)
 
     def _encore(self, left: float) -> Leg | None:
         """Another network of the best kind, trained about as long, while each one lowers the average's error."""
@@ -183,11 +184,15 @@ class Race:
         return int(np.random.SeedSequence([self.task.seed, entry]).generate_state(1)[0])
 
 
-def _prospect(candidate: Candidate) -> float:
-    """A guess at the error after much more training, from the gain over the later half so far."""
+def _prospect(candidate: Candidate, left: float) -> float:
+    """A guess at the error after `left` more seconds, if each doubling of the time gains nearly as the last one did."""
     if candidate.finished or candidate.error == math.inf:
         return math.inf
-    return candidate.error * min(0.99, max(0.6, candidate.error / candidate.halfway)) ** 1.5
+    doublings = min(4, math.log2(1 + left / max(candidate.seconds, 1e-3)))
+    fit = candidate.curve[-1][1] / (candidate.error or 1)
+    gain = min(0.99, max(0.5, candidate.error / candidate.halfway))
+    # A training error above the validation error is the jitter of large steps, which the last leg removes.
+    return candidate.error * gain ** (doublings * (0.4 if fit < 0.5 else 0.85)) / min(2.5, max(1, fit)) ** 0.5
 
 
 def _compile() -> Future:

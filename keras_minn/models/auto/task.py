@@ -1,8 +1,9 @@
 """What every candidate learns from: the samples, free of units, split into training and validation."""
 
+import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -23,7 +24,8 @@ _ROUNDING = 1e-6  # of float32 data, and so the least variation that is worth a 
 class Task:
     """`x` and `y` are the inputs and outputs, shifted and scaled. Errors are relative to the raw outputs.
 
-    Rows are shuffled, with those for validation last, so any leading rows are a fair sample.
+    Rows are shuffled, with those for validation last, so any leading rows are a fair sample. `x` comes from the
+    logarithm of each input column whose entry in `floors` is positive.
     """
 
     def __init__(self, data: fem.Dataset, seed: int, time_budget: float) -> None:
@@ -34,13 +36,11 @@ class Task:
         )
         self.count = int(np.count_nonzero(~held))
         self.validation = slice(self.count, None)
-        x, y = data.inputs[self.rows], data.outputs[self.rows]
+        self._take_inputs(data.inputs, np.zeros(data.inputs.shape[1]))
 
-        statistics = [_statistics(x[: self.count, part.columns], part.space) for part in self.parts]
-        self.x_mean, self.x_scale = (np.concatenate(values) for values in zip(*statistics, strict=True))
+        y = data.outputs[self.rows]
         self.y_mean, scales = _statistics(y[: self.count], self.space)
         self.y_scale = float(scales.max())  # one for all components, which keeps the norm
-        self.x = _shifted(x, self.x_mean, self.x_scale)
         self.y = _shifted(y, self.y_mean, self.y_scale)
 
         low, high = y.min(axis=0), y.max(axis=0)
@@ -55,6 +55,19 @@ class Task:
         self.norms = np.concatenate(
             [self.norm(y[at : at + 64] / np.float64(self.y_scale)) for at in range(0, len(y), 64)]
         )
+
+    def with_logarithms(self, inputs: np.ndarray, floors: np.ndarray) -> Self:
+        other = copy.copy(self)
+        vars(other).pop("reduction", None)
+        other._take_inputs(inputs, floors)
+        return other
+
+    def _take_inputs(self, inputs: np.ndarray, floors: np.ndarray) -> None:
+        x = inputs[self.rows]
+        np.log(x, out=x, where=floors > 0)
+        statistics = [_statistics(x[: self.count, part.columns], part.space) for part in self.parts]
+        self.x_mean, self.x_scale = (np.concatenate(values) for values in zip(*statistics, strict=True))
+        self.x, self.floors = _shifted(x, self.x_mean, self.x_scale), floors
 
     def norm(self, u: np.ndarray) -> np.ndarray:
         return np.sqrt(np.einsum("ij,ji->i", u, self.mass @ u.T).clip(0))

@@ -13,6 +13,7 @@ from keras_minn.export import export_onnx, export_saved_model
 from keras_minn.export.frozen import Frozen, call
 from keras_minn.layers.dirichlet import Dirichlet
 from keras_minn.layers.kernel import KernelSum
+from keras_minn.layers.logarithm import Logarithm
 from keras_minn.layers.mesh_conv import MeshConv
 from keras_minn.layers.mesh_unet import MeshUNet
 from keras_minn.layers.pod import PODCorrection, PODEncoder
@@ -88,6 +89,7 @@ def in_float64():
 def convolutions():
     coarse = SPACE.coarsen(2)
     return chain(
+        Logarithm(np.resize([0, 0.1], SPACE.dim)),
         MeshConv(SPACE, SPACE, 3, activation="gelu"),
         MeshConv(SPACE, coarse, 4, activation="silu", degree=0),
         MeshUNet(coarse, 2, widths=3, levels=2),

@@ -156,6 +156,19 @@ def test_outputs_that_never_vary_are_exact_even_for_wild_inputs():
     np.testing.assert_array_equal(fit.model(1e3 * data.inputs).numpy()[:, edge], np.tile(np.float32(values), (80, 1)))
 
 
+@pytest.mark.parametrize("field", [False, True])
+def test_logarithms_are_taken_where_they_help(field, tmp_path):
+    space, p = fem.FESpace(GRID), np.random.default_rng(0).normal(size=(60, 2))
+    x, source = (1e-12 * np.exp(waves(space, p)), space) if field else (np.exp(p) * [1e-12, 1e9], None)
+    in_inputs = x / 1e-12 if field else waves(space, np.exp(p))
+    assert not surrogate.best_task(fem.Dataset(x, 30 + in_inputs, source, space), 0, BUDGET).floors.any()
+    y = 9 + waves(space, p)
+    fit_surrogate(fem.Dataset(x[:50], y[:50], source, space), BUDGET, verbose=0).save(tmp_path / "model.keras")
+    model = keras.saving.load_model(tmp_path / "model.keras")
+    np.testing.assert_allclose(model(x[50:]), y[50:], atol=1e-3)
+    assert np.isfinite(model(np.array([0 * x[0], -x[0]]))).all()
+
+
 def test_a_linear_law_ends_the_race_at_once(clock):
     space, p = fem.FESpace(GRID), np.random.default_rng(0).normal(size=(20, 2))
     model = fit_surrogate(fem.Dataset(p, 3 + waves(space, p), None, space), 1000, verbose=0)

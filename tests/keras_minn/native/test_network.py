@@ -122,7 +122,7 @@ def models_for_tensorflow():
     yield keras.Sequential([mesh(activity_regularizer="l2")]), "activity"
 
 
-@pytest.mark.parametrize(("model", "reason"), models_for_tensorflow())
+@pytest.mark.parametrize(("model", "reason"), list(models_for_tensorflow()))
 def test_falling_back_is_visible(model, reason):
     data = *np.random.default_rng(0).random((2, 4, SPACE.dim)), "mse"
     assert reason in minn.fit_lbfgs(model, *data, 0, verbose=0, balance=False).path
