@@ -32,6 +32,15 @@ def test_the_first_format_loads_in_a_fresh_process(imports, fixtures):
     )
 
 
+def test_the_first_format_of_the_other_layers_loads_in_a_fresh_process(fixtures):
+    python(
+        "import numpy as np, keras, keras_minn\n"
+        "model, stored = keras.saving.load_model('layers_v1.keras'), np.load('layers_v1.npz')\n"
+        "np.testing.assert_allclose(model(stored['x']), stored['y'], rtol=1e-4, atol=1e-4)",
+        fixtures,
+    )
+
+
 def test_exports_run_without_our_packages(tmp_path):
     fine = fem.FESpace(fem.Mesh.grid(9, 9))
     coarse = fine.coarsen(2)

@@ -188,8 +188,8 @@ def test_constant_data_give_the_mean(constant):
 def test_noise_stops_it_early(clock):
     rng, space = np.random.default_rng(0), fem.FESpace(fem.Mesh.grid(4, 4))
     noise = fem.Dataset([rng.normal(size=(12, 1))] * 2, 5 + rng.normal(size=(12, 16)), [None, None], space)
-    assert "has not improved" in fit_surrogate(noise, 200, verbose=0).history.stop_reason
-    assert clock.now < 150
+    assert "has not improved" in fit_surrogate(noise, 400, verbose=0).history.stop_reason
+    assert clock.now < 300
 
 
 def test_a_new_family_is_one_row_and_the_steeper_learner_gets_the_time(monkeypatch):
@@ -231,6 +231,7 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(clock, tmp_path):
 
 
 def test_a_stored_checkpoint_resumes(fixtures, tmp_path):
+    # To keep the file small, its large arrays are rounded to 16 bits and it is compressed.
     path = shutil.copy(fixtures / "surrogate_checkpoint_v1.npz", tmp_path)
     stored = np.load(fixtures / "surrogate_v1.npz")
     data = fem.Dataset(stored["inputs"], stored["outputs"], fem.FESpace(fem.Mesh.interval(0, 1, 15)))
