@@ -69,5 +69,6 @@ def _train(args: Namespace, checkpoint: Path) -> None:
 
 def _closing_seconds(train: Dataset, test: Dataset) -> tuple[float, float]:
     """About what scoring, exporting, drawing and exiting take on two cores, and what each U-net adds to that."""
-    dim, values = train.output_space.dim, np.size(train.inputs) + np.size(train.outputs)
-    return 5 + 2e-4 * dim + 1e-7 * values, 3.8 + 2.3e-6 * (len(test) + scored_samples(train)) * dim
+    nodes = train.output_space.dim // train.output_space.components
+    values = np.size(train.inputs) + np.size(train.outputs)
+    return 5 + 1.5e-4 * nodes + 1e-7 * values, 3.8 + 2.3e-6 * (len(test) + scored_samples(train)) * nodes
