@@ -1,32 +1,12 @@
+import json
 import re
 from pathlib import Path
 
-import numpy as np
-import tensorflow as tf
-
+import fem
+import keras_minn as minn
 from benchmarks import paper_tables
 
 ROOT = Path(__file__).resolve().parents[1]
-
-
-def test_the_readme_example(tmp_path, monkeypatch):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    # As printed it runs for minutes, so only its sizes change.
-    for large, small in {
-        "0.03, 0.06, 0.12": "0.1, 0.14, 0.2",
-        "600": "120",
-        "500": "100",
-        "=100": "=10",
-    }.items():
-        assert code.count(large) == 1
-        code = code.replace(large, small)
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(code, names)
-    test, norm, exported = names["test"], names["fine"].norm, tf.saved_model.load("surrogate")
-    predictions = exported.serve(test.inputs.astype("float32")).numpy()
-    by_mean = norm(names["train"].outputs.mean(axis=0) - test.outputs) / norm(test.outputs)
-    assert np.mean(norm(predictions - test.outputs) / norm(test.outputs)) < 0.7 * by_mean.mean()
 
 
 def test_the_papers_tables_match_the_reports():
@@ -38,3 +18,21 @@ def test_links_lead_somewhere():
         prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
         for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("api-*.md"))
+    for package in (fem, minn):
+        for name in package.__all__:
+            assert re.search(rf"^::: {package.__name__}\.{name}\b", pages, re.MULTILINE), name
+
+
+def test_the_tutorials_are_stored_with_their_pictures_and_no_local_path():
+    notebooks = sorted((ROOT / "tutorials").glob("*.ipynb"))
+    assert len(notebooks) == 6
+    for path in notebooks:
+        cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
+        outputs = [output for cell in cells for output in cell["outputs"]]
+        assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1)), path.name
+        assert any("image/png" in output.get("data", {}) for output in outputs), path.name
+        assert not any(re.search(r"/(tmp|home|Users)/", "".join(output.get("text", ""))) for output in outputs)

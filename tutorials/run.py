@@ -10,14 +10,19 @@ import nbformat
 from nbclient import NotebookClient
 
 
+def worth_keeping(output: nbformat.NotebookNode) -> bool:
+    """Standard error holds only progress bars and TensorFlow's start-up, and a shell leaves a bare colour reset."""
+    return output.get("name") != "stderr" and output.get("text") != "\x1b[0m"
+
+
 def execute(path: Path, store: bool) -> None:
     notebook, started = nbformat.read(path, as_version=4), time.monotonic()
     NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
     print(f"{path.name}: {time.monotonic() - started:.0f} s", flush=True)
     if store:
         for cell in notebook.cells:
-            if cell.cell_type == "code":  # standard error holds only progress bars and TensorFlow's start-up
-                cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+            if cell.cell_type == "code":
+                cell.outputs = [output for output in cell.outputs if worth_keeping(output)]
         draft = path.with_suffix(".tmp")
         nbformat.write(notebook, draft)
         draft.replace(path)
