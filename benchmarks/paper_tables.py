@@ -18,8 +18,12 @@ LABELS = {"minn": "mesh-informed", "dense": "dense", "fno": "FNO", "pod-deeponet
 Reports = dict[str, dict[str, Any]]
 
 
+def _figure(value: float) -> str:
+    return f"{value:.{2 if value >= 0.1 else 3}f}"
+
+
 def _errors(report: dict[str, Any]) -> list[str]:
-    return [f"{100 * report[key]:.2f}" for key in ("test_error", "train_error")]
+    return [_figure(100 * report[key]) for key in ("test_error", "train_error")]
 
 
 def results(reports: Reports) -> str:
@@ -51,7 +55,7 @@ def automatic(reports: Reports) -> str:
             for candidate in report["candidates"]:
                 shares[candidate["family"]] += candidate["weight"]
             chosen = ", ".join(f"{family} ({share:.0%})" for family, share in shares.most_common() if share)
-            rows.append((f"`{name}`", *times, f"{report['test_error'] / report['paper_error']:.2f}", chosen))
+            rows.append((f"`{name}`", *times, _figure(report["test_error"] / report["paper_error"]), chosen))
     return markdown(("problem", "budget, s", "used, s", "error over the paper's", "chosen"), rows)
 
 
