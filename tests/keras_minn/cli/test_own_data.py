@@ -114,10 +114,9 @@ def test_training_survives_a_kill_and_ctrl_c():
     np.savez("data.npz", points=MESH.points, cells=MESH.cells, x=LOAD, y=1 + abs(LOAD))
     command = ["train", "--mesh", "data.npz", "--inputs", "data.npz:x", "--outputs", "data.npz:y", "--out", "out"]
     script = """
-import signal, sys
+import sys
 from keras_minn import cli
 from keras_minn.training import checkpoint
-signal.signal(signal.SIGINT, signal.default_int_handler)
 checkpoint.LEAST_SECONDS = 0.3
 sys.exit(cli.main())
 """

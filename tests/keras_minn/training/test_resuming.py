@@ -165,7 +165,6 @@ def arguments(folder, *more):
 def command(folder, flag, pause=None, pipe=None, largest_file=None):
     """Run the command. In step `pause` it waits for the test, with a checkpoint of five steps before."""
     sys.stderr = open(folder / "stderr", "w", buffering=1)  # noqa: SIM115
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     taken = act_in_steps(setattr, Descent, {pause: lambda: (pipe.send(0), pipe.recv())})
     Checkpoint.due = lambda self: len(taken) == (pause or 10) - 5
     if largest_file:
