@@ -143,7 +143,7 @@ def test_a_subclassed_classifier():
             return self.dense(x)
 
     model, labels = Classifier(), (X[:, 0] > 0).astype(int)
-    minn.fit_lbfgs(model, X, labels, "sparse_categorical_crossentropy", 1, verbose=0)
+    minn.fit_lbfgs(model, X, labels, "sparse_categorical_crossentropy", 3, verbose=0)
     np.testing.assert_array_equal(np.argmax(model(X), axis=1), labels)
 
 
