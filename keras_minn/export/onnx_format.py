@@ -68,7 +68,7 @@ def export_onnx(
 def check_onnx(path: Path, dataset: Dataset | None, overwrite: bool) -> list[Path]:
     """Make the checks that need no TensorFlow, and return the files that will be written beside `path`."""
     if missing := [name for name in ("onnx", "onnxruntime", "tf2onnx") if find_spec(name) is None]:
-        raise ImportError(f"Export to ONNX needs {' and '.join(missing)}. Run: pip install {' '.join(missing)}")
+        raise ImportError(f"Export to ONNX needs {', '.join(missing)}. Run: pip install {' '.join(missing)}")
     if dataset is not None and not isinstance(dataset, Dataset):
         raise TypeError(f"`dataset` must be a fem.Dataset; received {type(dataset).__name__}.")
     beside = [] if dataset is None else [path.with_name(name) for name in field_files(dataset, f"{path.stem}.")]

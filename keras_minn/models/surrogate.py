@@ -162,7 +162,13 @@ def _model(task: Task, shares: dict[Candidate, float]) -> keras.Model:
 
 
 def _describe(candidates: list[dict[str, Any]]) -> str:
-    members = sorted((each for each in candidates if each["weight"]), key=lambda each: -each["weight"])
-    if len(members) == 1:
-        return str(members[0]["family"])
-    return "an average of " + ", ".join(f"{each['family']} ({each['weight']:.0%})" for each in members)
+    """Name each family in the model once, by falling weight: one may have been trained from several starts."""
+    weights: dict[str, list[float]] = {}
+    for each in candidates:
+        if each["weight"]:
+            weights.setdefault(each["family"], []).append(each["weight"])
+    parts = []
+    for family, shares in sorted(weights.items(), key=lambda item: -sum(item[1])):
+        name = family if len(shares) == 1 else f"{len(shares)} runs of {family}"
+        parts.append(name if len(weights) == 1 else f"{name} ({sum(shares):.0%})")
+    return ("an average of " if sum(map(len, weights.values())) > 1 else "") + ", ".join(parts)

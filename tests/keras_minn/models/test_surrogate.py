@@ -257,3 +257,18 @@ def test_bad_input_is_named():
     outputs = data.outputs * (np.arange(80) != 7)[:, None]
     with pytest.raises(ValueError, match=r"sample 7 .* zero everywhere"):
         fit_surrogate(fem.Dataset(data.inputs, outputs, data.input_space, data.output_space), 10)
+
+
+@pytest.mark.parametrize(
+    ("weights", "words"),
+    [
+        ([1, 0, 0], "linear map"),
+        ([0.25, 0.75, 0], "an average of U-net (75%), linear map (25%)"),
+        ([0, 0.7, 0.3], "an average of 2 runs of U-net"),
+        ([0.4, 0.3, 0.3], "an average of 2 runs of U-net (60%), linear map (40%)"),
+    ],
+)
+def test_the_choice_names_each_family_once(weights, words):
+    families = ["linear map", "U-net", "U-net"]
+    candidates = [{"family": family, "weight": weight} for family, weight in zip(families, weights, strict=True)]
+    assert surrogate._describe(candidates) == words
