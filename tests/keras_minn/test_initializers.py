@@ -27,7 +27,6 @@ def matrix(initializer, activation=None, metric=None, points=POINTS):
     ],
 )
 def test_variance_follows_each_rows_own_count(initializer, activation, gain):
-    keras.utils.set_random_seed(0)
     weights = matrix(initializer, activation)
     sums = np.asarray(weights.power(2).sum(axis=1)).ravel()
     assert weights[:300].nnz > 3 * weights[-300:].nnz

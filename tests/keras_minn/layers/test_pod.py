@@ -45,7 +45,6 @@ def test_the_layers_project_and_the_correction_learns_what_the_basis_misses(tmp_
     projection = basis.decode(basis.encode(u))
     np.testing.assert_allclose(minn.PODDecoder(basis)(minn.PODEncoder(basis)(u)), projection, rtol=1e-5)
 
-    keras.utils.set_random_seed(0)
     inputs = keras.Input((SPACE.dim,))
     features = [minn.PODEncoder(basis)(inputs), minn.Normalize.from_data(u)(inputs)]
     model = keras.Model(inputs, minn.PODCorrection(basis, SPACE.coarsen(1.5), 6e-7)(features))
