@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import markdown
-from fem._files import atomic_path
+from fem.files import atomic_path
 from keras_minn.experiments.table import EXPERIMENTS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem._checks import integer
+from fem.checks import integer
 
 
 def generators(seed: int, indices: range) -> Iterator[np.random.Generator]:

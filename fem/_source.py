@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem._checks import frozen
+from fem.checks import frozen
 
 if TYPE_CHECKING:
     from fem.mesh import Mesh

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem._checks import integer
-from fem._files import PathLike
+from fem.checks import integer
+from fem.files import PathLike
 from fem.io import dataset_format, npz
 from fem.io.dataset_format import FORMAT_VERSION, space_from_arrays, space_to_arrays
 from fem.io.snapshots import training

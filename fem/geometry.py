@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem import _gmsh
-from fem._checks import coordinates, positive, real_array
+from fem.checks import coordinates, positive, real_array
 from fem._gmsh import Frame
 from fem.mesh import Mesh
 

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from fem import _source, _topology
 from fem._cells import CELLS, Cell, determinants
-from fem._checks import coordinates, frozen, integer, real_array
-from fem._files import PathLike
+from fem.checks import coordinates, frozen, integer, real_array
+from fem.files import PathLike
 
 _TYPES = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has none

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from fem._checks import coordinates, frozen, positive, real_array
+from fem.checks import coordinates, frozen, positive, real_array
 
 # The next free node lies, on average, this many spacings beyond the struck-out ball.
 _OVERSHOOT = 0.25

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 
 from fem import _topology
 from fem._cells import CELLS, Cell
-from fem._checks import real_array
+from fem.checks import real_array
 from fem.assembly.integrals import facet_owners
 from fem.nodes import NodeSet
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from fem._checks import integer
+from fem.checks import integer
 from fem._seeds import generators
 from fem.distance import Euclidean, Metric
 

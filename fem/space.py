@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fem import assembly
 from fem._cells import CELLS
-from fem._checks import coordinates, frozen, integer, real_array
+from fem.checks import coordinates, frozen, integer, real_array
 from fem._locate import Locator
 from fem.assembly import integrals
 from fem.mesh import Mesh

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fem._cells import CELLS
-from fem._checks import frozen
+from fem.checks import frozen
 from fem.assembly._import import quiet_sfepy
 from fem.assembly.basis import Basis, scatter
 from fem.mesh import Mesh

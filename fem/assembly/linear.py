@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from fem._cells import CELLS, inverses
-from fem._checks import frozen
+from fem.checks import frozen
 from fem.assembly.basis import Basis, scatter
 from fem.mesh import Mesh
 

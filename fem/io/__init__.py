@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fem._files import PathLike
+from fem.files import PathLike
 from fem.io import mesh_formats, npz
 from fem.io.mesh_formats import read_mesh
 from fem.io.snapshots import sources

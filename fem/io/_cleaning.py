@@ -10,7 +10,7 @@ import numpy as np
 
 from fem import _source, _topology
 from fem._cells import CELLS
-from fem._checks import real_array
+from fem.checks import real_array
 from fem._source import Block
 from fem.io import _welding
 from fem.io.limits import MOST_CELLS, MOST_POINTS, check_size

@@ -18,7 +18,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from fem._cells import CELLS
-from fem._files import PathLike, atomic_path
+from fem.files import PathLike, atomic_path
 from fem.io import _text, gmsh_format, npz
 from fem.io._cleaning import build_mesh
 from fem.io.meshes import arrays, others

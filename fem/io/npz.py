@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fem._files import PathLike, atomic_path
+from fem.files import PathLike, atomic_path
 from fem.io.arrays._base import check_room
 from fem.mesh import Mesh
 

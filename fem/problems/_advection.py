@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem._checks import positive
+from fem.checks import positive
 from fem.mesh import Mesh
 from fem.problems._base import Problem, require_flat
 

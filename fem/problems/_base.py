@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fem._checks import integer, real_array
+from fem.checks import integer, real_array
 from fem._seeds import generators
 from fem.dataset import Dataset
 from fem.mesh import Mesh

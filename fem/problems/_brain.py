@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fem._checks import positive
+from fem.checks import positive
 from fem.distance import Geodesic
 from fem.geometry import Polygon
 from fem.mesh import Mesh

@@ -11,7 +11,7 @@ from tokenize import TokenError
 
 import numpy as np
 
-from fem._files import atomic_file
+from fem.files import atomic_file
 
 VERSION = 1
 _DAMAGE = (

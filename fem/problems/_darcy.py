@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from fem._checks import integer, positive
+from fem.checks import integer, positive
 from fem._topology import simplices
 from fem.mesh import Mesh
 from fem.problems._algebra import Assembler

@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from fem._checks import integer
+from fem.checks import integer
 from fem.problems._base import Problem
 from fem.problems._cache import BlockCache
 from fem.problems._fingerprint import fingerprint, is_ours

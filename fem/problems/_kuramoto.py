@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, sparse
 
-from fem._checks import positive
+from fem.checks import positive
 from fem.mesh import Mesh
 from fem.problems._base import Problem, require_flat
 

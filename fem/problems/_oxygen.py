@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fem._checks import integer, positive
+from fem.checks import integer, positive
 from fem._seeds import generators
 from fem._topology import simplices
 from fem.geometry import Disk

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fem import Dataset
-from fem._files import atomic_path, refuse_existing
+from fem.files import atomic_path, refuse_existing
 
 from .fields import field_files, write_fields
 

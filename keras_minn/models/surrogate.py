@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from fem import Dataset
-from fem._files import PathLike
+from fem.files import PathLike
 from keras_minn.layers.dirichlet import Dirichlet
 from keras_minn.layers.logarithm import Logarithm
 from keras_minn.layers.normalization import Denormalize, Normalize

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from fem._files import flush
+from fem.files import flush
 
 from .claim import Claim
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fem._files import PathLike, atomic_file, clear_temporaries
+from fem.files import PathLike, atomic_file, clear_temporaries
 
 FORMAT = "keras-minn checkpoint"
 FORMAT_VERSION = 1

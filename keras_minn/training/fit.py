@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from fem._files import PathLike
+from fem.files import PathLike
 from keras_minn.training.checkpoint import Checkpoint, fingerprint
 from keras_minn.training.data import check_finite, checked, mapped
 from keras_minn.training.descent import ENGINES, Descent, engine_name

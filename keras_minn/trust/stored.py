@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem import Dataset
-from fem._checks import real_array
+from fem.checks import real_array
 from fem.io import npz
 
 from ..report import load_model, read_report

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fem
-from fem._files import atomic_path
+from fem.files import atomic_path
 from fem.io import read_array
 
 MESH = fem.Mesh.grid(6, 5)

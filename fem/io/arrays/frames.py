@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from fem._checks import real_array
+from fem.checks import real_array
 from fem._source import Block
 from fem.io._cleaning import dimension
 from fem.io.arrays._base import Stored, check_room, natural

@@ -13,7 +13,7 @@ import numpy as np
 
 from fem import _topology
 from fem._cells import CELLS
-from fem._checks import real_array
+from fem.checks import real_array
 from fem.io._cleaning import KINDS, build_mesh, flatten
 from fem.io.limits import MOST_CELLS, MOST_POINTS, check_size
 from fem.io.meshes import _scan

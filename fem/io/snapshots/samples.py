@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem._checks import real_array
+from fem.checks import real_array
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
 from fem.space import FESpace

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from fem._files import PathLike
+from fem.files import PathLike
 from fem.io import npz
 from fem.io.arrays import excel, frames, hdf5, matlab, text, vtk, xdmf
 from fem.io.arrays._base import MOST_FILES, Stored, natural, reading

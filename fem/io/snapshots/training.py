@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem._checks import coordinates, real_array
+from fem.checks import coordinates, real_array
 from fem.io.arrays._base import Stored
 from fem.io.snapshots import noise, pairing, sources
 from fem.io.snapshots.fields import Field, Reader

@@ -12,7 +12,7 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from fem._files import atomic_path
+from fem.files import atomic_path
 from fem._source import Block
 from fem.io._cleaning import KINDS, _corners
 from fem.io.snapshots import sites
