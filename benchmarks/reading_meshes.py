@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 import fem
 from benchmarks import machine, table
-from fem.io.meshes.others import quiet
+from fem.formats.by_meshio import quiet
 
 
 def by_meshio(path: Path, mesh: fem.Mesh, **options: object) -> None:

@@ -15,7 +15,7 @@ from scipy.io import savemat
 
 import fem
 from benchmarks import machine, table
-from fem.io.snapshots.writing import write_field
+from fem.snapshots.writing import write_field
 
 Writer = Callable[[Path, fem.Mesh, np.ndarray], None]
 

@@ -1,6 +1,9 @@
 """Geometry, meshes, finite element spaces and snapshots, in NumPy and SciPy."""
 
-from fem import io, problems
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fem import io
 from fem.dataset import Dataset
 from fem.distance import Euclidean, Geodesic, Periodic
 from fem.geometry import Ball, Box, Disk, Polygon, Rectangle
@@ -8,6 +11,9 @@ from fem.mesh import Mesh
 from fem.nodes import NodeSet
 from fem.random_fields import GaussianField
 from fem.space import FESpace
+
+if TYPE_CHECKING:
+    from fem import problems
 
 __all__ = [
     "Ball",
@@ -26,3 +32,9 @@ __all__ = [
     "io",
     "problems",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "problems"):  # the solvers import much of SciPy, which predicting does without
+        return importlib.import_module(f"fem.{name}")
+    raise AttributeError(f"module 'fem' has no attribute {name!r}")

@@ -6,10 +6,26 @@ Reference cells lie in the unit cube, with vertices in the order of VTK, meshio 
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy.special import roots_jacobi
+import scipy
+
+Block = tuple[str, np.ndarray]  # a cell type by meshio's name, and a row of point indices for each cell
+# The cells that files hold, with their dimension and corners. Cells of higher order list their corners first.
+KINDS = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
+_VTK_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +97,17 @@ class Cell:
         points, weights = np.zeros((1, 0)), np.ones(1)
         for axis in range(d):
             power = d - 1 - axis if self.is_simplex else 0
-            x, w = roots_jacobi(order // 2 + 1, power, 0)
+            x, w = _gauss_jacobi(order // 2 + 1, power)
             room = 1 - points.sum(axis=1) if self.is_simplex else np.ones(len(points))
             points = np.column_stack([np.repeat(points, len(x), axis=0), np.outer(room, (x + 1) / 2).ravel()])
             weights = np.outer(weights, w / 2 ** (power + 1)).ravel()
         return points, weights
+
+
+def _gauss_jacobi(count: int, power: int) -> tuple[np.ndarray, np.ndarray]:
+    if count == 1:  # all that a mesh of simplices needs, which then loads without SciPy's special functions
+        return np.array([-power / (power + 2)]), np.array([2 ** (power + 1) / (power + 1)])
+    return scipy.special.roots_jacobi(count, power, 0)
 
 
 def determinants(jacobians: np.ndarray) -> np.ndarray:
@@ -129,3 +151,15 @@ CELLS = {
         ),
     )
 }
+
+
+@cache
+def kind_of(cell_type: str) -> str:
+    kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())
+    return _VTK_NAMES.get(kind, kind)
+
+
+def dimension(cell_type: str) -> int:
+    if (kind := kind_of(cell_type)) not in KINDS and kind != "polygon":
+        raise ValueError(f"{cell_type} cells are not supported. Export triangles or tetrahedra.")
+    return 2 if kind == "polygon" else KINDS[kind][0]

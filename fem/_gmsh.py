@@ -11,8 +11,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import psutil
 
+from fem.formats.limits import total_memory
 from fem.mesh import Mesh
 
 _LOCK = threading.Lock()  # Gmsh has one state for the whole process
@@ -94,7 +94,7 @@ def _tags(pieces: list[Any]) -> list[tuple[int, int]]:
 
 def _check_memory(measure: float, dim: int, size: float, h: float) -> None:
     cells = measure / {2: 0.43, 3: 0.2}[dim] / max(size, 1e-90) ** dim
-    if cells * _BYTES_PER_CELL > psutil.virtual_memory().total:
+    if cells * _BYTES_PER_CELL > total_memory():
         raise MemoryError(
             f"h={h:g} would give about {cells:.1e} cells and need {cells * _BYTES_PER_CELL / 1e9:.3g} GB, "
             "more than this machine has. Use a larger `h`, in the units of the shape."

@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import chain
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from fem._cells import CELLS
 from fem.mesh import Mesh
@@ -22,13 +22,15 @@ class Locator:
         corners = mesh.points[mesh.cells]
         centres = corners.mean(axis=1)
         radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-        self.tree = cKDTree(centres, balanced_tree=False)
+        self.tree = scipy.spatial.cKDTree(centres, balanced_tree=False)
         # A tree for each size of cell keeps searches short on a graded mesh.
         sizes = np.floor(np.log2(radii.max() / radii))
         self.groups = []
         for size in np.unique(sizes):
             cells = np.flatnonzero(sizes == size)
-            tree = self.tree if len(cells) == len(centres) else cKDTree(centres[cells], balanced_tree=False)
+            tree = (
+                self.tree if len(cells) == len(centres) else scipy.spatial.cKDTree(centres[cells], balanced_tree=False)
+            )
             self.groups.append((cells, tree, radii[cells].max()))
 
     def __call__(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -13,17 +13,18 @@ from numpy.typing import ArrayLike
 
 from fem.checks import integer
 from fem.files import PathLike
-from fem.io import dataset_format, npz
-from fem.io.dataset_format import FORMAT_VERSION, space_from_arrays, space_to_arrays
-from fem.io.snapshots import training
-from fem.io.snapshots.fields import Field
-from fem.io.snapshots.layout import Layout
-from fem.io.snapshots.prediction import unnamed_parameters
-from fem.io.snapshots.samples import as_samples
+from fem.formats import npz
 from fem.mesh import Mesh
+from fem.nodes import NodeSet
+from fem.snapshots import pipeline, sources
+from fem.snapshots.fields import Field
+from fem.snapshots.layout import Layout
+from fem.snapshots.samples import as_samples
 from fem.space import FESpace
 
 __all__ = ["FORMAT_VERSION", "Dataset", "InputPart", "as_samples", "space_from_arrays", "space_to_arrays"]
+
+FORMAT_VERSION = 2  # which added several inputs, and dofs in an order of the user's own
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,16 @@ class Dataset:
             _layouts=(None,) * (len(spaces) + 1),
         )
 
+    @property
+    def input_layouts(self) -> tuple[Layout | None, ...]:
+        """How each input lay in the files that `read` was given; `None` for parameters and for plain arrays."""
+        return self._layouts[:-1]
+
+    @property
+    def output_layout(self) -> Layout | None:
+        """Likewise for the outputs."""
+        return self._layouts[-1]
+
     def __len__(self) -> int:
         return len(self.inputs)
 
@@ -120,13 +131,13 @@ class Dataset:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.npz` file of plain arrays: `inputs`, `outputs`, the spaces and the names."""
-        npz.write(path, dataset_format.to_arrays(self), overwrite=overwrite)
+        npz.write(path, _to_arrays(self), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Dataset:
         """Read a file that `save` wrote."""
         with npz.opened(path) as arrays:
-            return dataset_format.from_arrays(arrays, cls)
+            return _from_arrays(arrays, cls)
 
     @classmethod
     def read(
@@ -157,9 +168,9 @@ class Dataset:
             components: "interleaved" or "blocked", for flat samples of a vector field; by default the smoother.
             allow_noise: accept a field that looks as if its values were on the wrong nodes.
         """
-        fields = training.read_fields(
-            training.find_mesh(mesh, outputs),
-            training.several(inputs, outputs),
+        fields = pipeline.read_fields(
+            sources.find_mesh(mesh, outputs),
+            sources.as_list(inputs, outputs),
             outputs,
             parameters=parameters,
             input_mesh=input_mesh,
@@ -168,8 +179,8 @@ class Dataset:
             components=components,
         )
         if not allow_noise:
-            training.check_noise(fields)
-        training.warn(fields)
+            pipeline.check_noise(fields)
+        pipeline.warn(fields)
         return from_fields(fields, cls)
 
     def __repr__(self) -> str:
@@ -228,3 +239,77 @@ def _names(names: Sequence[str], count: int, argument: str) -> tuple[str, ...]:
     if not len(names) == len(set(names)) == count:
         raise ValueError(f"`{argument}` must hold {count} different names; received {list(names)}.")
     return names
+
+
+def unnamed_parameters(part: str, count: int) -> list[str]:
+    """Names for the parameters that have none, beside others that do."""
+    return [f"{part}[{i}]" for i in range(count)]
+
+
+def _to_arrays(data: Dataset) -> dict[str, np.ndarray]:
+    several, layouts = len(data.input_parts) > 1, {i: each for i, each in enumerate(data._layouts) if each}
+    # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
+    version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
+    arrays = {"dataset_version": np.array(version), "inputs": data.inputs, "outputs": data.outputs}
+    for i, layout in layouts.items():
+        arrays |= layout.to_arrays(f"layout_{i}/")
+    arrays |= space_to_arrays(data.output_space)
+    arrays["input_names"] = np.array([part.name for part in data.input_parts])
+    arrays["output_name"] = np.array(data.output_name)
+    arrays["parameter_names"] = np.array(data.parameter_names, dtype=str)
+    if several:
+        arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts])
+    for i, part in enumerate(data.input_parts):
+        if part.space is not None:
+            shared = getattr(part.space, "mesh", None) is getattr(data.output_space, "mesh", False)
+            stored = space_to_arrays(part.space)
+            arrays |= {_prefix(i) + k: v for k, v in stored.items() if not shared or k == "element"}
+    return arrays
+
+
+def _from_arrays(arrays: Mapping[str, np.ndarray], kind: type[Dataset]) -> Dataset:
+    if "dataset_version" not in arrays:
+        raise ValueError(
+            f"it is not a saved Dataset; it holds {list(arrays)}. "
+            "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
+        )
+    npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
+    output_space, x = space_from_arrays(arrays), arrays["inputs"]
+    blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
+    spaces = [_input_space(arrays, _prefix(i), output_space) for i in range(len(blocks))]
+    names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
+    data = kind(blocks, arrays["outputs"], spaces, output_space, **names)
+    layouts = (Layout.from_arrays(arrays, f"layout_{i}/", s) for i, s in enumerate([*spaces, output_space]))
+    vars(data)["_layouts"] = tuple(layouts)
+    return data
+
+
+def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
+    """A space as plain arrays, whose names start with `prefix`."""
+    if isinstance(space, NodeSet):
+        arrays = {"nodes": space.nodes, "spacing": space.spacing}
+    else:
+        arrays = {**space.mesh.to_arrays(), "element": np.array([space.degree, space.components, space.bubble])}
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def space_from_arrays(arrays: Mapping[str, Any], prefix: str = "") -> Any:
+    """The `FESpace` or `NodeSet` that `space_to_arrays` stored."""
+    if prefix:
+        arrays = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+    if "nodes" in arrays:
+        return NodeSet(arrays["nodes"], arrays["spacing"])
+    return FESpace(Mesh.from_arrays(arrays), *np.asarray(arrays["element"]).tolist())
+
+
+def _prefix(part: int) -> str:
+    return f"input_space_{part}/" if part else "input_space/"
+
+
+def _input_space(arrays: Mapping[str, Any], prefix: str, output_space: FESpace) -> Any:
+    if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
+        return space_from_arrays(arrays, prefix)
+    if f"{prefix}element" not in arrays:
+        return None
+    element = arrays[f"{prefix}element"]
+    return output_space if np.array_equal(element, arrays["element"]) else FESpace(output_space.mesh, *element.tolist())

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem import _gmsh
-from fem.checks import coordinates, positive, real_array
 from fem._gmsh import Frame
+from fem.checks import coordinates, positive, real_array
 from fem.mesh import Mesh
 
 

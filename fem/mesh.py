@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem import _source, _topology
-from fem._cells import CELLS, Cell, determinants
+from fem import _cleaning, _source, _topology
+from fem._cells import CELLS, Block, Cell, determinants
 from fem.checks import coordinates, frozen, integer, real_array
 from fem.files import PathLike
+from fem.formats import matlab, mesh_arrays, mesh_files, npz
+from fem.formats.raw import RawMesh
 
+_FORMAT_VERSION = 1
 _TYPES = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has none
 
@@ -80,7 +85,7 @@ class Mesh:
             source_indices=frozen(np.flatnonzero(used).copy()),
             source_size=len(used),
         )
-        _source.record(self, given, None, parents, [block])
+        self._record_source(given, None, parents, [block])
 
     @classmethod
     def interval(cls, a: float, b: float, cells: int) -> Mesh:
@@ -117,8 +122,6 @@ class Mesh:
             merge: whether coincident points become one vertex. By default they do, with a warning, where separate
                 pieces meet in whole facets, and do not across a crack or a named boundary.
         """
-        from fem.io.mesh_formats import read_mesh
-
         mesh = read_mesh(path, merge)
         if merge is None and (merged := (mesh.vertex_of_source >= 0).sum() - len(mesh.points)):
             warnings.warn(
@@ -130,8 +133,6 @@ class Mesh:
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write in the format that the suffix names. `.msh` and `.npz` keep the named boundaries."""
-        from fem.io import write_mesh
-
         write_mesh(self, path, overwrite=overwrite)
 
     @property
@@ -142,12 +143,20 @@ class Mesh:
     @cached_property
     def source_points(self) -> np.ndarray:
         """All `source_size` points of the source. Those that a stored mesh did not record are NaN."""
-        return self._source["source_points"] if "source_points" in self._source else _source.points(self)
+        if "source_points" in self._source or self.source_size == len(self.points):
+            return self._source.get("source_points", self.points)
+        known = np.full((self.source_size, self.points.shape[1]), np.nan)
+        known[self.source_indices] = self.points
+        return frozen(known)
 
     @cached_property
     def vertex_of_source(self) -> np.ndarray:
         """For each of the source's points its vertex, or -1 if it was dropped. Merged points share one."""
-        return self._source["vertex_of_source"] if "vertex_of_source" in self._source else _source.vertices(self)
+        if "vertex_of_source" in self._source:
+            return self._source["vertex_of_source"]
+        vertex = np.full(self.source_size, -1, np.int64)
+        vertex[self.source_indices] = np.arange(len(self.points))
+        return frozen(vertex)
 
     @cached_property
     def source_cells(self) -> np.ndarray:
@@ -162,17 +171,22 @@ class Mesh:
     @property
     def source_blocks(self) -> list[tuple[str, np.ndarray]]:
         """The source's cells of the highest dimension: pairs of a meshio cell type and rows of `source_points`."""
-        return _source.blocks(self)
+        if "source_types" not in self._source:
+            return [(self.cell_type, frozen(self.source_indices[self.cells]))]
+        types, shapes = self._source["source_types"], self._source["source_shapes"]
+        parts = np.split(self._source["source_connectivity"], np.cumsum(shapes.prod(axis=1))[:-1])
+        return [(str(name), part.reshape(shape)) for name, part, shape in zip(types, parts, shapes, strict=True)]
 
     def unmerged(self) -> Mesh:
         """The same cells, with the points that reading merged kept apart: the mesh for data that jumps there."""
         if "vertex_of_source" not in self._source:
             return self
-        cell, cells = CELLS[self.cell_type], _source.unmerged_cells(self)
+        cell = CELLS[self.cell_type]
+        cells = _source.unmerged_cells(self.cells, self.vertex_of_source, self.source_cells, self.source_blocks)
         merged, apart = _topology.facets_of(cell, self.cells), _topology.facets_of(cell, cells)
         named = {name: apart[_topology.find(facets, merged) >= 0] for name, facets in self.boundaries.items()}
         mesh = Mesh(self.source_points, cells, named, cell_type=self.cell_type)
-        _source.record(mesh, self.source_points, None, self.source_cells, self.source_blocks)
+        mesh._record_source(self.source_points, None, self.source_cells, self.source_blocks)
         return mesh
 
     @cached_property
@@ -228,8 +242,12 @@ class Mesh:
             if len(source) != mesh.source_size:
                 raise ValueError(f"`source_indices` has {len(source)} entries for {mesh.source_size} points.")
             vars(mesh).update(source_indices=frozen(source[mesh.source_indices]), source_size=size)
-            _source.restore(mesh, arrays)
+            vars(mesh)["_source"] = _source.restore(arrays, mesh.points, mesh.cells, size)
         return mesh
+
+    def _record_source(self, points: np.ndarray, twins: Any, parents: np.ndarray, blocks: list[Block]) -> None:
+        own = self.cell_type, self.source_indices[self.cells]
+        vars(self)["_source"] = _source.record(own, points, twins, parents, blocks)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Mesh.from_arrays, (self.to_arrays(),)
@@ -243,6 +261,51 @@ class Mesh:
     def __repr__(self) -> str:
         n, d = self.points.shape
         return f"<Mesh: {n:,} points in {d}D, {len(self.cells):,} {self.cell_type} cells, h={self.h:.3g}>"
+
+
+def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
+    """Read a mesh as `Mesh.read` does, but with no warning about merged points."""
+    path, build = mesh_files.existing(path), partial(build_mesh, merge=merge)
+    if path.suffix.lower() == ".mat":
+        with matlab.opened(path) as found:
+            return mesh_arrays.read(found, 1, build)
+    if path.suffix.lower() == ".npz":
+        with npz.opened(path) as found:
+            npz.check_version(found, "mesh_version", _FORMAT_VERSION)
+            saved = "cell_type" in found
+            return _remerged(Mesh.from_arrays(found), merge) if saved else mesh_arrays.read(found, 0, build)
+    with mesh_files.parsed(path) as raw:
+        return build(raw)
+
+
+def write_mesh(mesh: Mesh, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a mesh in the format that the suffix names."""
+
+    def is_whole(draft: Path) -> bool:
+        copy = read_mesh(draft, merge=False)
+        return len(copy.cells) == len(mesh.cells) and math.isclose(copy.measure, mesh.measure, rel_tol=1e-3)
+
+    if Path(path).suffix.lower() == ".npz":
+        npz.write(path, {"mesh_version": np.array(_FORMAT_VERSION), **mesh.to_arrays()}, overwrite=overwrite)
+    else:
+        mesh_files.write(Path(path), mesh.points, (mesh.cell_type, mesh.cells), mesh.boundaries, is_whole, overwrite)
+
+
+def build_mesh(raw: RawMesh, merge: bool | None = None) -> Mesh:
+    """The mesh of what a reader found. `merge` is as in `Mesh.read`."""
+    found = _cleaning.clean(raw, merge)
+    mesh = Mesh(found.points, found.cells, found.boundaries, cell_type=found.cell_type)
+    mesh._record_source(found.points, found.twins, found.parents, found.blocks)
+    return mesh
+
+
+def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:
+    """A stored mesh as it was stored, unless `merge` asks for another."""
+    if not merge:
+        return mesh if merge is None else mesh.unmerged()
+    kind = CELLS[mesh.cell_type].facet_name
+    named = {name: [(kind, mesh.source_indices[facets])] for name, facets in mesh.boundaries.items()}
+    return build_mesh(RawMesh(mesh.source_points, mesh.source_blocks, named), merge)
 
 
 def _chain(index: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 
 from fem.checks import coordinates, frozen, positive, real_array
 
@@ -71,7 +71,7 @@ def _measured(nodes: np.ndarray) -> np.ndarray:
     distinct, index = np.unique(nodes, axis=0, return_inverse=True)
     if len(distinct) == 1:
         return np.ones(len(nodes))
-    distances, _ = cKDTree(distinct).query(distinct, min(nodes.shape[1] + 1, len(distinct)))
+    distances, _ = scipy.spatial.cKDTree(distinct).query(distinct, min(nodes.shape[1] + 1, len(distinct)))
     return distances[:, 1:].mean(axis=1)[index.ravel()]
 
 
@@ -80,7 +80,7 @@ def _thin(nodes: np.ndarray, radii: np.ndarray) -> np.ndarray:
     # Rounding keeps a grid's rows together in the sweep when its coordinates carry noise.
     order = np.lexsort(np.round((nodes - nodes.min(axis=0)) / (1e-3 * radii.min())).T[::-1])
     nodes, radii = nodes[order], radii[order]
-    tree, squares = cKDTree(nodes, balanced_tree=False), radii**2
+    tree, squares = scipy.spatial.cKDTree(nodes, balanced_tree=False), radii**2
     flags = bytearray(b"\1" * len(nodes))  # `find` skips the struck-out nodes at C speed
     free = np.frombuffer(flags, np.uint8)
     kept, i = [], 0

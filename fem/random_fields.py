@@ -6,18 +6,15 @@ time and memory grow linearly with the mesh. The modes are then orthonormal in t
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from fem.checks import integer
 from fem._seeds import generators
+from fem.checks import integer
 from fem.distance import Euclidean, Metric
-
-if TYPE_CHECKING:
-    from fem.space import FESpace
+from fem.space import FESpace
 
 _MOST_ENTRIES = 120_000_000  # of the covariance's columns: a gigabyte
 _MOST_LANDMARKS = 3200
@@ -40,7 +37,7 @@ class GaussianField:
 
     def __init__(
         self,
-        space: "FESpace",
+        space: FESpace,
         covariance: Callable[[np.ndarray], np.ndarray],
         modes: int,
         metric: Metric | None = None,

@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fem import assembly
+from fem import _drawing, assembly
 from fem._cells import CELLS
-from fem.checks import coordinates, frozen, integer, real_array
 from fem._locate import Locator
 from fem.assembly import integrals
+from fem.checks import coordinates, frozen, integer, real_array
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
+from fem.norms import squared_norms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,8 +99,7 @@ class FESpace:
     def norm(self, u: ArrayLike) -> Any:
         """The L2 norm: a number for one function, an array for several."""
         columns, batch = self._columns(u)
-        squares = np.einsum("ij,ij->j", columns, self._mass @ columns)
-        return np.sqrt(squares.reshape(*batch, self.components).sum(axis=-1))
+        return np.sqrt(squared_norms(self._mass, columns.T).reshape(*batch, self.components).sum(axis=-1))
 
     def interpolate(self, f: Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
         """The function that equals `f` at the nodes. `f` maps `(n, d)` to `(n,)` or `(n, components)`."""
@@ -138,9 +138,11 @@ class FESpace:
 
     def plot(self, u: ArrayLike, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw one function and return the axes. `fem.plot.plot` lists the options."""
-        from fem.plot import plot
-
-        return plot(self, u, ax, **style)
+        values = real_array(u, "`u`")
+        if values.shape not in ((self.dim,), (1, self.dim)):
+            raise ValueError(f"A plot shows one function, of shape ({self.dim},); received {values.shape}.")
+        by_node = values.reshape(-1, self.components)
+        return _drawing.draw(self.mesh, self._basis, self.degree, self.bubble, by_node, ax, **style)
 
     @cached_property
     def _basis(self) -> assembly.Basis:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from fem._cells import CELLS
-from fem.checks import frozen
 from fem.assembly._import import quiet_sfepy
 from fem.assembly.basis import Basis, scatter
+from fem.checks import frozen
 from fem.mesh import Mesh
 
 _CHUNK = 4_000_000  # quadrature points times local dofs that are assembled at once

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from fem._cells import CELLS, inverses
-from fem.checks import frozen
 from fem.assembly.basis import Basis, scatter
+from fem.checks import frozen
 from fem.mesh import Mesh
 
 

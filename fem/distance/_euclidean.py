@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from fem.distance._metric import CONFIG_VERSION, Block, Metric, thin
 
@@ -14,8 +13,8 @@ _PAIRS_PER_BLOCK = 1 << 19
 
 
 class _Straight(Metric):
-    def _tree(self, points: np.ndarray) -> cKDTree:
-        return cKDTree(points, balanced_tree=False)
+    def _tree(self, points: np.ndarray) -> "scipy.spatial.cKDTree":
+        return scipy.spatial.cKDTree(points, balanced_tree=False)
 
     def _blocks(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> Iterator[Block]:
         tree, some = self._tree(sources), thin(targets, 256)
@@ -50,7 +49,7 @@ class Euclidean(_Straight):
         return np.sqrt(np.einsum("nd,nd->n", gap, gap))
 
     def _table(self, a: np.ndarray, b: np.ndarray, far: float) -> np.ndarray:
-        return cdist(a, b)
+        return scipy.spatial.distance.cdist(a, b)
 
 
 @dataclass(frozen=True)
@@ -94,8 +93,8 @@ class Periodic(_Straight):
                 wrapped[:, axis] = points[:, axis] % period % period
         return wrapped
 
-    def _tree(self, points: np.ndarray) -> cKDTree:
-        return cKDTree(self._wrap(points), balanced_tree=False, boxsize=self._box(points))
+    def _tree(self, points: np.ndarray) -> "scipy.spatial.cKDTree":
+        return scipy.spatial.cKDTree(self._wrap(points), balanced_tree=False, boxsize=self._box(points))
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         gap, box = np.abs(self._wrap(a) - self._wrap(b)), self._box(a)

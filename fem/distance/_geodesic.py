@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
 
 from fem._topology import simplices
 from fem.distance._euclidean import Euclidean
@@ -84,7 +83,7 @@ class Geodesic(Metric):
         best = np.full(len(targets), np.inf)
         for piece in np.intersect1d(target_piece, source_piece):
             todo, among = np.flatnonzero(target_piece == piece), np.flatnonzero(source_piece == piece)
-            tree, k = cKDTree(sources[among]), 0
+            tree, k = scipy.spatial.cKDTree(sources[among]), 0
             while len(todo) and k < tree.n:
                 k, unsure = min(4 * k + 1, tree.n), []
                 for rows in np.array_split(todo, len(todo) * k // 1_000_000 + 1):
@@ -121,7 +120,7 @@ class _Domain:
         )
         stars = self.corners.T.tocsr()
         edges = stars @ self.corners
-        self.piece = connected_components(edges, directed=False)[1][cells[:, 0]]
+        self.piece = sparse.csgraph.connected_components(edges, directed=False)[1][cells[:, 0]]
         self.cells = _paths.Cells(points, cells, np.ascontiguousarray(self.locate.gradients), *_rows(stars))
 
         # Joining second neighbours, and in 2D third ones, lets a path run in nearly any direction.
@@ -136,7 +135,7 @@ class _Domain:
         self.walls = None
         if mesh.dim == points.shape[1]:
             facets = points[mesh.boundary_facets]
-            self.walls = cKDTree(facets.mean(1))
+            self.walls = scipy.spatial.cKDTree(facets.mean(1))
             self.wall_radius = np.linalg.norm(facets - facets.mean(1, keepdims=True), axis=2).max()
 
     def sites(self, points: np.ndarray) -> "Sites":

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 
 CONFIG_VERSION = 1
 
@@ -24,7 +24,7 @@ class Metric(ABC):
         if not len(targets) or not len(sources):
             return indptr, np.zeros(0, np.int32)
         # Blocks of targets that lie together are searched much faster than scattered ones.
-        order = cKDTree(targets, leafsize=256, balanced_tree=False).indices
+        order = scipy.spatial.cKDTree(targets, leafsize=256, balanced_tree=False).indices
         blocks = list(self._blocks(targets[order], sources, reach))
         indptr[order + 1] = np.concatenate([lengths for lengths, _ in blocks])
         np.cumsum(indptr, out=indptr)

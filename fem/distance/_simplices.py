@@ -3,7 +3,7 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ class Locator:
         self.gradients = barycentric_gradients(self.corners)
         centres = self.corners.mean(1)
         self.radii = np.linalg.norm(self.corners - centres[:, None], axis=2).max(1)
-        self.tree = cKDTree(centres)
+        self.tree = scipy.spatial.cKDTree(centres)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell, foot = np.zeros(len(points), np.int64), points.copy()

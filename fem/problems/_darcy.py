@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, sparse
 
-from fem.checks import integer, positive
 from fem._topology import simplices
+from fem.checks import integer, positive
 from fem.mesh import Mesh
 from fem.problems._algebra import Assembler
 from fem.problems._base import Problem, require_flat

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from fem.mesh import Mesh
-from fem.problems._base import Problem
+from fem.problems._sampler import Sampler
 from fem.space import FESpace
 
 
@@ -63,14 +63,14 @@ def _parts(value: Any) -> list[Any]:
             return [value.points, value.cells.astype(np.int64), dict(value.boundaries)]
         case FESpace():
             return [value.mesh, value.degree, value.components, value.bubble]
-        case Problem():
+        case Sampler():
             settings = {name: item for name, item in value.__getstate__().items() if name != "_assigned"}
             return [type(value), value._revision, value._block, settings]
         case ModuleType():
             return [value.__name__]
         case type() | FunctionType() if is_ours(value):
-            return [value.__qualname__]
-        case type() if _is_installed(value) and not issubclass(value, Problem):
+            return [value.__qualname__.replace("Sampler.", "Problem.")]  # caches know methods by their public class
+        case type() if _is_installed(value) and not issubclass(value, Sampler):
             return [value.__module__, value.__qualname__]
         case type():
             members = {name: item for name, item in vars(value).items() if not _is_incidental(name, item)}

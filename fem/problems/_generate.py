@@ -15,16 +15,16 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from fem.checks import integer
-from fem.problems._base import Problem
 from fem.problems._cache import BlockCache
 from fem.problems._fingerprint import fingerprint, is_ours
+from fem.problems._sampler import Sampler
 
-_WORTH_WORKERS = 6.0  # seconds of remaining work that repay starting processes
-_ALONE = threading.Lock()  # a cluster's worker may have threads, which would share one problem and one BLAS setting
+_WORKERS_PAY_AFTER = 6.0  # seconds of remaining work that repay starting processes
+_LOCK = threading.Lock()  # a cluster's worker may have threads, which would share one problem and one BLAS setting
 
 
 def generate(
-    problem: Problem,
+    problem: Sampler,
     n: int,
     seed: int,
     jobs: int | None,
@@ -63,7 +63,7 @@ def generate(
 
 
 class _Run:
-    def __init__(self, problem: Problem, n: int, seed: int, cache: str | os.PathLike[str] | None, bar: tqdm) -> None:
+    def __init__(self, problem: Sampler, n: int, seed: int, cache: str | os.PathLike[str] | None, bar: tqdm) -> None:
         self.problem, self.seed, self.bar = problem, seed, bar
         self.inputs, self.outputs = np.empty((0, 0)), np.empty((n, problem.output_space.dim))
         self.given = None  # a subclass's own `sample` can only make all inputs at once
@@ -117,8 +117,8 @@ class _Run:
             start = time.perf_counter()
             self.solve_here(block)
             seconds = time.perf_counter() - start
-            telling = done > 1 or seconds > _WORTH_WORKERS  # the first block also pays for the set-up
-            if telling and seconds * (len(todo) - done) > _WORTH_WORKERS:
+            telling = done > 1 or seconds > _WORKERS_PAY_AFTER  # the first block also pays for the set-up
+            if telling and seconds * (len(todo) - done) > _WORKERS_PAY_AFTER:
                 return todo[done:]
         return []
 
@@ -126,20 +126,20 @@ class _Run:
         """Solve blocks in other processes, and return those that they could not take."""
         left = set(todo)
 
-        def tasks(parcel: bytes) -> Iterator[tuple]:
+        def tasks(pickled: bytes) -> Iterator[tuple]:
             for block in todo:
                 if not (self.cache and self.given is None and self.cache.has(block)):
                     # In a tuple, because joblib would scatter a bare array to one Dask worker, and lose it with it.
-                    yield joblib.delayed(_work)((parcel, self.draws(block), block))
+                    yield joblib.delayed(_work)((pickled, self.draws(block), block))
 
         try:
-            parcel = cloudpickle.dumps((self.problem, self.problem._revision))
+            pickled = cloudpickle.dumps((self.problem, self.problem._revision))
         except Exception as error:  # noqa: BLE001 - an attribute may refuse in any way
             reason = str(error)
         else:
             reason = ""
             pool = joblib.Parallel(workers, backend, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-            for result in pool(tasks(parcel)):
+            for result in pool(tasks(pickled)):
                 if isinstance(result, str):
                     reason = result
                     continue
@@ -154,7 +154,7 @@ class _Run:
         return sorted(left, key=lambda block: block.start)
 
 
-def _solve(problem: Problem, draws: np.ndarray, block: range) -> tuple[np.ndarray, np.ndarray]:
+def _solve(problem: Sampler, draws: np.ndarray, block: range) -> tuple[np.ndarray, np.ndarray]:
     name, dim = type(problem).__name__, problem.output_space.dim
     if is_ours(type(problem).solve):
         return problem._inputs(draws), problem.solve(draws)
@@ -168,19 +168,19 @@ def _solve(problem: Problem, draws: np.ndarray, block: range) -> tuple[np.ndarra
 
 
 @lru_cache(maxsize=1)
-def _unpack(parcel: bytes) -> Problem:
+def _unpack(pickled: bytes) -> Sampler:
     """The parent's problem, kept from block to block along with its factorisations."""
-    problem, revision = cloudpickle.loads(parcel)
+    problem, revision = cloudpickle.loads(pickled)
     if problem._revision != revision:
         raise ImportError("they have another version of it")
     return problem
 
 
 def _work(task: tuple[bytes, np.ndarray, range]) -> tuple[range, np.ndarray, np.ndarray] | str:
-    parcel, draws, block = task
-    with _ALONE:
+    pickled, draws, block = task
+    with _LOCK:
         try:
-            problem = _unpack(parcel)
+            problem = _unpack(pickled)
         except (ImportError, AttributeError) as error:
             return str(error)
         with threadpool_limits(1):

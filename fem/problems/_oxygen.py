@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fem.checks import integer, positive
 from fem._seeds import generators
 from fem._topology import simplices
+from fem.checks import integer, positive
 from fem.geometry import Disk
 from fem.mesh import Mesh
 from fem.problems._algebra import Assembler

@@ -6,9 +6,9 @@ import numpy as np
 
 from fem import Mesh
 from fem.dataset import from_fields
-from fem.io.arrays._base import listed
-from fem.io.snapshots import noise, training
-from fem.io.snapshots.fields import Field
+from fem.formats.names import listed
+from fem.snapshots import noise, pipeline, sources
+from fem.snapshots.fields import Field
 
 from ._shared import reading_options, show
 from .train import check_samples
@@ -18,22 +18,22 @@ _MOST_PARAMETERS = 20  # that are listed
 
 def execute(args: Namespace) -> None:
     inputs = args.inputs or []
-    mesh = training.find_mesh(args.mesh, args.outputs or next(iter(inputs), None))
+    mesh = sources.find_mesh(args.mesh, args.outputs or next(iter(inputs), None))
     show(_mesh("mesh", args.mesh or "that of the snapshots", mesh))
     options = reading_options(args)
     if args.input_mesh:
-        options["input_mesh"] = training.find_mesh(args.input_mesh, None)
+        options["input_mesh"] = sources.find_mesh(args.input_mesh, None)
         print()
         show(_mesh("input mesh", args.input_mesh, options["input_mesh"]))
     if not (inputs or args.outputs):
         return
-    fields = training.read_fields(mesh, inputs, args.outputs, **options)
+    fields = pipeline.read_fields(mesh, inputs, args.outputs, **options)
     for field in fields:
         print()
         show(_field(field))
     if not args.allow_noise:
-        training.check_noise(fields)
-    training.warn(fields)
+        pipeline.check_noise(fields)
+    pipeline.warn(fields)
     if inputs and args.outputs:
         check_samples(from_fields(fields), args.outputs)
         print("\nThese are ready for `keras-minn train`, with the same options.")

@@ -5,8 +5,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from fem import Dataset
-from fem.io.snapshots import prediction, training, writing
+from fem import Dataset, prediction
+from fem.snapshots import pipeline, writing
 
 from ..report import load_model, read_report
 from ..report.results import model_path
@@ -31,7 +31,7 @@ def execute(args: Namespace) -> None:
             f"the prediction for sample {bad[0]} of {', '.join(args.inputs)} is not finite; check that the inputs "
             "are in the units of the training data"
         )
-    training.warn(inputs.fields)
+    pipeline.warn(inputs.fields)
     for sentence in trust.unusual(inputs.rows):
         warnings.warn(sentence, stacklevel=1)
     bounds = trust.bound(outputs, coverage) if args.bounds else None

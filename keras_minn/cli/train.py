@@ -41,7 +41,7 @@ def _train(args: Namespace, checkpoint: Path) -> None:
     check_samples(data, args.outputs)
     count = min(max(1, round(args.test_share * len(data))), len(data) - FEWEST_SAMPLES)
     train, _, test_rows = split_at_random(data, count, args.seed)
-    test, layout = data.take(test_rows), data._layouts[-1]
+    test, layout = data.take(test_rows), data.output_layout
     details = {
         "seed": args.seed,
         "time_budget": args.time,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fem import Dataset
 from fem.checks import real_array
-from fem.io import npz
+from fem.formats import npz
 
 from ..report import load_model, read_report
 from .bound import Calibration, conformal_rank

@@ -70,7 +70,7 @@ def test_version_2_stays_readable_and_is_written_only_if_needed(fixtures, tmp_pa
     data = fem.Dataset.load(fixtures / "dataset_v2.npz")
     x = data.output_space.nodes[:, 0]
     np.testing.assert_allclose(data.inputs[1], [*x, 2, 3])
-    np.testing.assert_allclose(data._layouts[-1].scatter(data.outputs, data.output_space)[1], 2 * x[::-1])
+    np.testing.assert_allclose(data.output_layout.scatter(data.outputs, data.output_space)[1], 2 * x[::-1])
     assert (data.parameter_names, data.output_name) == (("E", "nu"), "u")
     fem.Dataset.read(MESH, numbers(4, 2), numbers(4, 6, 5)).save(tmp_path / "plain.npz")
     assert np.load(tmp_path / "plain.npz")["dataset_version"] == 1

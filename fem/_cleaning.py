@@ -1,0 +1,86 @@
+"""From the points and cell blocks of a file, in any format, to those of a `Mesh`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fem import _topology, _welding
+from fem._cells import CELLS, KINDS, Block, dimension
+from fem.checks import real_array
+from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
+from fem.formats.raw import RawMesh, corner_blocks, flatten
+
+
+class Cleaned(NamedTuple):
+    """The arguments of a `Mesh`, and how they came from the file."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_type: str
+    boundaries: dict[str, np.ndarray]
+    twins: np.ndarray | None  # the point that each point was merged into
+    parents: np.ndarray  # the cell of `blocks` that each cell is, or is a piece of
+    blocks: list[Block]
+
+
+def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
+    """Join the blocks of the highest dimension; named groups of their facets become boundaries."""
+    points = real_array(raw.points, "The mesh's points")
+    check_size(len(points), MOST_POINTS, "points")
+    check_size(sum(len(cells) for _, cells in raw.blocks), MOST_CELLS, "cells")
+    blocks = [(name, cells) for name, cells in raw.blocks if len(cells)]
+    dim = max((dimension(name) for name, _ in blocks), default=0)
+    if dim == 0:
+        raise ValueError("it holds no cells. Export the mesh with its elements (in Gmsh, mesh it first).")
+    blocks = [(name, np.asarray(cells)) for name, cells in blocks if dimension(name) == dim]
+    corners, numbers = corner_blocks(blocks, len(points))
+    sides = {
+        name: corner_blocks([(t, rows) for t, rows in parts if len(rows) and dimension(t) == dim - 1], len(points))[0]
+        for name, parts in raw.named.items()
+    }
+    used = np.zeros(len(points), bool)
+    for _, cells in corners:
+        used[cells] = True
+    points = points.reshape(len(points), -1)
+    points = points[:, : flatten(points[used], dim).shape[1]].astype(np.float64)
+    twins = _welding.twins(points, corners, [part for parts in sides.values() for part in parts], merge)
+    if twins is not None:
+        corners = [(kind, twins[cells]) for kind, cells in corners]
+        sides = {name: [(kind, twins[rows]) for kind, rows in parts] for name, parts in sides.items()}
+    cell_type, cells, parents = _one_type(corners, numbers, points.shape[1])
+    # The cells stay in the order of their blocks, and Gmsh 2 repeats a cell for each of its groups.
+    order = np.argsort(np.cumsum([len(rows) for _, rows in blocks]).searchsorted(parents, "right"), kind="stable")
+    order = order[_distinct(cells[order])]
+    cells, parents = cells[order], parents[order]
+    return Cleaned(points, cells, cell_type, _boundaries(cell_type, cells, sides), twins, parents, blocks)
+
+
+def _one_type(corners: list[Block], numbers: list[np.ndarray], d: int) -> tuple[str, np.ndarray, np.ndarray]:
+    """Cells of one type, with the number of the cell that each comes from."""
+    cell_type = corners[0][0]
+    # Some solvers write a triangle or a wedge as a larger cell with a repeated vertex.
+    split = any(k != cell_type or k not in CELLS or _topology.repeats_vertex(c).any() for k, c in corners)
+    if split or (cell_type == "quad" and d == 3):
+        cell_type = {1: "line", 2: "triangle", 3: "tetra"}[KINDS[cell_type][0]]
+        pieces = [_topology.split(kind, cells) for kind, cells in corners]
+        corners = [(cell_type, cells) for cells, _ in pieces]
+        numbers = [number[parents] for number, (_, parents) in zip(numbers, pieces, strict=True)]
+    return cell_type, np.vstack([cells for _, cells in corners]), np.concatenate(numbers)
+
+
+def _boundaries(cell_type: str, cells: np.ndarray, sides: Mapping[str, list[Block]]) -> dict[str, np.ndarray]:
+    cell, wanted = CELLS[cell_type], {}
+    for name, parts in sides.items():
+        pieces = [_topology.simplices(kind, rows) if cell.is_simplex else rows for kind, rows in parts]
+        if pieces := [rows for rows in pieces if rows.shape[1] == len(cell.facets[0])]:
+            facets = np.vstack(pieces)
+            wanted[name] = facets[_distinct(facets)]
+    found = _topology.are_facets(cell, cells, list(wanted.values()))
+    return {name: facets[real] for (name, facets), real in zip(wanted.items(), found, strict=True) if real.any()}
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    return np.sort(np.unique(_topology.labels(rows), return_index=True)[1])

@@ -1,0 +1,128 @@
+"""Drawing a function, given by a basis on a mesh, with Matplotlib."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy
+
+from fem import _topology
+from fem._cells import CELLS, Cell
+from fem.assembly import Basis
+from fem.assembly.integrals import facet_owners
+from fem.mesh import Mesh
+from fem.nodes import NodeSet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ARROWS = 400  # about 20 by 20, beyond which they hide the colours
+_FINE_ENOUGH = 100_000  # cells, beyond which splitting them shows nothing more
+# Right, up and towards the viewer, for drawing a solid on flat axes.
+_VIEW = np.array([[1, 1, 0], [-1, 1, 2], [1, -1, 1]]) / np.sqrt([[2], [6], [3]])
+
+
+def draw(mesh: Mesh, basis: Basis, degree: int, bubble: bool, u: np.ndarray, ax: Axes | None, **style: Any) -> Axes:
+    """Draw `u`, which has a row for each node of `basis`. `fem.plot.plot` lists the options."""
+    vmin, vmax, cmap = (style.pop(name, None) for name in ("vmin", "vmax", "cmap"))
+    colorbar = style.pop("colorbar", True)
+    d = mesh.points.shape[1]
+    points, pieces, values = _sample(mesh, basis, degree, bubble, u)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot(projection="3d" if d == 3 else None)
+    if d == 1:
+        _graph(ax, points[pieces, 0], values[pieces], style)
+        if vmin is not None or vmax is not None:
+            ax.set_ylim(vmin, vmax)
+        return ax
+    shades = values[:, 0] if u.shape[1] == 1 else np.linalg.norm(values, axis=1)
+    style = {"cmap": cmap, "rasterized": True} | style
+    if d == 2 and mesh.dim == 2:
+        smooth: dict[str, Any] = {"shading": "gouraud"} if degree else {}
+        artist: Any = ax.tripcolor(points[:, 0], points[:, 1], shades, triangles=pieces, **smooth | style)
+        if u.shape[1] == 2:
+            _arrows(ax, mesh, basis.nodes, u)
+    else:
+        artist = _facets(ax, points[pieces], shades[pieces].mean(axis=1), style)
+    artist.set_clim(vmin, vmax)
+    ax.set_aspect("equal")
+    if colorbar:
+        ax.figure.colorbar(artist, ax=ax, shrink=0.8, pad=0.12 if ax.name == "3d" else 0.05)
+    return ax
+
+
+def _sample(mesh: Mesh, basis: Basis, degree: int, bubble: bool, u: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points, the segments or triangles between them, and values: what is visible, linear on each piece."""
+    cell = CELLS[mesh.cell_type]
+    if degree == 1 and not bubble and cell.is_simplex:
+        return mesh.points, mesh.boundary_facets if mesh.dim == 3 else mesh.cells, u
+    shown, parts = cell, [(list(range(len(cell.vertices))), np.arange(len(mesh.cells)))]
+    if mesh.dim == 3:
+        shown, parts = CELLS[cell.facet_name], list(facet_owners(mesh, mesh.boundary_facets))
+    coarse = sum(len(cells) for _, cells in parts) < _FINE_ENOUGH and degree > 0
+    lattice, pattern = _lattice(shown, 3 if bubble else degree + 1) if coarse else _lattice(shown, 1)
+    points, values = [], []
+    for side, cells in parts:
+        xi = shown.values(lattice) @ cell.vertices[side]
+        points.append(cell.values(xi) @ mesh.points[mesh.cells[cells]])
+        values.append(basis.values(xi) @ u[basis.cell_dofs[cells]])
+    where = np.concatenate(points)
+    pieces = (len(lattice) * np.arange(len(where))[:, None, None] + pattern).reshape(-1, shown.dim + 1)
+    return where.reshape(-1, where.shape[2]), pieces, np.concatenate(values).reshape(-1, u.shape[1])
+
+
+def _lattice(cell: Cell, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """A reference line, triangle or square cut `n` times a side: points and simplices."""
+    if n == 1:
+        return cell.vertices, _topology.simplices(cell.name, np.arange(len(cell.vertices))[None])
+    steps = np.array([p for p in product(range(n + 1), repeat=cell.dim) if not cell.is_simplex or sum(p) <= n])
+    return steps / n, np.arange(n)[:, None] + [0, 1] if cell.dim == 1 else scipy.spatial.Delaunay(steps).simplices
+
+
+def _graph(ax: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
+    """One line a component, broken only where the mesh has a gap."""
+    order = np.argsort(x[:, 0])
+    x, y = x[order], y[order]
+    gaps = 2 * np.flatnonzero(x[1:, 0] - x[:-1, 1] > 1e-6 * (x[1:, 1] - x[1:, 0])) + 2
+    ax.plot(np.insert(x.ravel(), gaps, np.nan), np.insert(y.reshape(x.size, -1), gaps, np.nan, axis=0), **style)
+
+
+def _arrows(ax: Axes, mesh: Mesh, nodes: np.ndarray, vectors: np.ndarray) -> None:
+    if len(nodes) > _ARROWS:
+        # Evenly spread, however the mesh is graded.
+        spread = NodeSet(nodes, np.sqrt(mesh.measure / _ARROWS) / 2).coarsen(2).nodes
+        chosen = np.isin(nodes @ [1, 1j], spread @ [1, 1j])
+        nodes, vectors = nodes[chosen], vectors[chosen]
+    if vectors.any():
+        ax.quiver(*nodes.T, *vectors.T, color="white", edgecolor="black", linewidth=0.3)
+
+
+def _facets(ax: Any, corners: np.ndarray, shades: np.ndarray, style: dict[str, Any]) -> Any:
+    """Segments or triangles of one colour each."""
+    from matplotlib.collections import LineCollection, PolyCollection
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+    lines = corners.shape[1] == 2
+    if not lines:
+        style = {"antialiased": False} | style  # or seams show between the triangles
+    if ax.name == "3d":
+        corners = np.pad(corners, ((0, 0), (0, 0), (0, 3 - corners.shape[2])))
+        artist = (Line3DCollection if lines else Poly3DCollection)(corners, array=shades, **style)
+        ax.add_collection3d(artist)
+        low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        margin = 0.02 * (high - low).max()
+        ax.auto_scale_xyz(*zip(low - margin, high + margin, strict=True))
+        return artist
+    if corners.shape[2] == 3:
+        seen = corners @ _VIEW.T
+        far_first = np.argsort(seen[:, :, 2].mean(axis=1))
+        corners, shades = seen[far_first, :, :2], shades[far_first]
+        ax.set_axis_off()
+    artist = (LineCollection if lines else PolyCollection)(list(corners), array=shades, **style)
+    ax.add_collection(artist)
+    ax.autoscale_view()
+    return artist

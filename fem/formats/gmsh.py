@@ -1,0 +1,264 @@
+"""Gmsh's `.msh` files, versions 2 to 4.1, text and binary. Physical groups keep their names, or go by their numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fem._cells import CELLS, KINDS, Block, kind_of
+from fem.formats import _scan
+from fem.formats._scan import Cursor
+from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
+from fem.formats.raw import Fields, Numbering, RawMesh, groups, records
+
+# For each kind of cell, Gmsh's codes with their numbers of nodes.
+_CODES = {
+    "vertex": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, **{62 + i: 7 + i for i in range(5)}},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55, 46: 66},
+    "quad": {
+        3: 4,
+        10: 9,
+        16: 8,
+        36: 16,
+        37: 25,
+        38: 36,
+        39: 12,
+        40: 16,
+        41: 20,
+        **{40 + n: n**2 for n in range(7, 12)},
+    },
+    "tetra": {
+        4: 4,
+        11: 10,
+        29: 20,
+        30: 35,
+        31: 56,
+        32: 22,
+        33: 28,
+        71: 84,
+        72: 120,
+        73: 165,
+        74: 220,
+        75: 286,
+        137: 16,
+    },
+    "hexahedron": {5: 8, 12: 27, 17: 20, 99: 32, 100: 44, **{88 + n: n**3 for n in range(4, 11)}},
+    "wedge": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 106: 126, 107: 196, 108: 288, 109: 405, 110: 550, 111: 24},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 125: 21},
+}
+_TYPES = {code: (kind, nodes) for kind, codes in _CODES.items() for code, nodes in codes.items()}
+_EDGES = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
+_VTK_ORDER = {11: [*range(8), 9, 8], 17: _EDGES, 12: [*_EDGES, 22, 23, 21, 24, 20, 25, 26]}
+
+
+def read(path: Path) -> RawMesh:
+    return _Reader(_scan.load(path)).read()
+
+
+def _type(code: int) -> tuple[str, int]:
+    if code not in _TYPES:
+        raise ValueError(f"elements of Gmsh's type {code} are not supported. Export triangles or tetrahedra.")
+    return _TYPES[code]
+
+
+def _text_layout(_: int, code: int, tags: int) -> tuple[int, slice]:
+    return 3 + check_size(tags, MOST_CELLS, "tags") + _type(code)[1], slice(1, 3)
+
+
+def _binary_layout(code: int, elements: int, tags: int) -> tuple[int, slice]:
+    return 3 + elements * (1 + check_size(tags, MOST_CELLS, "tags") + _type(code)[1]), slice(0, 3)
+
+
+class _Reader:
+    def __init__(self, data: bytes) -> None:
+        self.file, self.version, self.size = Cursor(data), 0.0, "i8"
+        self.names: dict[tuple[int, int], str] = {}
+        self.physical: dict[tuple[int, int], list[int]] = {}
+        self.nodes: list[tuple[np.ndarray, np.ndarray]] = []
+        # Code, element numbers, nodes, and each element's group (version 2) or the entity of all (version 4).
+        self.elements: list[tuple[int, np.ndarray, np.ndarray, np.ndarray | tuple[int, int]]] = []
+        self.data: list[tuple[bytes, bytes]] = []
+
+    def read(self) -> RawMesh:
+        file = self.file
+        while file.peek():
+            section = file.filled_line()
+            if not section.startswith(b"$"):
+                continue
+            name, old = section[1:], self.version < 3
+            if name == b"MeshFormat":
+                self.header()
+            elif not self.version and name != b"Comments":
+                break
+            elif name == b"PhysicalNames":
+                for _ in range(int(file.filled_line())):
+                    dim, tag, text = file.filled_line().split(None, 2)
+                    self.names[int(dim), int(tag)] = _scan.string(text).strip('"')
+            elif name in (b"Entities", b"PartitionedEntities") and not old:
+                self.entities(partitioned=name != b"Entities")
+            elif name == b"Nodes":
+                (self.nodes_2 if old else self.nodes_4)()
+            elif name == b"Elements" and not old:
+                self.elements_4()
+            elif name == b"Elements":
+                self.elements_2()
+                continue
+            else:
+                self.data.append((name, file.until(b"$End" + name)))
+                continue
+            if file.until(b"$End" + name).strip():
+                raise ValueError(f"its section {section.decode()} is longer than it says")
+        if not self.version:
+            raise ValueError("it does not begin with $MeshFormat")
+        if not self.nodes:
+            raise ValueError("it has no $Nodes section")
+        return self.assemble()
+
+    def header(self) -> None:
+        version, binary, size = self.file.filled_line().split()[:3]
+        self.version, self.size = float(version), "i4" if int(size) == 4 else "i8"
+        if not (2 <= self.version < 3 or self.version in (4, 4.1)):
+            raise ValueError(f"it has format version {self.version:g}, and 2 to 4.1 are read. Save it as 4.1.")
+        if int(binary):
+            self.file.order = "<" if self.file.line().startswith(b"\1") else ">"
+
+    def entities(self, partitioned: bool) -> None:
+        file = self.file
+
+        def tags() -> list[int]:
+            return file.array(file.count(MOST_CELLS, "tags", self.size), "i4").tolist()
+
+        if partitioned:
+            file.array(1, self.size)
+            file.table(file.count(MOST_CELLS, "entities", self.size), 2, "i4")
+        for dim, count in enumerate(file.array(4, self.size).tolist()):
+            for _ in range(count):
+                tag, *parent = file.array(3 if partitioned else 1, "i4").tolist()
+                if partitioned:
+                    tags()
+                file.array(6 if dim or self.version == 4 else 3, "f8")
+                physical = tags()
+                if not parent or parent[0] == dim:  # a cut between partitions inherits the groups of what it cuts
+                    self.physical[dim, tag] = [abs(group) for group in physical]
+                if dim:
+                    tags()
+
+    def nodes_2(self) -> None:
+        self.nodes.append(_numbered(self.file, check_size(int(self.file.filled_line()), MOST_POINTS, "points"), 3))
+
+    def blocks_4(self, limit: int, what: str) -> tuple[int, int]:
+        blocks, total = self.file.array(2 if self.version == 4 else 4, self.size)[:2].tolist()
+        return blocks, check_size(total, limit, what)
+
+    def block_4(self, limit: int, what: str) -> tuple[int, int, int, int]:
+        dim, tag, detail = self.file.array(3, "i4").tolist()
+        if self.version == 4:
+            dim, tag = tag, dim
+        return dim, tag, detail, self.file.count(limit, what, self.size)
+
+    def nodes_4(self) -> None:
+        for _ in range(self.blocks_4(MOST_POINTS, "points")[0]):
+            dim, _, parametric, count = self.block_4(MOST_POINTS, "points")
+            width = 3 + dim * bool(parametric)
+            if self.version == 4:
+                tags, points = _numbered(self.file, count, width)
+            else:
+                tags, points = self.file.array(count, self.size), self.file.table(count, width, "f8")
+            self.nodes.append((tags, points[:, :3]))
+
+    def elements_4(self) -> None:
+        blocks, total = self.blocks_4(MOST_CELLS, "cells")
+        for _ in range(blocks):
+            dim, tag, code, count = self.block_4(MOST_CELLS, "cells")
+            rows = self.file.table(count, 1 + _type(code)[1], "i4" if self.version == 4 else self.size)
+            self.elements.append((code, rows[:, 0], rows[:, 1:], (dim, tag)))
+            total -= count
+        if total > 0:
+            raise EOFError
+
+    def elements_2(self) -> None:
+        file = self.file
+        total, body = check_size(int(file.filled_line()), MOST_CELLS, "cells"), file.until(b"$EndElements")
+        tables = []
+        if file.order:
+            flat = np.frombuffer(body, file.order + "i4", len(body) // 4).astype(np.int64)
+            for table in records(flat, _binary_layout):
+                code, _, tags = table[0, :3].tolist()
+                tables.append((code, tags, table[:, 3:].reshape(-1, 1 + tags + _type(code)[1])))
+        else:
+            for table in records(_scan.numbers(body, int), _text_layout):
+                tables.append((int(table[0, 1]), int(table[0, 2]), np.delete(table, [1, 2], axis=1)))
+        for code, tags, rows in tables:
+            self.elements.append((code, rows[:, 0], rows[:, 1 + tags :], rows[:, 1] * (tags > 0)))
+        if (found := sum(len(rows) for *_, rows in tables)) != total:
+            raise ValueError(f"it announces {total} elements and holds {found}")
+
+    def assemble(self) -> RawMesh:
+        raw = RawMesh(np.vstack([points for _, points in self.nodes]))
+        place = Numbering(np.concatenate([tags for tags, _ in self.nodes]), raw.points)
+        for code, _, rows, owner in self.elements:
+            kind, nodes = _TYPES[code]
+            name = kind if nodes == KINDS[kind][1] else f"{kind}{nodes}"
+            name, cells = raw.add(name, place(rows[:, _VTK_ORDER.get(code, slice(None))]))
+            every = [(tag, slice(None)) for tag in self.physical.get(owner, ())] if isinstance(owner, tuple) else None
+            for tag, chosen in groups(np.asarray(owner)) if every is None else every:
+                if tag:
+                    raw.name(self.names.get((KINDS[kind_of(name)][0], tag), str(tag)), (name, cells[chosen]))
+        raw.point_data = self.fields(b"NodeData", [tags for tags, _ in self.nodes])
+        raw.cell_data = self.fields(b"ElementData", [tags for _, tags, _, _ in self.elements])
+        return raw
+
+    def fields(self, section: bytes, tags: list[np.ndarray]) -> Fields:
+        found: Fields = {}
+        for name, body in self.data:
+            if name == section and (title := re.match(rb'\s*\d+\s+"([^"\n]*)"', body)):
+                key = _scan.string(title[1])
+                key += f" {len(found)}" * (key in found)  # a later step of the same view
+                found[key] = partial(_values, Cursor(body, self.file.order), tags)
+        return found
+
+
+def _numbered(file: Cursor, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of a number and `width` reals."""
+    if file.order:
+        rows = file.array(count, [("tag", "i4"), ("values", "f8", (width,))])
+        return rows["tag"], rows["values"]
+    rows = file.table(count, 1 + width, "f8")
+    return _scan.integers(rows[:, 0]), rows[:, 1:]
+
+
+def _values(file: Cursor, tags: list[np.ndarray]) -> np.ndarray:
+    """A view's values in the order of the nodes or elements; NaN where it has none."""
+    file.at = 0
+    for _ in ("strings", "reals", "integers"):
+        header = [file.filled_line() for _ in range(int(file.filled_line()))]
+    numbers, given = _numbered(file, int(header[2]), check_size(int(header[1]), 9, "components"))
+    values = np.full((sum(map(len, tags)), given.shape[1]), np.nan)
+    values[Numbering(np.concatenate(tags), what="node or element")(numbers)] = given
+    return values[:, 0] if values.shape[1] == 1 else values
+
+
+def write(path: Path, points: np.ndarray, block: Block, boundaries: Mapping[str, np.ndarray]) -> None:
+    """Binary format 2.2, in which a group needs no geometric entity. Each boundary is a physical group."""
+    import meshio
+
+    cell = CELLS[block[0]]
+    named = {name: facets for name, facets in boundaries.items() if len(facets)}
+    blocks, tags = [block], [np.full(len(block[1]), len(named) + 1)]
+    if named:
+        blocks.append((cell.facet_name, np.vstack(list(named.values()))))
+        tags.append(np.repeat(np.arange(1, len(named) + 1), [len(facets) for facets in named.values()]))
+    # The format has no way to escape a name.
+    plain = str.maketrans('"\\\n\r', "'/  ")
+    raw = meshio.Mesh(
+        points,
+        blocks,
+        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+        field_data={name.translate(plain): np.array([i + 1, cell.dim - 1]) for i, name in enumerate(named)},
+    )
+    meshio.gmsh.write(path, raw, fmt_version="2.2", binary=True)

@@ -1,0 +1,62 @@
+"""HDF5 files. Only what the file itself holds is read: links to other files are not followed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem.formats.limits import check_room
+from fem.formats.stored import LazyArrays, reading
+
+
+@contextmanager
+def file(path: Path) -> Iterator[Any]:
+    """The open `h5py.File`. Errors raised meanwhile name it."""
+    import h5py
+
+    with reading(path):
+        try:
+            with h5py.File(path, "r", locking=False) as root:
+                yield root
+        except PermissionError:
+            raise
+        except (OSError, KeyError, RuntimeError, TypeError) as error:
+            raise ValueError(f"it is damaged or not an HDF5 file ({error}). Copy or export it again.") from error
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
+    """The numeric datasets, by their paths."""
+    with file(path) as root:
+        found = datasets(root)
+        yield LazyArrays({name: partial(load, item) for name, item in found.items() if item.dtype.kind in "biufc"})
+
+
+def datasets(root: Any) -> dict[str, Any]:
+    import h5py
+
+    found = {}
+
+    def visit(name: str | bytes, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            found[name if isinstance(name, str) else name.decode(errors="replace")] = item
+
+    root.visititems(visit)
+    return found
+
+
+def load(dataset: Any) -> np.ndarray:
+    """A dataset, after checking the size that it claims."""
+    if dataset.external or dataset.is_virtual:
+        raise ValueError(f"{dataset.name!r} keeps its values in other files. Save them in the file itself.")
+    if dataset.dtype.kind not in "biufO":
+        raise ValueError(f"{dataset.name!r} does not hold real numbers. Save real and imaginary parts apart.")
+    check_room(dataset.shape, dataset.dtype.itemsize)
+    if dataset.size and not dataset.id.get_storage_size():
+        raise ValueError(f"{dataset.name!r} was created but never written. Export it again, and close the file.")
+    return np.asarray(dataset[()])

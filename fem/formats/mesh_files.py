@@ -1,0 +1,162 @@
+"""Choosing a mesh file's reader or writer, and giving its faults one clear message."""
+
+from __future__ import annotations
+
+import lzma
+import re
+import shutil
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+
+from fem._cells import Block
+from fem.files import PathLike, atomic_path
+from fem.formats import (
+    _encoding,
+    abaqus,
+    by_meshio,
+    comsol,
+    dolfin,
+    freefem,
+    gmsh,
+    medit,
+    nastran,
+    vtk_legacy,
+    vtk_xml,
+    xdmf,
+)
+from fem.formats.raw import RawMesh
+
+# Our readers, with their suffixes and, if there is one, what their files begin with.
+_FORMATS = {
+    "Gmsh": (gmsh, ".msh .msh2 .msh4 .gmsh", rb"\$(MeshFormat|Comments)"),
+    "legacy VTK": (vtk_legacy, ".vtk", rb"(?i:# vtk DataFile)"),
+    "VTK XML": (vtk_xml, ".vtu .vtp .vts .vtr .vti .pvtu .pvtp .pvts .pvtr .pvti .vtm .pvd", rb"<(?s:.*?)VTKFile"),
+    "XDMF": (xdmf, ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3", rb"<(?s:.*?)Xdmf"),
+    "DOLFIN XML": (dolfin, ".xml", rb"<(?s:.*?)dolfin"),
+    "Medit": (medit, ".mesh", rb"(#.*+\s++)*+MeshVersionFormatted"),
+    "Abaqus": (abaqus, ".inp", rb"(?i:\*(\*|heading|node|part|preprint))"),
+    "Nastran": (nastran, ".bdf .nas .fem .nastran .blk", rb"(?ms:.*?^(BEGIN BULK|GRID[ ,*\t]|CEND|SOL ))"),
+    "COMSOL": (comsol, ".mphtxt .txt .csv", rb'"?(%|#.*COMSOL)'),
+    "FreeFEM": (freefem, "", rb"\d+ +\d+ +\d+\s*\n"),
+}
+_BY_SUFFIX = {suffix: name for name, (_, suffixes, _) in _FORMATS.items() for suffix in suffixes.split()}
+# Suffixes that several programs use, and the formats that the content may show them to be.
+_SHARED = {".msh": ["FreeFEM"], ".dat": ["COMSOL", "Nastran"], ".xml": ["VTK XML", "XDMF"], ".txt": list(_FORMATS)}
+_DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, SyntaxError, OSError, zlib.error, lzma.LZMAError)
+
+
+def read_meshio(path: PathLike) -> Any:
+    """A file's points, cells and data as a `meshio.Mesh`, or a `ValueError` that says why not."""
+    import meshio
+
+    with parsed(existing(path)) as raw:
+        ends = np.cumsum([0, *(len(rows) for _, rows in raw.blocks)])
+        cell_data = {name: np.split(load(), ends[1:-1]) for name, load in raw.cell_data.items() if raw.blocks}
+        return meshio.Mesh(raw.points, raw.blocks, {name: load() for name, load in raw.point_data.items()}, cell_data)
+
+
+def write(
+    path: Path,
+    points: np.ndarray,
+    block: Block,
+    boundaries: Mapping[str, np.ndarray],
+    is_whole: Callable[[Path], bool],
+    overwrite: bool,
+) -> None:
+    """Write a mesh of one cell type. `is_whole` must read a draft back, since writers skip cells that they lack."""
+    import meshio
+
+    if not (name := "gmsh" if path.suffix.lower() == ".msh" else _meshio_format(path)):
+        raise ValueError(f"The suffix of {path} names no mesh format that can be written. Use .vtu, .msh or .npz.")
+    native = name in ("dolfin-xml", "medit", "xdmf") and points.shape[1] > 1
+    points = points if native else np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    with atomic_path(path, overwrite) as temporary, tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, path.name.lower())
+        try:
+            with by_meshio.quiet():
+                if name == "gmsh":
+                    gmsh.write(draft, points, block, boundaries)
+                else:
+                    options = {"data_format": "XML"} if name == "xdmf" else {}  # no HDF5 file beside it
+                    raw = meshio.Mesh(points.copy(), [(block[0], block[1].copy())])
+                    meshio.write(draft, raw, name, **options)
+            if not is_whole(draft):
+                raise ValueError("cells were lost")
+            if len(list(Path(folder).iterdir())) > 1:
+                raise ValueError("the format takes several files")
+        except OSError:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"Cannot write {path}: the {name} format does not hold this mesh of {block[0]} cells. "
+                "Use .vtu, .msh or .npz."
+            ) from error
+        shutil.copyfile(draft, temporary)
+
+
+def existing(name: PathLike) -> Path:
+    path = Path(name)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the working directory.")
+    return path
+
+
+@contextmanager
+def parsed(path: Path) -> Iterator[RawMesh]:
+    """A file's content. Errors raised meanwhile name the file, the cause and the remedy, in one line."""
+    with open(path, "rb") as file:
+        head = _encoding.as_ascii_superset(file.read(1 << 16)).lstrip()
+    seen = [name for name, (*_, start) in _FORMATS.items() if re.match(start, head)]
+    name, raw = _format(path, head, seen), None
+    if not head:
+        raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")
+    try:
+        with np.errstate(all="ignore"):  # what overflows is refused as not finite
+            raw = _FORMATS[name][0].read(path) if name in _FORMATS else by_meshio.read(path, name)
+            yield raw
+    except PermissionError:
+        raise
+    except (EOFError, *_DAMAGE) as error:
+        cause = " ".join(str(error).split())[:400]
+        if raw is None and seen and name not in seen and (suffixes := _FORMATS[seen[0]][1].split()):
+            cause = f"its suffix says {name}, but it looks like {seen[0]}. Rename it to end in {suffixes[0]}."
+        elif isinstance(error, EOFError):
+            cause = f"it is cut short, or claims more than it holds. Copy or export the {name} file again."
+        elif type(error) is not ValueError or not cause.endswith("."):
+            cause = cause if isinstance(error, ValueError | ParseError | OSError) else ""
+            cause = (
+                f"it is damaged or not in {name} format ({cause or 'unexpected content'}). "
+                "Check that it is complete and that its suffix names its format, or export it again."
+            )
+        raise ValueError(f"Cannot read {path}: {cause}") from error
+
+
+def _format(path: Path, head: bytes, seen: list[str]) -> str:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if told := [name for name in seen if name in _SHARED.get(suffix, ())]:
+        return told[0]
+    if suffix == ".msh" and head.startswith(b"("):
+        return "ansys"
+    if name := _BY_SUFFIX.get(suffix) or _meshio_format(path):
+        return name
+    if suffix in (".mph", ".mphbin"):
+        raise ValueError(f"Cannot read {path}: COMSOL's binary files are not supported. Export the mesh as .mphtxt.")
+    raise ValueError(
+        f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
+        ".inp, .bdf, .xml, .mphtxt, .mat or .npz."
+    )
+
+
+def _meshio_format(path: Path) -> str | None:
+    from meshio import extension_to_filetypes as known
+
+    return next((known[suffix][0] for suffix in known if path.name.lower().endswith(suffix)), None)

@@ -1,0 +1,112 @@
+"""Choosing among a file's arrays or columns by name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from fem.formats.limits import check_room
+from fem.formats.stored import Stored
+
+_UNIT = re.compile(r"[ _]+\(.*\)$|\s*\[[^\[\]]*\]$")
+_COMPONENT = re.compile(r":\d$")
+_MOST_FIELDS = 9  # more columns than this, all named differently, are samples
+
+
+def without_unit(name: str) -> str:
+    """A name without its unit."""
+    return _UNIT.sub("", name[:200].strip()) or name
+
+
+def choose(arrays: Mapping[str, np.ndarray], wanted: str | None, path: Path) -> Stored:
+    """The array of that name. A group or a pattern gives a sample an array, and `a,b` gives components."""
+    names = list(arrays)
+    if wanted is None and len(names) == 1:
+        wanted = names[0]
+    if wanted is not None:
+        for name in (wanted, wanted.lstrip("/"), wanted.replace(".", "/")):
+            if name in arrays:
+                return Stored(arrays[name], name.rpartition("/")[2])
+        pattern = wanted.strip("/")
+        if members := [name for name in names if fnmatchcase(name, pattern) or name.rpartition("/")[0] == pattern]:
+            members.sort(key=natural_key)
+            if len({re.sub(r"[\d.]+", "", name) for name in members}) == 1:
+                field = re.sub(r"[*?]|\[.*?\]", "", pattern).strip("/_ ").rpartition("/")[2] or path.stem
+                return Stored(stack(arrays, members), field, samples_first=True, labels=tuple(members))
+        if "," in wanted:
+            parts = [choose(arrays, part.strip(), path) for part in wanted.split(",")]
+            values = stack({str(i): part.values for i, part in enumerate(parts)}, list(map(str, range(len(parts)))))
+            return Stored(np.moveaxis(values, 0, -1), wanted, parts[0].samples_first, labels=parts[0].labels)
+    if not names:
+        raise ValueError("it holds no array of numbers. Save the snapshots as a plain numeric array.")
+    raise ValueError(ask_to_choose("arrays", names, wanted, path))
+
+
+def stack(arrays: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
+    """Arrays of one shape, along a new first axis."""
+    found: list[np.ndarray] = []
+    for name in names:
+        found.append(arrays[name])
+        if len(found) == 1:
+            check_room((len(names), *found[0].shape), found[0].itemsize)
+        if found[-1].shape != found[0].shape:
+            raise ValueError(
+                f"{names[0]!r} has shape {found[0].shape}, but {name!r} has {found[-1].shape}. "
+                "All samples must lie on one mesh."
+            )
+    return np.stack(found)
+
+
+def choose_columns(
+    names: Sequence[str], wanted: str | None, path: Path, one_sample: bool
+) -> tuple[str, list[list[int]]]:
+    """A field's name, and for each of its samples the columns of its components.
+
+    `u @ t=1` (COMSOL) is a sample of `u`, and so is `u1` unless the file holds `one_sample`. `u:1` (ParaView) is
+    a component.
+    """
+    fields: dict[str, dict[str, list[int]]] = {}
+    for column, name in enumerate(names):
+        sample = _COMPONENT.sub("", name)
+        field = without_unit(sample.partition("@")[0].rstrip("_ "))
+        if "@" not in name and not one_sample:
+            field = re.sub(r"\d[\d.]*(e[-+]?\d+)?", "", field).strip("_ =-.")
+        samples = fields.setdefault(field, {})
+        samples.setdefault(sample if sample != name else f"{column}", []).append(column)
+    if wanted is None:
+        if len(fields) == 1:
+            ((field, samples),) = fields.items()
+            return (without_unit(names[0]) if len(names) == 1 else field) or path.stem, list(samples.values())
+        if not one_sample and len(fields) == len(names) > _MOST_FIELDS:
+            return path.stem, [[column] for column in range(len(names))]
+        raise ValueError(ask_to_choose("fields", list(fields), wanted, path))
+    parts = []
+    for part in [wanted] if wanted in names or wanted in fields else [part.strip() for part in wanted.split(",")]:
+        exact = [[i] for i, name in enumerate(names) if part in (name, without_unit(name))]
+        found = exact or list(fields.get(part, {}).values())
+        parts.append(found or [[i] for i, name in enumerate(names) if fnmatchcase(name, part)])
+        if not parts[-1]:
+            raise ValueError(ask_to_choose("fields", list(fields), part, path))
+    if len({len(samples) for samples in parts}) > 1:
+        raise ValueError(f"the components {wanted!r} differ in their number of samples. Export them together.")
+    return wanted, [[i for part in sample for i in part] for sample in zip(*parts, strict=True)]
+
+
+def ask_to_choose(kind: str, names: Sequence[str], wanted: str | None, path: Path) -> str:
+    cause = "none was named" if wanted is None else f"none is called {wanted!r}"
+    return f"it holds the {kind} {listed(names, 30)}, and {cause}. Choose one, as in {path}:NAME."
+
+
+def natural_key(name: str) -> list[str | float]:
+    """A key that sorts `run2` before `run10`, and `k0.25` before `k0.5`."""
+    return [float(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+(?:\.\d+)?)", name))]
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Names for a message."""
+    shown = ", ".join(repr(name[:60]) for name in names[:most])
+    return f"[{shown}, and {len(names) - most:,} more]" if len(names) > most else f"[{shown}]"

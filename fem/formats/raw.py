@@ -1,0 +1,212 @@
+"""A mesh as its file has it, and the index work that several formats share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from fem._cells import CELLS, KINDS, Block, kind_of
+from fem.formats.limits import MOST_POINTS, check_size, total_memory
+
+Fields = dict[str, Callable[[], np.ndarray]]  # decoded only when asked for
+# The cells of higher order that meshio and VTK both know, in one node order. Of the others, corners are kept.
+_WHOLE = ("line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27", "polygon", "VTK_LAGRANGE")
+_BYTES_A_POINT = 500  # less than cleaning takes
+TELLING_CELLS = 20_000  # that suffice to tell one reading of a mesh from another
+TENSOR_ORDER = {"quad": [0, 1, 3, 2], "pyramid": [0, 1, 3, 2, 4], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+@dataclass
+class RawMesh:
+    """Points, cells of any dimension, and named groups of cells. Cell data runs through all the blocks."""
+
+    points: np.ndarray
+    blocks: list[Block] = field(default_factory=list)
+    named: dict[str, list[Block]] = field(default_factory=dict)
+    point_data: Fields = field(default_factory=dict)
+    cell_data: Fields = field(default_factory=dict)
+
+    def add(self, cell_type: str, rows: np.ndarray, labels: np.ndarray | None = None) -> Block:
+        """Append cells. Those with a label other than 0 also join the group of that name."""
+        if not cell_type.startswith(_WHOLE):
+            cell_type = kind_of(cell_type)
+            rows = rows[:, : KINDS[cell_type][1]]
+        self.blocks.append((cell_type, rows))
+        if labels is not None:
+            for label, chosen in groups(labels):
+                if label:
+                    self.name(str(label), (cell_type, rows[chosen]))
+        return self.blocks[-1]
+
+    def name(self, name: str, block: Block) -> None:
+        self.named.setdefault(name, []).append(block)
+
+
+class Numbering:
+    """The places of the numbers that a file gives its nodes or elements, which may be sparse and in any order.
+
+    A node may be defined again, if `points` shows it at the same place.
+    """
+
+    def __init__(self, numbers: np.ndarray, points: np.ndarray | None = None, what: str = "node") -> None:
+        self._order, self._what = np.argsort(numbers, kind="stable"), what
+        self._sorted = numbers[self._order]
+        again = np.flatnonzero(self._sorted[1:] == self._sorted[:-1])
+        if points is not None:
+            again = again[(points[self._order[again]] != points[self._order[again + 1]]).any(axis=1)]
+        if len(again):
+            raise ValueError(f"it defines {what} {self._sorted[again[0]]} twice")
+        # A table is several times faster than a search, where the numbers are dense enough for one.
+        self._table = None
+        if len(numbers) and self._sorted[0] >= 0 and self._sorted[-1] < 4 * len(numbers):
+            self._table = np.zeros(self._sorted[-1] + 1, np.int64)
+            self._table[self._sorted] = np.arange(len(numbers))
+
+    def __call__(self, wanted: np.ndarray) -> np.ndarray:
+        if not len(self._sorted) and wanted.size:
+            raise ValueError(f"it has no {self._what}s")
+        found = self._sorted.searchsorted(wanted) if self._table is None else self._table.take(wanted, mode="clip")
+        absent = wanted[self._sorted.take(found, mode="clip") != wanted]
+        if len(absent):
+            raise ValueError(f"it refers to {self._what} {absent[0]}, which it does not define")
+        return self._order[found]
+
+
+def groups(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each label with the places that have it."""
+    order = np.argsort(labels, kind="stable")
+    for start, stop in runs(labels[order]):
+        yield int(labels[order[start]]), order[start:stop]
+
+
+def runs(values: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The start and stop of each stretch of equal values."""
+    starts = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()] if len(values) else []
+    return zip(starts, [*starts[1:], len(values)], strict=False)
+
+
+def records(flat: np.ndarray, layout: Callable[[int, int, int], tuple[int, slice]]) -> Iterator[np.ndarray]:
+    """Cut a list of records into tables.
+
+    From a record's first three numbers, `layout` gives its width and the part that records like it have in common.
+    """
+    while len(flat):
+        width, keys = layout(*[*flat[:3].tolist(), 0, 0][:3])
+        if not keys.stop <= width <= len(flat):
+            raise EOFError
+        key = flat[keys]
+        table, count = flat[: len(flat) // width * width].reshape(-1, width), 1
+        while count < len(table):  # look ahead by doubling, so that short runs cost little
+            other = (table[count : 2 * count + 16, keys] != key).any(axis=1)
+            count += int(other.argmax()) if other.any() else len(other)
+            if other.any():
+                break
+        yield table[:count]
+        flat = flat[count * width :]
+
+
+def grid_size(shape: Sequence[int]) -> int:
+    """The number of points of a structured grid, which a header of a few bytes can make as large as it likes."""
+    size = check_size(math.prod(check_size(n, MOST_POINTS, "points") for n in shape), MOST_POINTS, "points")
+    if size * _BYTES_A_POINT > total_memory():
+        raise ValueError(f"its grid of {size:,} points does not fit in memory. Export a coarser one.")
+    return size
+
+
+def grid_points(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The points of a tensor grid, the first axis running fastest."""
+    grid_size([len(axis) for axis in axes])
+    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(axes))
+
+
+def structured(points: np.ndarray, shape: Sequence[int]) -> RawMesh:
+    """The cells between points whose first index runs fastest."""
+    if grid_size(shape) != len(points):
+        raise ValueError(f"it has {len(points)} points for a grid of shape {tuple(shape)}")
+    long = [n for n in shape if n > 1]
+    if not long:
+        return RawMesh(points)
+    cell = CELLS[("line", "quad", "hexahedron")[len(long) - 1]]
+    first = np.arange(len(points)).reshape(long[::-1])[(slice(-1),) * len(long)]
+    steps = cell.vertices.astype(np.int64) @ np.cumprod([1, *long[:-1]])
+    return RawMesh(points, [(cell.name, first.reshape(-1, 1) + steps)])
+
+
+def joined(pieces: Sequence[RawMesh]) -> RawMesh:
+    """Pieces one after another, with the data that all of them have."""
+    pieces = [piece for piece in pieces if len(piece.points)]
+    if len(pieces) < 2:
+        return pieces[0] if pieces else RawMesh(np.empty((0, 3)))
+    check_size(sum(len(piece.points) for piece in pieces), MOST_POINTS, "points")
+    d = max(piece.points.shape[1] for piece in pieces)
+    whole, start = RawMesh(np.vstack([np.pad(p.points, ((0, 0), (0, d - p.points.shape[1]))) for p in pieces])), 0
+    for piece in pieces:
+        for cell_type, rows in piece.blocks:
+            if rows.size and not 0 <= rows.min() <= rows.max() < len(piece.points):
+                raise ValueError("a cell refers to a point that its piece lacks")
+            whole.blocks.append((cell_type, rows.astype(np.int64) + start))
+        for name, blocks in piece.named.items():
+            whole.named.setdefault(name, []).extend((t, rows.astype(np.int64) + start) for t, rows in blocks)
+        start += len(piece.points)
+    whole.point_data = _common([piece.point_data for piece in pieces])
+    whole.cell_data = _common([piece.cell_data for piece in pieces])
+    return whole
+
+
+def _common(parts: list[Fields]) -> Fields:
+    def load(name: str) -> np.ndarray:
+        return np.concatenate([part[name]() for part in parts])
+
+    return {name: partial(load, name) for name in parts[0] if all(name in part for part in parts)}
+
+
+def in_vtk_order(points: np.ndarray, kind: str, rows: np.ndarray) -> np.ndarray:
+    """Quadrilaterals and hexahedra in VTK's order, if they are listed row by row like a grid."""
+    if kind not in TENSOR_ORDER or not rows.size or not 0 <= rows.min() <= rows.max() < len(points):
+        return rows
+    a, b, c, d = points[rows[:TELLING_CELLS, :4]].transpose(1, 0, 2)
+    crossed = np.einsum("ij,ij->i", b - a, c - d) < 0  # opposite edges run the same way in VTK's order
+    return rows[:, TENSOR_ORDER[kind]] if crossed.mean() > 0.9 else rows
+
+
+def flatten(points: np.ndarray, dim: int) -> np.ndarray:
+    """Drop the last coordinates where they are zero: most formats store three."""
+    while points.ndim == 2 and points.shape[1] > dim and len(points):
+        size = np.abs(points[np.isfinite(points)]).max(initial=0)
+        if not (np.abs(points[:, -1]) <= 1e-14 * size).all():
+            break
+        points = points[:, :-1]
+    return points
+
+
+def corner_blocks(blocks: Sequence[Block], size: int) -> tuple[list[Block], list[np.ndarray]]:
+    """The corners of the cells of each type, with the cells' numbers through the blocks."""
+    alike: dict[tuple[str, tuple[int, ...]], list[int]] = {}  # mixed cells may change type at every row
+    for i, (cell_type, cells) in enumerate(blocks):
+        alike.setdefault((cell_type, cells.shape[1:]), []).append(i)
+    block_of = np.repeat(np.arange(len(blocks)), [len(cells) for _, cells in blocks])
+    corners, numbers = [], []
+    for (cell_type, _), members in alike.items():
+        cells = np.concatenate([blocks[i][1] for i in members])
+        kind = kind_of(cell_type)
+        if kind == "polygon" and not (kind := {3: "triangle", 4: "quad"}.get(len(cells[0]), "")):
+            raise ValueError(f"polygons of {len(cells[0])} sides are not supported. Export triangles.")
+        if cells.ndim != 2 or cells.shape[1] < KINDS[kind][1]:
+            raise ValueError(f"its {cell_type} cells lack vertices, so it may be cut short. Export it again.")
+        if not 0 <= cells.min() <= cells.max() < size:
+            raise ValueError(
+                f"its {cell_type} cells refer to points {cells.min()} to {cells.max()}, "
+                f"but the points are numbered 0 to {size - 1}. Export it again."
+            )
+        corners.append((kind, cells[:, : KINDS[kind][1]].astype(np.int64)))
+        numbers.append(np.flatnonzero(np.isin(block_of, members)))
+    return corners, numbers
+
+
+def writable_blocks(mesh: RawMesh, known: Container[str]) -> list[Block]:
+    """The cells, reduced to their corners where a format does not know their type."""
+    return [block if block[0] in known else corner_blocks([block], len(mesh.points))[0][0] for block in mesh.blocks]

@@ -1,0 +1,122 @@
+"""Tables in text files, whatever their encoding, delimiter and decimal mark."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fem.files import atomic_path
+from fem.formats import _encoding, table
+from fem.formats._numbers import is_number
+from fem.formats.limits import MOST_TEXT_BYTES, check_room, check_size
+from fem.formats.stored import reading
+
+_COMMENT = re.compile(r'\s*("?)(?:%+|#+(?![A-Z][A-Z/0]{2,4}[!,;\t])|//|!)')  # not a spreadsheet's #N/A
+_BLANK = re.compile(r'[\s,;|"\x1a]*')
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+
+
+def read(path: Path) -> table.Table:
+    with reading(path):
+        check_room([check_size(path.stat().st_size, MOST_TEXT_BYTES, "bytes of text")], 3)
+        rows: list[table.Row] = []
+        comments: list[table.Row] = []
+        for number, line in enumerate(_decode(path.read_bytes()).split("\n"), 1):
+            if mark := _COMMENT.match(line):
+                comments.append((number, mark[1] + line[mark.end() :].strip(" ")))
+            elif not _BLANK.fullmatch(line):
+                rows.append((number, line))
+        if any(re.match(r"\s*(Elements \(|Grid\s*$)", line) for _, line in comments):
+            raise ValueError("it is in COMSOL's sectionwise or grid format. Export the data as a spreadsheet.")
+        delimiter = _delimiter(rows)
+        commas = any("," in line and (delimiter != "," or '"' in line) for _, line in rows)
+        split, words = partial(_split, delimiter=delimiter), partial(_words, delimiter=delimiter)
+        found = table.build(rows, split, comments, words, "," if delimiter == ";" else None, commas)
+        if delimiter == "," and not found.names and all(re.fullmatch(r"-?\d+(,\d+)?", line) for _, line in rows):
+            raise ValueError(
+                f"{rows[-1][1]!r} on line {rows[-1][0]} may be two whole numbers or one with a decimal comma. "
+                "Add a first line with the names of the columns."
+            )
+        return found
+
+
+def _decode(data: bytes) -> str:
+    start = data[:200]
+    unmarked = [name for name, i in (("utf-16-le", 1), ("utf-16-be", 0)) if start[i::2].count(0) > 0.4 * len(start)]
+    marked = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = data.decode(unmarked[0]) if len(unmarked) == 1 and not marked else _encoding.decode(data)
+    if text is None or "\0" in text:
+        raise ValueError("it is not a text file. Give it the suffix of its format, or export it as CSV.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _delimiter(rows: Sequence[table.Row]) -> str:
+    """The delimiter that leaves the largest share of numbers in the last rows."""
+    lines = [line[:2000] for _, line in table.probes(rows)]
+    named = [line for _, line in rows[:20] if not is_number(line)]
+    single = all(is_number(line) and len(line.split()) == 1 for line in lines)
+    if single and named and not re.search(r"[,;|\t]", named[-1]):
+        return ";"  # one named column, whose commas are decimal
+
+    def score(delimiter: str) -> float:
+        split = [_split(line.rpartition(delimiter)[0] if len(line) == 2000 else line, delimiter) for line in lines]
+        cells = [cell for row in split if len(row) > 1 for cell in row]
+        if 2 * sum(len(row) > 1 for row in split) < len(split) or not any(c.strip() and is_number(c) for c in cells):
+            return 0
+        # A tab or a semicolon is seldom there by chance, so it wins even beside columns of text.
+        return sum(map(is_number, cells)) / len(cells) + {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0}[delimiter]
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    if scores[" "] == 1:  # all numbers, so any commas are decimal
+        scores[","] = 0
+    if scores["\t"] and scores[","] and all("\t" in line.strip() and ",\t" not in line for line in lines):
+        del scores[","]
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else " "
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == " " and line.isascii() else _plain(line, delimiter)
+    try:
+        line = line.strip().replace("\t", " ") if delimiter == " " else line
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return _plain(line, delimiter)
+
+
+def _plain(line: str, delimiter: str) -> list[str]:
+    return re.split(r"[ \t]+", line.strip()) if delimiter == " " else line.split(delimiter)
+
+
+def _words(line: str, delimiter: str) -> list[list[str]]:
+    """The ways to split a header, whose names may hold the delimiter, as COMSOL's `T (K) @ t=0, k=1` does."""
+    cells = _split(line, delimiter)
+    joined: list[list[str]] = []
+    sample = False  # whether the current name has passed its @
+    for cell in cells:
+        last = joined[-1][-1] if joined else ""
+        setting = sample and "=" in cell and "@" not in cell
+        loose = delimiter == " " and (cell[:1] in "([@" or last[-1:] in "@,;:" or last.count("(") > last.count(")"))
+        if joined and (setting or loose):
+            joined[-1].append(cell)
+        else:
+            joined.append([cell])
+            sample = False
+        sample |= "@" in cell
+    ways = [[delimiter.join(name) for name in joined], cells]
+    return [*ways, re.split(r"\s{2,}|\t", line.strip())] if delimiter == " " else ways
+
+
+def write(path: Path, header: list[str], values: np.ndarray, overwrite: bool) -> None:
+    # A spreadsheet would run a cell that starts like a formula, also after a semicolon if that is its delimiter.
+    header = [re.sub(r"(^|;)(?=[\s\"]*[-+=@])", r"\1'", name) for name in header]
+    with atomic_path(path, overwrite) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        # As a comment, the header is skipped by numpy.loadtxt. Its first cell must then need no quotes.
+        csv.writer(file, lineterminator="\n").writerow(["# " + re.sub('[,"]', "_", header[0]), *header[1:]])
+        np.savetxt(file, values, "%.9g" if values.dtype == np.float32 else "%.17g", ",")

@@ -1,0 +1,184 @@
+"""VTK's XML files: `.vtu`, `.vtp`, `.vts`, `.vtr` and `.vti`, and the files that list such pieces."""
+
+from __future__ import annotations
+
+import base64
+import html
+import lzma
+import re
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from fem.files import atomic_path
+from fem.formats import _scan, _vtk_cells
+from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
+from fem.formats.raw import Fields, RawMesh, grid_points, grid_size, joined, structured, writable_blocks
+
+_DTYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
+_DTYPES |= {"Float32": "f4", "Float64": "f8"}
+_DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
+
+
+def read(path: Path, depth: int = 0) -> RawMesh:
+    file = _File(_scan.load(path))
+    kind = file.root.get("type", "")
+    if kind in _DATASETS:
+        dataset = _child(file.root, kind)
+        return joined([file.piece(dataset, piece) for piece in dataset.findall("Piece")])
+    listed = [*file.root.iter("Piece"), *file.root.iter("DataSet")]
+    first = [item for item in listed if item.get("timestep") == listed[0].get("timestep")]
+    names = dict.fromkeys(name for item in first if (name := item.get("Source") or item.get("file")))
+    if not names or depth > 2:
+        raise ValueError(f"it is a VTK file of type {kind!r} with no grid. Save an unstructured grid as .vtu.")
+    return joined([read(_scan.beside(path, name), depth + 1) for name in names])
+
+
+def _child(parent: Element, tag: str, name: str | None = None) -> Element:
+    for child in parent.findall(tag):
+        if name in (None, child.get("Name")):
+            return child
+    raise ValueError(f"its {parent.tag} lacks {name or tag}")
+
+
+def _vector(element: Element, key: str, default: str) -> np.ndarray:
+    return _scan.convert(element.get(key, default).split(), float)
+
+
+def _unpadded(text: bytes) -> bytes:
+    """Decode Base64 that was encoded in several parts, as an array's header and values are."""
+    return b"".join(base64.b64decode(part + b"==") for part in re.split(rb"=+", text))
+
+
+class _File:
+    def __init__(self, data: bytes) -> None:
+        self.appended, self.raw = b"", False
+        if (start := data.find(b"<AppendedData")) >= 0:  # raw bytes are not XML
+            tag = re.compile(rb"[^>]*>\s*_").match(data, start)
+            if not tag or (end := data.rfind(b"</AppendedData>")) < 0:
+                raise EOFError
+            self.appended, self.raw = data[tag.end() : end], b"base64" not in tag[0]
+            data = data[:start] + b"</VTKFile>"
+        self.root = _scan.xml(data)
+        if self.root.tag != "VTKFile":
+            raise ValueError(f"its root element is <{self.root.tag}>, not <VTKFile>")
+        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.header = np.dtype(self.order + _DTYPES[self.root.get("header_type", "UInt32")])
+        starts = sorted({int(item.attrib["offset"]) for item in self.root.iter() if "offset" in item.attrib})
+        self.ends = dict(zip(starts, [*starts[1:], len(self.appended)], strict=False))
+
+    def piece(self, dataset: Element, piece: Element) -> RawMesh:
+        if dataset.tag not in ("UnstructuredGrid", "PolyData"):
+            return self.grid(dataset, piece)
+        size = check_size(int(piece.attrib["NumberOfPoints"]), MOST_POINTS, "points")
+        lists = ["Cells"] if dataset.tag == "UnstructuredGrid" else [name.title() for name in _vtk_cells.POLY_CODES]
+        counts = {name: check_size(int(piece.get(f"NumberOf{name}", 0)), MOST_CELLS, "cells") for name in lists}
+        if not size:
+            return RawMesh(np.empty((0, 3)))
+        points = self.points(piece, size)
+        cells = {name.lower(): self.cells(_child(piece, name), count) for name, count in counts.items() if count}
+        data = self.fields(piece, "PointData", size), self.fields(piece, "CellData", sum(counts.values()))
+        if "cells" not in cells:
+            return _vtk_cells.poly_data(points, cells, *data)
+        codes = self.array(_child(_child(piece, "Cells"), "DataArray", "types"), counts["Cells"])
+        return _vtk_cells.unstructured(points, cells["cells"], codes, *data)
+
+    def grid(self, dataset: Element, piece: Element) -> RawMesh:
+        extent = _scan.integers(_vector(piece, "Extent", "")).reshape(3, 2).tolist()
+        size = grid_size(shape := [high - low + 1 for low, high in extent])
+        if dataset.tag == "StructuredGrid":
+            points = self.points(piece, size)
+        elif dataset.tag == "RectilinearGrid":
+            axes = _child(piece, "Coordinates").findall("DataArray")
+            points = grid_points([self.array(axis, n) for axis, n in zip(axes, shape, strict=True)])
+        else:
+            steps = grid_points([np.arange(low, high + 1) for low, high in extent]) * _vector(dataset, "Spacing", "1")
+            turn = _vector(dataset, "Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3)
+            points = steps @ turn.T + _vector(dataset, "Origin", "0")
+        raw = structured(points, shape)
+        raw.point_data = self.fields(piece, "PointData", size)
+        raw.cell_data = self.fields(piece, "CellData", sum(len(rows) for _, rows in raw.blocks))
+        return raw
+
+    def points(self, piece: Element, size: int) -> np.ndarray:
+        return self.array(_child(_child(piece, "Points"), "DataArray"), size).reshape(size, -1)
+
+    def cells(self, parent: Element, count: int) -> _vtk_cells.Cells:
+        ends = _scan.integers(self.array(_child(parent, "DataArray", "offsets"), count))
+        flat = self.array(_child(parent, "DataArray", "connectivity"), int(ends[-1]))
+        return np.diff(ends, prepend=0), _scan.integers(flat)
+
+    def fields(self, piece: Element, tag: str, count: int) -> Fields:
+        arrays = [array for array in piece.findall(f"{tag}/DataArray") if array.get("type") in _DTYPES]
+        return {array.get("Name", f"array {i}"): partial(self.array, array, count) for i, array in enumerate(arrays)}
+
+    def array(self, element: Element, count: int) -> np.ndarray:
+        """`count` values, or rows of them if there are several components."""
+        width = check_size(int(element.get("NumberOfComponents") or 1), MOST_VALUES, "components")
+        size, dtype = check_size(count * width, MOST_VALUES, "values"), np.dtype(_DTYPES[element.attrib["type"]])
+        form, text = element.get("format", "ascii"), "".join([element.text or "", *(e.tail or "" for e in element)])
+        if form == "ascii":
+            values = _scan.numbers(text.encode(), dtype)
+        else:
+            if form == "appended":
+                start = int(element.attrib["offset"])
+                data = self.appended[start : self.ends[start]]
+                data = data if self.raw else _unpadded(data)
+            else:
+                data = _unpadded(text.encode())
+            values = np.frombuffer(self.unpacked(data, size * dtype.itemsize), self.order + dtype.str[1:])
+        if len(values) != size:
+            raise ValueError(f"its array {element.get('Name', '')!r} has {len(values)} values instead of {size}")
+        values = values.astype(dtype if dtype.kind == "f" or form != "ascii" else np.int64)
+        return values if width == 1 else values.reshape(count, width)
+
+    def unpacked(self, data: bytes, size: int) -> bytes:
+        """The bytes of an array that should have `size`, never unpacking more than that."""
+        file = _scan.Cursor(data, self.order)
+        first, name = int(file.array(1, self.header)[0]), self.root.get("compressor")
+        if not name or not first:
+            return data[file.at : file.at + first]
+        parts = []
+        block, _, *lengths = file.array(2 + first, self.header).tolist()
+        for length in lengths:
+            parts.append(_inflated(name, file.array(length, "u1").tobytes(), min(block, size)))
+            size -= len(parts[-1])
+        return b"".join(parts)
+
+
+def _inflated(compressor: str, data: bytes, most: int) -> bytes:
+    if compressor == "vtkLZ4DataCompressor":
+        from lz4 import block
+
+        try:
+            return block.decompress(data, uncompressed_size=min(most, 256 * len(data)))
+        except block.LZ4BlockError as error:
+            raise ValueError("a compressed array is not as its header says") from error
+    unpacker: Any = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
+    unpacker = unpacker[compressor]()
+    if len(values := unpacker.decompress(data, most + 1)) > most or not unpacker.eof:
+        raise ValueError("a compressed array is not as its header says")
+    return values
+
+
+def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: str, overwrite: bool) -> None:
+    """Write `(samples, places, components)` values as a `.vtu` with an array a sample."""
+    import meshio
+
+    # meshio writes names into the XML as they are.
+    name = html.escape(name, quote=False).replace('"', "&quot;").encode("ascii", "xmlcharrefreplace").decode()
+    digits = len(str(len(values) - 1))
+    names = [name] if len(values) == 1 else [f"{name}_{k:0{digits}}" for k in range(len(values))]
+    arrays = dict(zip(names, values[:, :, 0] if values.shape[2] == 1 else values, strict=True))
+    blocks = [(kind, cells.copy()) for kind, cells in writable_blocks(mesh, meshio._vtk_common.meshio_to_vtk_type)]
+    if not on_cells:
+        grid = meshio.Mesh(mesh.points, blocks, point_data=arrays)
+    else:
+        ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
+        grid = meshio.Mesh(mesh.points, blocks, cell_data={k: np.split(v, ends) for k, v in arrays.items()})
+    with atomic_path(path, overwrite) as temporary:
+        meshio.vtu.write(temporary, grid)

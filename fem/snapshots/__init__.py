@@ -1,0 +1,1 @@
+"""What the arrays in users' files mean on a mesh. `pipeline.read_fields` is the way in, and `writing` the way out."""

@@ -1,0 +1,238 @@
+"""The ways in which what a file holds can be read as samples on a mesh."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fem.formats.stored import Stored, reading
+from fem.formats.table import TableFile
+from fem.mesh import Mesh
+from fem.snapshots import noise, tables
+from fem.snapshots.layout import Layout, is_few, known_sites, place
+from fem.snapshots.samples import check_finite, some_samples
+from fem.snapshots.sites import MOST_COMPONENTS, Sites, locate
+from fem.space import FESpace
+
+
+@dataclass(eq=False)
+class Field:
+    """One reading of an input or the output: rows in the order of `space`, or parameters if that is `None`."""
+
+    rows: np.ndarray
+    space: FESpace | None
+    layout: Layout | None
+    stored: Stored
+    role: str  # for messages, as in "inputs in data.npz:x"
+    transposed: bool = False
+    jumps: bool = False
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # worth a warning
+
+    def check_finite(self) -> None:
+        def where(column: int) -> str:
+            if self.layout is None or self.space is None:
+                return f"parameter {self.stored.columns[column]!r}" if self.stored.columns else f"parameter {column}"
+            return f"{'node' if self.space.degree else 'cell'} {self.layout.site_of(column)}"
+
+        check_finite(self.rows, self.role, where, self.stored.labels)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads arrays on one mesh. `dofs` are the sites of the given dof coordinates; the rest are users' choices."""
+
+    mesh: Mesh
+    dofs: Sequence[Sites] = ()
+    samples_in: str | None = None
+    components: str | None = None
+    expected: FESpace | None = None  # of a trained model
+
+    def readings(self, source: Stored | TableFile, role: str, parameters: bool | None) -> list[Field | ValueError]:
+        """The readings, the likeliest first. An error stands for one that was likely but failed."""
+        found: list[Field | ValueError] = []
+        if isinstance(source, TableFile):
+            try:
+                if not parameters and (nodal := self._by_node(source, role)):
+                    return [nodal]
+            except ValueError as error:
+                if parameters is False:
+                    return [error]
+                found.append(error)  # x and y may be parameters after all
+            try:
+                with reading(source.path):
+                    source = tables.by_sample(source, None if parameters else self.mesh)
+            except ValueError as error:
+                return [*found, error]
+        source = replace(source, values=some_samples(source.values, role))
+        if source.points is not None:
+            try:
+                return [self._oriented(source, role)]
+            except ValueError as error:
+                return [error]
+        for stored, turned in self._orientations(source):
+            if turned and found and isinstance(found[0], ValueError) and source.from_table:
+                break  # its coordinates are no samples
+            named = not turned and _are_parameter_names(stored.columns) and parameters is not False
+            try:
+                if not parameters and not named and (placed := self._placed(stored, role, turned)):
+                    found.append(placed)
+                    continue
+            except ValueError as error:
+                found.append(error)
+            axes = [size for size in stored.values.shape[1:] if size != 1]
+            few = len(axes) <= 1 and is_few(self.mesh, math.prod(axes))
+            if (parameters and (not turned or stored.values.ndim == 2)) or named or (parameters is None and few):
+                rows = stored.values.reshape(len(stored.values), -1)
+                found.append(Field(rows, None, None, stored, role, turned, notes=["transposed"] * turned))
+        if all(isinstance(each, Field) and each.space is None and each.transposed for each in found):
+            found.insert(0, self._misfit(source, role, parameters))  # almost any array can be read so
+        return found
+
+    def with_layout(self, stored: Stored, space: FESpace, layout: Layout, role: str, turned: bool = False) -> Field:
+        rows, jumps = layout.gather(stored.values)
+        found = Field(rows, space, replace(layout, transposed=turned), stored, role, turned, jumps)
+        found.notes += ["transposed"] * turned
+        if len(layout.points) and not np.array_equal(layout.sites, layout.nodes):
+            found.notes.append("reordered by coordinates")
+        if len(layout.between):
+            found.notes.append(f"{len(layout.between):,} nodes between the vertices are left out")
+            found.doubts.append(
+                f"The {role} have values at {len(layout.between):,} nodes between the mesh's vertices, as of "
+                "second-order cells. Only the vertices are used, and predictions are interpolated to the rest."
+            )
+        if jumps:
+            found.doubts.append(f"The {role} have different values for one point. Their mean is used.")
+        return found
+
+    def _by_node(self, source: TableFile, role: str) -> Field | None:
+        with reading(source.path):
+            nodal = tables.by_node(source, self.mesh)
+        return None if nodal is None else self._oriented(nodal, role)
+
+    def _oriented(self, stored: Stored, role: str) -> Field:
+        """The field of values whose samples and nodes are known."""
+        if stored.points is not None:
+            return self._located(stored, stored.points, role)
+        if (placed := self._placed(stored, role, False)) is None:
+            raise self._misfit(stored, role, False)
+        return placed
+
+    def _orientations(self, stored: Stored) -> list[tuple[Stored, bool]]:
+        values = stored.values
+        if stored.samples_first or values.ndim < 2:
+            return [(stored, False)]
+        labels = stored.columns if len(set(stored.columns)) == len(stored.columns) else ()
+        turned = replace(stored, labels=labels, columns=stored.labels)
+        ways = [(replace(turned, values=np.moveaxis(values, -1, 0)), True)]
+        if values.ndim == 3 and values.shape[2] <= MOST_COMPONENTS:
+            ways.append((replace(turned, values=values.swapaxes(0, 1)), True))
+        columns_first = self.samples_in == "columns" and not _are_parameter_names(stored.columns)
+        ways.insert(len(ways) if columns_first else 0, (stored, False))
+        return ways
+
+    def _placed(self, stored: Stored, role: str, turned: bool) -> Field | None:
+        shape = stored.values.shape[1:]
+        column_major = stored.column_major and (turned or stored.samples_first or len(set(shape) - {1}) > 1)
+        more = self.components is not None or self.expected is not None
+        for choices in (() if stored.from_dataset else self.dofs, known_sites(self.mesh)):
+            choices = [s for s in choices if self.expected is None or s.degree == self.expected.degree]
+            if placed := place(self.mesh, shape, choices, role, column_major=column_major, any_multiple=more):
+                break
+        else:
+            return None
+        space, layout = placed
+        if (order := _column_order(stored.columns)) is not None and space.components == 1:
+            layout = replace(layout, entries=order[layout.entries])
+        found = self.with_layout(stored, space, layout, role, turned)
+        grid = [size for size in shape if size not in (1, space.components)]
+        if column_major and len(grid) > 1 and len(set(grid)) == 1:
+            found.doubts.append(
+                f"The {role} are square grids, and are flattened column by column, as by U(:) in MATLAB. "
+                "If the mesh's points go row by row, flatten the samples before saving them."
+            )
+        flat = len([size for size in shape if size != 1]) == 1
+        if (
+            flat
+            and space.components > 1
+            and not stored.from_dataset
+            and not any(s.repeats is layout.entries for s in self.dofs)
+        ):
+            return self._best_order(found, space, layout)
+        return found
+
+    def _best_order(self, mixed: Field, space: FESpace, layout: Layout) -> Field:
+        """Components lie either interleaved or in blocks, and the wrong reading is the rougher."""
+        entries = np.arange(layout.entries.size).reshape(space.components, -1).T
+        blocked = self.with_layout(mixed.stored, space, replace(layout, entries=entries), mixed.role, mixed.transposed)
+        blocked.notes.append("components in blocks")
+        mixed.notes.append("components interleaved")
+        if self.components is not None:
+            return blocked if self.components == "blocked" else mixed
+        in_blocks, interleaved = (noise.squared_jumps(space, each.rows) for each in (blocked, mixed))
+        if in_blocks < 0.2 * interleaved:
+            return blocked
+        if in_blocks < 0.8 * interleaved:
+            mixed.doubts.append(
+                f"The components of the {mixed.role} are read as interleaved (x0, y0, x1, ...), but would be smoother "
+                'in blocks (x0, x1, ..., y0, ...). Pass components="blocked" or components="interleaved".'
+            )
+        return mixed
+
+    def _located(self, stored: Stored, points: np.ndarray, role: str) -> Field:
+        try:
+            sites = locate(self.mesh, points, stored.on_cells, stored.cells)
+        except ValueError as error:
+            cause = str(error).partition(". Export")[0]
+            raise ValueError(
+                f"The {role} do not lie on the mesh: {cause}. Give the mesh that they were computed on, in the same "
+                "units, and export the values at its nodes."
+            ) from None
+        count, width = stored.values.shape[1:]
+        if width > MOST_COMPONENTS:
+            raise ValueError(f"The {role} have {width} components, and the limit is {MOST_COMPONENTS}. Choose fewer.")
+        plane = width == 3 and self.mesh.points.shape[1] == 2 and not np.nan_to_num(stored.values[:, :, 2]).any()
+        padded = plane and (self.expected is None or self.expected.components == 2)
+        entries = np.arange(count * width).reshape(count, width)[:, : width - padded]
+        layout = Layout.of((count, width)[: 1 + (width > 1)], entries, sites)
+        layout = replace(layout, with_coordinates=stored.from_table)
+        found = self.with_layout(stored, FESpace(self.mesh, sites.degree, width - padded), layout, role)
+        found.notes += ["the third component is zero and left out"] * padded
+        if sites.moved:
+            found.doubts.append(f"The {role} have the mesh's cells but other coordinates. The mesh's own are used.")
+        return found
+
+    def _misfit(self, stored: Stored, role: str, parameters: bool | None) -> ValueError:
+        mesh, shape = self.mesh, stored.values.shape
+        width = math.prod(shape[1:])
+        sizes = f"{len(mesh.points)} vertices and {len(mesh.cells)} cells"
+        sizes += f" (of {mesh.source_size} points in its file)" * (mesh.source_size != len(mesh.points))
+        remedy = "Use the mesh that they were computed on"
+        if width % len(mesh.points) == 0 and width <= MOST_COMPONENTS * len(mesh.points):
+            remedy += '. If they have several components, pass components="interleaved" or components="blocked".'
+        elif stored.from_table and 0 < width - len(mesh.points) < 10:
+            remedy += ", or choose the columns of the field by their name, as in table.csv:u."
+        else:
+            remedy += ", or give the coordinates of their nodes with dof_coordinates=."
+        remedy += " If they are plain parameters, pass parameters=True." * (parameters is None)
+        return ValueError(
+            f"The {role} have shape {shape}, so {width} values a sample, but the mesh has {sizes}. {remedy}"
+        )
+
+
+def _are_parameter_names(names: Sequence[str]) -> bool:
+    """A field's columns are numbered, and parameters each have a word."""
+    return 2 * len({re.sub(r"\d+", "", name) for name in names}) > len(names) > 0
+
+
+def _column_order(names: Sequence[str]) -> np.ndarray | None:
+    """The order of columns whose names are node numbers, as `n1, n10, n2`, if it is not that of the table."""
+    found = [re.fullmatch(r"(\D*)(\d{1,12})", name) for name in names]
+    if not found or not all(found) or len({match[1] for match in found if match}) > 1:
+        return None
+    numbers = np.array([int(match[2]) for match in found if match])
+    return None if (np.diff(numbers) > 0).all() else np.argsort(numbers, kind="stable")

@@ -1,0 +1,158 @@
+"""The places at which a user's file gives values, and the nodes of the mesh that they are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy
+
+from fem.checks import coordinates
+from fem.formats import frames
+from fem.mesh import Mesh
+
+MOST_COMPONENTS = 9  # a tensor in 3D
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """`count` places, of which `sites[i]` is the vertex (degree 1) or cell (degree 0) `nodes[i]`.
+
+    Copies of a point share a vertex, and the pieces of a split cell share a site. The sites `between` are no
+    vertices but lie in the mesh, as second-order nodes do.
+    """
+
+    count: int
+    degree: int
+    sites: np.ndarray
+    nodes: np.ndarray
+    between: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    points: np.ndarray | None = None  # if the order came from coordinates
+    repeats: np.ndarray | None = None  # (count, components) rows of coordinates that are listed once a component
+    moved: bool = False  # matched by cells, since the coordinates differ
+
+
+def of_mesh(mesh: Mesh, degree: int) -> Sites:
+    index = np.arange(len(mesh.points if degree else mesh.cells))
+    return Sites(len(index), degree, index, index)
+
+
+def of_source(mesh: Mesh, degree: int) -> Sites:
+    """The points or cells of the mesh's file."""
+    if not degree:
+        return Sites(mesh.source_cell_count, 0, mesh.source_cells, np.arange(len(mesh.cells)))
+    vertex, used = mesh.vertex_of_source, np.zeros(mesh.source_size, bool)
+    if (vertex < 0).any():
+        used[frames.connectivity(mesh.source_blocks)] = True
+    sites = np.flatnonzero(vertex >= 0)
+    return Sites(mesh.source_size, 1, sites, vertex[sites], np.flatnonzero(used & (vertex < 0)))
+
+
+def _of_dofs(mesh: Mesh, points: np.ndarray) -> Sites:
+    """The dofs at `points`. A vector space lists each place once for each component, in their order."""
+    _, first, group, counts = np.unique(points, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    if not 1 < counts.min() == counts.max() <= MOST_COMPONENTS:
+        return locate(mesh, points)
+    repeats = np.argsort(first[group.ravel()], kind="stable").reshape(len(first), -1)
+    return replace(locate(mesh, points[repeats[:, 0]]), repeats=repeats)
+
+
+def locate(mesh: Mesh, given: np.ndarray, on_cells: bool | None = None, cells: np.ndarray | None = None) -> Sites:
+    """The sites at the `given` points: the mesh's vertices, or else the centres of its cells."""
+    points, errors = _in_space_of(mesh, given), []
+    for degree in (1, 0) if on_cells is None else (int(not on_cells),):
+        try:
+            return _at_vertices(mesh, points) if degree else _at_cells(mesh, points)
+        except ValueError as error:
+            errors.append(error)
+    if cells is not None and np.array_equal(cells, frames.connectivity(mesh.source_blocks)):
+        source = of_source(mesh, int(not on_cells))
+        if source.count == len(points):
+            return replace(source, moved=True)
+    raise errors[0]
+
+
+def _in_space_of(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Files of plane meshes often carry a constant third coordinate."""
+    d = mesh.points.shape[1]
+    missing = np.broadcast_to(mesh.points[0, points.shape[1] :], (len(points), max(0, d - points.shape[1])))
+    if not (np.ptp(points[:, d:], axis=0) <= 1e-6 * mesh.h).all():
+        raise ValueError(f"their points fill {points.shape[1]} dimensions, and the mesh has {d}")
+    return np.hstack([points[:, :d], missing]).astype(np.float64)
+
+
+def _at_vertices(mesh: Mesh, points: np.ndarray) -> Sites:
+    if _in_order(mesh.source_points, points, mesh.source_indices, mesh):
+        return replace(of_source(mesh, 1), points=points)
+    if _in_order(mesh.points, points, slice(None), mesh):
+        return replace(of_mesh(mesh, 1), points=points)
+    sites, nodes, distances, closest = _match(mesh.points, points, "vertex")
+    reach = np.zeros(len(mesh.points))
+    np.maximum.at(reach, mesh.cells, mesh.cell_diameters[:, None])
+    inside = distances <= 0.75 * reach[closest]
+    inside[sites] = False
+    return Sites(len(points), 1, sites, nodes, np.flatnonzero(inside), points)
+
+
+def _at_cells(mesh: Mesh, points: np.ndarray) -> Sites:
+    wanted, cell_of = np.unique(mesh.source_cells, return_inverse=True)  # a file may list a cell twice
+    try:
+        targets = frames.centres(mesh.source_points, mesh.source_blocks)[wanted]
+        site_of = frames.nearest(targets, points)[0][cell_of]
+    except ValueError:
+        site_of = np.array([-1])
+    if (site_of < 0).any():
+        sites, nodes, *_ = _match(mesh.points[mesh.cells].mean(axis=1), points, "the centre of cell")
+        return Sites(len(points), 0, sites, nodes, points=points)
+    return Sites(len(points), 0, site_of, np.arange(len(mesh.cells)), points=points)
+
+
+def _in_order(known: np.ndarray, points: np.ndarray, used: np.ndarray | slice, mesh: Mesh) -> bool:
+    if known.shape != points.shape:
+        return False
+    width = mesh.cell_measures / mesh.cell_diameters ** (mesh.dim - 1)
+    return bool((np.abs(known[used] - points[used]) <= 0.01 * width.min()).all())
+
+
+def _match(targets: np.ndarray, points: np.ndarray, what: str) -> tuple[np.ndarray, ...]:
+    """Pairs of a point and the target that it lies on; and each point's nearest target, with its distance."""
+    index, reach = frames.nearest(targets, points)
+    if (lost := np.flatnonzero(index < 0)).size:
+        raise ValueError(
+            f"none of their {len(points):,} points lies on {what} {lost[0]} at {_place(targets[lost[0]])}, nor on "
+            f"{len(lost) - 1:,} more of the {len(targets):,}; they span {_box(points)}, and the mesh {_box(targets)}"
+        )
+    distances, closest = scipy.spatial.cKDTree(targets).query(points)
+    sites = np.flatnonzero(distances <= reach[closest])
+    if (lost := np.setdiff1d(np.arange(len(targets)), closest[sites])).size:
+        raise ValueError(
+            f"the mesh has several points at {_place(targets[lost[0]])}, which coordinates cannot tell apart"
+        )
+    return sites, closest[sites], distances, closest
+
+
+def _place(point: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.4g}' for x in point)})"
+
+
+def _box(points: np.ndarray) -> str:
+    return f"{_place(points.min(axis=0))} to {_place(points.max(axis=0))}"
+
+
+def dof_sites(dofs: Sequence[tuple[np.ndarray, str]], meshes: Sequence[Mesh]) -> list[list[Sites]]:
+    """For each mesh, the sites of those coordinates that lie on it."""
+    found: list[list[Sites]] = [[] for _ in meshes]
+    for values, role in dofs:
+        errors = []
+        for mesh, sites in zip(meshes, found, strict=True):
+            d = mesh.points.shape[1]
+            flat = values.ndim == 1 and not len(values) % d  # as older DOLFIN returns them
+            points = coordinates(values.reshape(-1, d) if flat else values, f"The {role}")
+            try:
+                sites.append(_of_dofs(mesh, points))
+            except ValueError as error:
+                errors.append(error)
+        if len(errors) == len(meshes):
+            raise ValueError(f"The {role} do not lie on the mesh: {errors[0]}. Give the mesh of the same computation.")
+    return found
