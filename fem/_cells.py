@@ -3,8 +3,6 @@
 Reference cells lie in the unit cube, with vertices in the order of VTK, meshio and sfepy.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass

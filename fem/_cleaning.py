@@ -1,7 +1,5 @@
 """From the points and cell blocks of a file, in any format, to those of a `Mesh`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

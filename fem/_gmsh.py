@@ -1,7 +1,5 @@
 """Meshing through pygmsh, with Gmsh's global state kept in check."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Finding the cell that holds a point."""
 
-from __future__ import annotations
-
 from itertools import chain
 
 import numpy as np

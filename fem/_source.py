@@ -3,8 +3,6 @@
 Only what cannot be derived from the mesh is kept, so a mesh that needed no cleaning carries nothing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

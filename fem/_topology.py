@@ -1,7 +1,5 @@
 """How cells share facets, and how other cells split into simplices."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fem._cells import CELLS, Cell

@@ -4,8 +4,6 @@ Partitions, blocks and cell-by-cell exports repeat the points where their pieces
 two sides belong to one piece, and a contact surface is a named boundary.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Argument checks shared across the package."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from typing import Any

@@ -1,7 +1,5 @@
 """Writing files so that a failure never leaves half of one."""
 
-from __future__ import annotations
-
 import glob
 import os
 import uuid

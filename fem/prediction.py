@@ -1,7 +1,5 @@
 """New inputs for a trained model, and its outputs, both laid out as its training data was."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Bases and element matrices: sfepy's, and closed forms for linear simplices."""
 
-from __future__ import annotations
-
 from scipy import sparse
 
 from fem._cells import CELLS

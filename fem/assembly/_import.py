@@ -3,8 +3,6 @@
 Left alone it executes `./site_cfg.py`, creates `~/.sfepy`, prints, and changes NumPy's print options.
 """
 
-from __future__ import annotations
-
 import builtins
 import importlib
 import importlib.util

@@ -1,7 +1,5 @@
 """Lagrange and bubble elements, numbered and assembled by sfepy."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A nodal basis, in a form that does not depend on who numbered it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

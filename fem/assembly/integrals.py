@@ -1,7 +1,5 @@
 """Quadrature over a mesh's cells and facets, for any basis."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

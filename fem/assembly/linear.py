@@ -1,7 +1,5 @@
 """Bases of degree 0 and 1, and their matrices in closed form on simplices, embedded ones included."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

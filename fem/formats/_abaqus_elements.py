@@ -1,7 +1,5 @@
 """Abaqus's element types, known by the pattern of their names, and the numbering of their sides."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

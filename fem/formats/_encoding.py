@@ -1,7 +1,5 @@
 """Text files as editors and other systems leave them."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import tempfile

@@ -1,7 +1,5 @@
 """Getting words, numbers and XML out of a file, without trusting the counts in it."""
 
-from __future__ import annotations
-
 import gzip
 import re
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """VTK's lists of cells, which its legacy and XML formats share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The formats that are left to meshio. Its readers are called directly, because `meshio.read` prints and exits."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import re

@@ -1,7 +1,5 @@
 """COMSOL's text meshes: its own format (`.mphtxt`), and the sectionwise export of a mesh or of results."""
 
-from __future__ import annotations
-
 import re
 from functools import partial
 from pathlib import Path

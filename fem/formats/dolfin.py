@@ -1,7 +1,5 @@
 """The XML meshes of legacy FEniCS, whose vertices and cells carry their own indices."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from xml.etree.ElementTree import Element
 

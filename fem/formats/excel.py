@@ -1,7 +1,5 @@
 """Tables in Excel workbooks. A formula gives the value that was saved with it, and is never computed."""
 
-from __future__ import annotations
-
 import warnings
 import zipfile
 from collections.abc import Iterator

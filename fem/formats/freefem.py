@@ -1,7 +1,5 @@
 """FreeFEM's plane meshes, which share the suffix `.msh` with Gmsh. The labels of boundary edges name groups."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from fem.formats import _scan

@@ -1,7 +1,5 @@
 """Gmsh's `.msh` files, versions 2 to 4.1, text and binary. Physical groups keep their names, or go by their numbers."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from functools import partial

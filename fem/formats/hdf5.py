@@ -1,7 +1,5 @@
 """HDF5 files. Only what the file itself holds is read: links to other files are not followed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial

@@ -1,7 +1,5 @@
 """MATLAB's `.mat` files of any version. A struct's fields are `s/field`; a cell or struct array is `s/1`, `s/2`..."""
 
-from __future__ import annotations
-
 import io
 import math
 import struct

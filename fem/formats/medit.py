@@ -1,7 +1,5 @@
 """Medit's text meshes, which FreeFEM, Mmg and TetGen also write. The labels of boundary elements name groups."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

@@ -4,8 +4,6 @@ Rows or columns, counting from 0 or from 1, the cell type and the order of corne
 the right reading makes small cells that are not folded.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from itertools import combinations
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """Choosing a mesh file's reader or writer, and giving its faults one clear message."""
 
-from __future__ import annotations
-
 import lzma
 import re
 import shutil

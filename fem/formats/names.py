@@ -1,7 +1,5 @@
 """Choosing among a file's arrays or columns by name."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase

@@ -1,7 +1,5 @@
 """Nastran bulk data in small, large and free fields. The property numbers of boundary elements name groups."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import groupby

@@ -1,7 +1,5 @@
 """NumPy's `.npy` and `.npz` files. Pickled arrays are refused, never loaded."""
 
-from __future__ import annotations
-
 import errno
 import math
 import zipfile

@@ -1,7 +1,5 @@
 """ParaView's `.pvd` collections, which list a file for each step."""
 
-from __future__ import annotations
-
 from collections import Counter
 from pathlib import Path
 

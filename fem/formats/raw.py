@@ -1,7 +1,5 @@
 """A mesh as its file has it, and the index work that several formats share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """What the readers of arrays return, and errors that name the file."""
 
-from __future__ import annotations
-
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping

@@ -1,7 +1,5 @@
 """From rows of cells to a table: where the numbers start, what the columns are called, and which hold text."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """Tables in text files, whatever their encoding, delimiter and decimal mark."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Sequence

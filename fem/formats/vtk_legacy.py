@@ -1,7 +1,5 @@
 """VTK's legacy `.vtk` files, text and binary: unstructured grids, polygonal data and the three structured grids."""
 
-from __future__ import annotations
-
 from functools import partial
 from pathlib import Path
 from urllib.parse import unquote

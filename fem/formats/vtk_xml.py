@@ -1,7 +1,5 @@
 """VTK's XML files: `.vtu`, `.vtp`, `.vts`, `.vtr` and `.vti`, and the files that list such pieces."""
 
-from __future__ import annotations
-
 import base64
 import html
 import lzma

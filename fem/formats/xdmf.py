@@ -1,7 +1,5 @@
 """XDMF 2 and 3, as DOLFIN, DOLFINx, ParaView and meshio write it, with arrays in the XML, in HDF5 or in raw files."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The ways in which what a file holds can be read as samples on a mesh."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

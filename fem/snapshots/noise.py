@@ -5,8 +5,6 @@ give nearby nodes nearby numbers, so their order leaves stripes that are half as
 gives stripes away is that some distant nodes follow a node through all samples far better than its neighbours do.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -1,7 +1,5 @@
 """Making sure that the k-th input belongs to the k-th output, by the samples' number and by their labels."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Checking arrays of samples against a space."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Matching an array to a mesh by the shape of one sample."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The places at which a user's file gives values, and the nodes of the mesh that they are."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 

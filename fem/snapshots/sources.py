@@ -1,7 +1,5 @@
 """From a name such as `data.mat:u`, `runs/` or `runs/*.vtu:u` to what is stored there."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

@@ -1,7 +1,5 @@
 """What a table's columns mean: labels, node numbers, coordinates, or values."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Writing samples of a field: as arrays in the user's own layout, or on the mesh for ParaView."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
