@@ -40,6 +40,9 @@ class InputPart:
 class Dataset:
     """Snapshots of an operator, a row per sample.
 
+    >>> fem.Dataset(np.ones((8, 2)), np.ones((8, 25)), output_space=fem.FESpace(fem.Mesh.grid(5, 5)))
+    <Dataset: 8 samples, 2 parameters -> 25 dofs>
+
     Args:
         inputs: `(samples, input_space.dim)`, or `(samples, parameters)`; or a list of such arrays.
         outputs: `(samples, output_space.dim)`.

@@ -63,7 +63,11 @@ class _Round(Shape):
 
 
 class Disk(_Round):
-    """The points of the plane within `radius` of `center`."""
+    """The points of the plane within `radius` of `center`.
+
+    >>> round(fem.Disk((0, 0), 1).mesh(h=0.1).measure, 2)
+    3.14
+    """
 
     _DIM = 2
 
@@ -72,7 +76,11 @@ class Disk(_Round):
 
 
 class Ball(_Round):
-    """The points of space within `radius` of `center`."""
+    """The points of space within `radius` of `center`.
+
+    >>> fem.Ball((0, 0, 0), 1).mesh(h=1).cell_type
+    'tetra'
+    """
 
     _DIM = 3
 
@@ -104,7 +112,11 @@ class _Aligned(Shape):
 
 
 class Rectangle(_Aligned):
-    """The axis-aligned rectangle between the corners `low` and `high`."""
+    """The axis-aligned rectangle between the corners `low` and `high`.
+
+    >>> round((fem.Rectangle((0, 0), (2, 2)) - fem.Rectangle((1, 1), (2, 2))).mesh(h=0.5).measure, 6)
+    3.0
+    """
 
     _DIM = 2
 
@@ -113,7 +125,11 @@ class Rectangle(_Aligned):
 
 
 class Box(_Aligned):
-    """The axis-aligned box between the corners `low` and `high`."""
+    """The axis-aligned box between the corners `low` and `high`.
+
+    >>> round(fem.Box((0, 0, 0), (1, 2, 3)).mesh(h=2).measure, 6)
+    6.0
+    """
 
     _DIM = 3
 
@@ -122,7 +138,11 @@ class Box(_Aligned):
 
 
 class Polygon(Shape):
-    """The plane region inside `points`, which go round it in either direction without crossing."""
+    """The plane region inside `points`, which go round it in either direction without crossing.
+
+    >>> round(fem.Polygon([(0, 0), (2, 0), (0, 1)]).mesh(h=0.5).measure, 6)
+    1.0
+    """
 
     def __init__(self, points: ArrayLike) -> None:
         corners = coordinates(points, "A polygon's points")

@@ -29,6 +29,9 @@ _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has no
 class Mesh:
     """An immutable mesh of one cell type.
 
+    >>> fem.Mesh([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)]).measure
+    0.5
+
     Args:
         points: `(n, d)` coordinates, with `d` from 1 to 3.
         cells: `(m, k)` indices of points, from 0, in VTK's vertex order. Inverted cells are turned.

@@ -21,6 +21,9 @@ _OVERSHOOT = 0.25
 class NodeSet:
     """Points that carry one value each.
 
+    >>> fem.NodeSet([0, 1, 2, 3, 4], spacing=1).coarsen(2).nodes.ravel()
+    array([0., 2., 4.])
+
     Args:
         nodes: `(dim, d)` coordinates.
         spacing: the typical distance between neighbours, one number or one for each node.

@@ -23,6 +23,10 @@ _MOST_LANDMARKS = 3200
 class GaussianField:
     """A Gaussian field of mean zero on a finite element space.
 
+    >>> V = fem.FESpace(fem.Mesh.grid(5, 5))
+    >>> fem.GaussianField(V, lambda r: np.exp(-(r**2)), modes=10).sample(3).shape
+    (3, 25)
+
     Args:
         space: where samples live. The components of a vector space are independent.
         covariance: a function from an array of distances to as many covariances.

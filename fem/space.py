@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 class FESpace:
     """Piecewise polynomials on a mesh, each given by its values at the space's nodes.
 
+    >>> V = fem.FESpace(fem.Mesh.grid(5, 5))
+    >>> print(V.norm(V.interpolate(lambda x: x[:, 0])).round(4))  # the root of 1/3
+    0.5774
+
     Args:
         mesh: a `Mesh`.
         degree: 0 (a dof per cell), 1 (a dof per vertex, in vertex order), 2 or 3.

@@ -39,7 +39,11 @@ class _Straight(Metric):
 
 @dataclass(frozen=True)
 class Euclidean(_Straight):
-    """The length of the straight line between two points."""
+    """The length of the straight line between two points.
+
+    >>> fem.Euclidean().between([(0, 0)], [(3, 4)])
+    array([5.])
+    """
 
     def get_config(self) -> dict[str, Any]:
         return {"kind": "euclidean", "version": CONFIG_VERSION}
@@ -55,6 +59,9 @@ class Euclidean(_Straight):
 @dataclass(frozen=True)
 class Periodic(_Straight):
     """The straight-line distance in a space that wraps around.
+
+    >>> fem.Periodic([10, None]).between([(1, 0)], [(9, 0)])
+    array([2.])
 
     Args:
         periods: the period of each axis, or `None` for an axis that does not wrap.

@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 class Geodesic(Metric):
     """The length of the shortest path inside `mesh`, which never crosses a wall or a gap.
 
+    >>> corner = fem.Mesh([(0, 0), (3, 0), (3, 4)], [(0, 1), (1, 2)])
+    >>> fem.Geodesic(corner).between([(0, 0)], [(3, 4)])
+    array([7.])
+
     Points that see each other are at their Euclidean distance, however coarse the mesh. Paths around
     corners run through vertices and come out a few per cent too long, more in 3D. A point slightly outside
     the mesh starts from the nearest point inside. Separate pieces of a mesh are infinitely far apart.

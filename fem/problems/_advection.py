@@ -10,6 +10,9 @@ from fem.problems._base import Problem, require_flat
 class Advection(Problem):
     """From `c` to `u(x) = exp(-(x - c)^2 / (2 s^2)) / sqrt(2 pi s^2)`, on any mesh of an interval.
 
+    >>> fem.problems.Advection().dataset(2)
+    <Dataset: 2 samples, 1 parameters -> 1,001 dofs>
+
     Inputs are uniform in the middle nine tenths of the interval.
 
     Args:

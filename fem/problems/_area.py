@@ -14,6 +14,9 @@ from fem.random_fields import GaussianField
 class AreaOperator(Problem):
     """From a surface's height `u` to its local area `sqrt(1 + |grad u|^2)`, on any mesh.
 
+    >>> fem.problems.AreaOperator(fem.Mesh.grid(5, 5)).dataset(2)
+    <Dataset: 2 samples, 25 dofs -> 25 dofs>
+
     Inputs are Gaussian, with covariance `exp(-r^2 / 2) / |domain|` and 100 modes. A vertex's output is
     the area-weighted mean over its cells.
     """

@@ -9,6 +9,12 @@ from fem.problems._sampler import Sampler
 class Problem(Sampler):
     """A map from random inputs to finite element functions.
 
+    >>> class Square(fem.problems.Problem):
+    ...     def draw(self, rng): return rng.normal(size=self.input_space.dim)
+    ...     def solve(self, input): return input**2
+    >>> Square(fem.Mesh.grid(5, 5)).dataset(4)
+    <Dataset: 4 samples, 25 dofs -> 25 dofs>
+
     A subclass gives `draw(rng)`, one random input, and `solve(input)`, its output; or `sample(n, seed)`
     in place of `draw`. Inputs and outputs are P1 functions on `mesh` unless it sets `input_space` (to
     `None` for plain parameters) or `output_space`. Keep settings in attributes, and factorisations in a

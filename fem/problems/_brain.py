@@ -24,6 +24,9 @@ _LONGEST = 1.0  # by then the smallest positive float has grown to 1
 class BrainRecovery(Problem):
     """From `u(0)` to the time at which `u_t - 0.1 lap u = 1000 u (1 - u)` first reaches 0.9, on any mesh.
 
+    >>> fem.problems.BrainRecovery(fem.Mesh.grid(5, 5)).dataset(2)
+    <Dataset: 2 samples, 25 dofs -> 25 dofs>
+
     Inputs are `tanh(10 g + 5) / 2 + 1 / 2`, where `g` is Gaussian with covariance `exp(-100 d^2)` in the
     geodesic distance and 30 modes. The reaction sees `u` clipped to [0, 1], or undershoots would grow.
 

@@ -17,6 +17,9 @@ from fem.space import FESpace
 class Darcy(Problem):
     """From a permeability `a` to the solution of `-div(a grad u) = 1`, zero on the boundary of a plane mesh.
 
+    >>> fem.problems.Darcy(fem.Mesh.grid(5, 5), resolution=9).dataset(2)
+    <Dataset: 2 samples, 25 dofs -> 25 dofs>
+
     `a` is 12 where a Gaussian field of covariance `(-lap + 9)^-2` is positive, and 3 elsewhere. It is drawn
     and solved for on a refinement of the mesh, and a dataset holds both functions at the mesh's own
     vertices. So an output depends on detail that its input lacks: it is `solve(sample(n, seed, fine=True))`.

@@ -13,6 +13,9 @@ from fem.problems._base import Problem, require_flat
 class DistanceFamily(Problem):
     """From `(m1, m2, m3)` to `u(x) = exp(x1 m2) min |y - (x1, m3 x2)|`, on any plane mesh.
 
+    >>> fem.problems.DistanceFamily(fem.Mesh.grid(5, 5)).dataset(2)
+    <Dataset: 2 samples, 3 parameters -> 25 dofs>
+
     The minimum is over the boundary vertices `y` with `y2 > m1`, or the highest one if there is none.
     Inputs are uniform in [0, 1] x [-1, 1] x [1, 2].
     """

@@ -22,6 +22,9 @@ _STENCIL = 6  # time steps from which a node's time is interpolated
 class KuramotoSivashinsky(Problem):
     """From `nu` to `u(x, t)` with `u_t = -nu u_xxxx - u_xx - u u_x` and period 100 in `x`.
 
+    >>> fem.problems.KuramotoSivashinsky(fem.Mesh.grid(5, 5)).dataset(2)
+    <Dataset: 2 samples, 1 parameters -> 25 dofs>
+
     At time 0, `u = pi + cos(2 pi x / 100) + 0.1 cos(4 pi x / 100)`. Inputs are uniform in [1, 3.5].
 
     Args:

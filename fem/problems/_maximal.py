@@ -13,6 +13,9 @@ from fem.random_fields import GaussianField
 class MaximalOperator(Problem):
     """From `f` to the largest mean of `|f|` over balls around each point, on any mesh.
 
+    >>> fem.problems.MaximalOperator(fem.Mesh.grid(5, 5)).dataset(2)
+    <Dataset: 2 samples, 25 dofs -> 25 dofs>
+
     The balls have 50 equally spaced radii from `h` to 2, and count only where they lie in the domain.
     Inputs are Gaussian, with covariance `exp(-r^2)` and 100 modes.
     """

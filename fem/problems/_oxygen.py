@@ -21,6 +21,9 @@ _VESSEL_RADIUS, _BETA, _HYPOXIC = 0.05, 0.01, 0.1
 class OxygenTransfer(Problem):
     """From vessels `phi` to the oxygen level `u`, with `-alpha lap u + u = (1 - u) p`, on any mesh.
 
+    >>> fem.problems.OxygenTransfer(fem.Mesh.grid(20, 20)).dataset(2)
+    <Dataset: 2 samples, 400 dofs -> 400 dofs>
+
     Here `p = phi / integral(phi)`, and `-alpha du/dn = 0.01 u` on the boundary. The vessels are the Voronoi
     edges of Poisson(`10 lambda`) uniform points, and `phi = max(0.05 - distance to them, 0) / 0.05^2`.
 

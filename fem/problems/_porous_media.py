@@ -22,6 +22,9 @@ _MOST_STEPS = 200
 class PorousMedia(Problem):
     """From a source `f` to the solution of `-div(u^2 grad u) + u = f` with no flux, on any mesh.
 
+    >>> fem.problems.PorousMedia(fem.Mesh.grid(5, 5)).dataset(2)
+    <Dataset: 2 samples, 25 dofs -> 25 dofs>
+
     Inputs are `f = g^2`, where `g` is Gaussian with covariance `1 / (1 + r^2)` and 20 modes.
     """
 

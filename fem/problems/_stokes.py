@@ -23,6 +23,9 @@ _LEAKS = {"leak1": (1, 0.3, 0.4), "leak2": (1, 0.65, 0.75), "leak3": (-1, 0.4, 0
 class StokesChannels(Problem):
     """From `(y, a1, a2, a3, a4)` to the velocity in channels with a jet, four leaks and a free outlet.
 
+    >>> fem.problems.StokesChannels(fem.Mesh.grid(21, 21)).dataset(2)
+    <Dataset: 2 samples, 5 parameters -> 2,482 dofs>
+
     The jet `100 (0.01 - (x2 - y)^2)` enters at height `y`. Leak `i` has outward speed `a_i s (1 - s)`,
     with `s` from 0 to 1 along it. Other walls have no slip. Inputs are uniform: `a_i` in [0, 1], and `y`
     wherever the jet fits in the inlet.
