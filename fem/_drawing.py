@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ARROWS = 400  # about 20 by 20, beyond which they hide the colours
-_FINE_ENOUGH = 100_000  # cells, beyond which splitting them shows nothing more
+_MOST_SPLIT_CELLS = 100_000  # beyond which splitting them shows nothing more
 # Right, up and towards the viewer, for drawing a solid on flat axes.
 _VIEW = np.array([[1, 1, 0], [-1, 1, 2], [1, -1, 1]]) / np.sqrt([[2], [6], [3]])
 
@@ -63,7 +63,7 @@ def _sample(mesh: Mesh, basis: Basis, degree: int, bubble: bool, u: np.ndarray) 
     shown, parts = cell, [(list(range(len(cell.vertices))), np.arange(len(mesh.cells)))]
     if mesh.dim == 3:
         shown, parts = CELLS[cell.facet_name], list(facet_owners(mesh, mesh.boundary_facets))
-    coarse = sum(len(cells) for _, cells in parts) < _FINE_ENOUGH and degree > 0
+    coarse = sum(len(cells) for _, cells in parts) < _MOST_SPLIT_CELLS and degree > 0
     lattice, pattern = _lattice(shown, 3 if bubble else degree + 1) if coarse else _lattice(shown, 1)
     points, values = [], []
     for side, cells in parts:

@@ -15,7 +15,7 @@ from fem.mesh import Mesh
 
 _LOCK = threading.Lock()  # Gmsh has one state for the whole process
 _FIRST_SIZE = {2: 0.722, 3: 0.48}  # Gmsh's size is a typical edge; this share of h makes the longest about h
-_BYTES_PER_CELL = 600
+_BYTES_PER_CELL = 600  # while meshing, to refuse an `h` that would exhaust memory
 _OPTIONS = {
     "General.Terminal": 0,
     "General.NumThreads": 1,  # more would make the mesh differ from run to run

@@ -9,7 +9,7 @@ from fem._cells import CELLS
 from fem.mesh import Mesh
 
 _ROUNDING = 1e-9  # of a cell's diameter
-_CHUNK = 20_000
+_CHUNK = 20_000  # points at a time, which bounds the memory for their candidate cells
 
 
 class Locator:

@@ -17,7 +17,7 @@ from fem.distance import Euclidean, Metric
 from fem.space import FESpace
 
 _MOST_ENTRIES = 120_000_000  # of the covariance's columns: a gigabyte
-_MOST_LANDMARKS = 3200
+_MOST_LANDMARKS = 3200  # the dense eigenproblem costs the cube of this
 
 
 class GaussianField:

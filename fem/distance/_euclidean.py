@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fem.distance._metric import CONFIG_VERSION, Block, Metric, thin
+from fem.distance._metric import CONFIG_VERSION, Block, Metric, subsample
 
-_PAIRS_PER_BLOCK = 1 << 19
+_PAIRS_PER_BLOCK = 1 << 19  # a tree returns 24 bytes a pair, so about 12 MB at a time
 
 
 class _Straight(Metric):
@@ -17,7 +17,7 @@ class _Straight(Metric):
         return scipy.spatial.cKDTree(points, balanced_tree=False)
 
     def _blocks(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> Iterator[Block]:
-        tree, some = self._tree(sources), thin(targets, 256)
+        tree, some = self._tree(sources), subsample(targets, 256)
         per_row = self._tree(some).count_neighbors(tree, reach) / len(some)
         step = int(_PAIRS_PER_BLOCK / (per_row + 1)) + 1
         for start in range(0, len(targets), step):
@@ -30,7 +30,7 @@ class _Straight(Metric):
             yield np.diff(ends), keys.astype(np.int32)  # the cast keeps the low half: the column
 
     def _count(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> int:
-        some = thin(targets, 4096)
+        some = subsample(targets, 4096)
         return int(self._tree(some).count_neighbors(self._tree(sources), reach)) * len(targets) // len(some)
 
     def _nearest(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from fem._topology import simplices
 from fem.distance._euclidean import Euclidean
-from fem.distance._metric import CONFIG_VERSION, Block, Metric, thin
+from fem.distance._metric import CONFIG_VERSION, Block, Metric, subsample
 from fem.distance._simplices import Locator
 from fem.mesh import Mesh
 
@@ -59,7 +59,7 @@ class Geodesic(Metric):
             yield np.bincount(rows[keep], minlength=len(lengths)), columns[keep]
 
     def _count(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> int:
-        some = thin(targets, max(256, 4_000_000 // len(sources)))
+        some = subsample(targets, max(256, 4_000_000 // len(sources)))
         pairs = sum(len(columns) for _, columns in self._blocks(some, sources, reach))
         return pairs * len(targets) // len(some)
 

@@ -76,7 +76,7 @@ class Metric(ABC):
     def _nearest(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray: ...
 
 
-def thin(points: np.ndarray, most: int) -> np.ndarray:
+def subsample(points: np.ndarray, most: int) -> np.ndarray:
     """At most `most` rows, picked by the golden ratio so that they never fall in step with a grid."""
     if len(points) <= most:
         return points

@@ -15,7 +15,7 @@ from fem.formats.limits import MOST_FILE_BYTES, MOST_VALUES, check_size
 
 _WORD = re.compile(rb"\s*+(\S*)")
 _BATCH = 1 << 15  # words converted at a time
-_MOST_INCLUDES = 1000
+_MOST_INCLUDES = 1000  # files that each include another twice would grow exponentially
 
 
 def load(path: Path) -> bytes:

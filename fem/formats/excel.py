@@ -14,7 +14,7 @@ from fem.formats.limits import MOST_TEXT_BYTES, check_size
 from fem.formats.names import ask_to_choose
 from fem.formats.stored import reading
 
-_MOST_ROWS, _MOST_CELLS = 1_048_576, 100_000_000
+_MOST_ROWS, _MOST_CELLS = 1_048_576, 100_000_000  # Excel's own limit; gigabytes as Python objects
 _MOST_PACKING = 200  # sheets shrink about tenfold
 
 

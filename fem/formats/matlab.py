@@ -19,10 +19,10 @@ from fem.formats.limits import MOST_FILES, check_room, check_size
 from fem.formats.stored import LazyArrays, reading
 
 Loaders = dict[str, Callable[[], np.ndarray]]
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX, _COMPRESSED = 14, 15  # the format's codes for types of element
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the types of element that hold numbers or text
-_CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
-_DEEPEST = 20
+_CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5  # and for classes of array
+_DEEPEST = 20  # levels of cells and structs, far below Python's limit of recursion
 
 
 @contextmanager

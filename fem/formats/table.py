@@ -23,7 +23,7 @@ AXIS = re.compile(
 )
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average):?")
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
-_PROBES = 21
+_PROBES = 21  # rows: enough for a majority, and few enough to split in several ways
 
 Row = tuple[int, Any]  # a line's number, and what `split` makes cells of
 

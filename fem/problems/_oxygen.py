@@ -15,7 +15,7 @@ from fem.problems._algebra import Assembler
 from fem.problems._base import Problem
 from fem.problems._cholesky import Cholesky
 
-_VESSEL_RADIUS, _BETA, _HYPOXIC = 0.05, 0.01, 0.1
+_VESSEL_RADIUS, _WALL_LOSS, _HYPOXIC = 0.05, 0.01, 0.1  # part of the problem's definition
 
 
 class OxygenTransfer(Problem):
@@ -56,7 +56,7 @@ class OxygenTransfer(Problem):
     @cached_property
     def _system(self) -> tuple[Cholesky, np.ndarray, sparse.csr_array]:
         space, forms = self.output_space, Assembler(self.output_space, order=3)
-        fixed = self.diffusion * space.stiffness_matrix + space.mass_matrix + _BETA * space.boundary_mass_matrix()
+        fixed = self.diffusion * space.stiffness_matrix + space.mass_matrix + _WALL_LOSS * space.boundary_mass_matrix()
         solver = Cholesky(forms.matrix(forms.entries(fixed)))
         return solver, forms.entries(fixed)[:, None], forms.mass() @ forms.rule.values
 

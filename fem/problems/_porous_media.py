@@ -16,7 +16,7 @@ from fem.problems._algebra import Assembler, factorise
 from fem.problems._base import Problem
 from fem.random_fields import GaussianField
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # of Newton's method, so that a solve that stalls fails
 
 
 class PorousMedia(Problem):

@@ -10,11 +10,13 @@ from scipy import sparse
 
 from fem.space import FESpace
 
-_SAMPLES, _PROBES = 48, 4000
+_SAMPLES, _PROBES = 48, 4000  # samples and nodes that are looked at, so that large data costs little more
 _FEWEST_NODES = 50  # on fewer, any field may look like noise
 _FEWEST_ACTIVE = 10  # a point load is as rough in one order as in another
 # Jumps between neighbours, as a share of those between random nodes. Only a wave can be rougher than chance.
 _SUSPECT, _STRIPED, _SHUFFLED, _WAVE = 0.2, 0.4, 0.93, 1.08
+# Values of `best_gain` that show a wrong order. Fainter stripes need stronger evidence.
+_CLEAR_GAIN, _STRONG_GAIN = 4, 9
 
 
 def roughness(space: FESpace, rows: np.ndarray) -> float | None:
@@ -26,7 +28,7 @@ def is_noise(space: FESpace, rows: np.ndarray) -> bool:
     jumps = _Jumps(space, rows)
     if jumps.ratio is None or not _STRIPED < jumps.ratio < _WAVE or jumps.is_resolved():
         return False
-    return jumps.ratio > _SHUFFLED or jumps.best_gain() > 4
+    return jumps.ratio > _SHUFFLED or jumps.best_gain() > _CLEAR_GAIN
 
 
 def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
@@ -34,27 +36,27 @@ def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
     jumps = _Jumps(space, rows)
     if jumps.ratio is None or not _SUSPECT < jumps.ratio <= _STRIPED or jumps.is_resolved():
         return False
-    return jumps.best_gain() > 9
+    return jumps.best_gain() > _STRONG_GAIN
 
 
 def is_speckled(space: FESpace, rows: np.ndarray) -> bool:
     """Whether noise may be features finer than the mesh on an even background, and no other order would smooth it."""
     jumps = _Jumps(space, rows)
     background = np.mean(jumps.values <= jumps.values.min(axis=0) + 0.02 * np.ptp(jumps.values, axis=0))
-    return bool(background > 0.25) and jumps.best_gain() < 9
+    return bool(background > 0.25) and jumps.best_gain() < _STRONG_GAIN
 
 
 def squared_jumps(space: FESpace, rows: np.ndarray) -> float:
     """The mean squared jump between neighbours, to compare two readings of the same values."""
     a, b = _neighbours(space)
-    values = _some(space, rows)
+    values = _few_samples(space, rows)
     return float(np.mean((values[a] - values[b]) ** 2)) if len(a) else 0.0
 
 
 class _Jumps:
     def __init__(self, space: FESpace, rows: np.ndarray) -> None:
         self.ratio: float | None = None
-        values = _some(space, rows)
+        values = _few_samples(space, rows)
         self.size = len(values)
         if self.size < _FEWEST_NODES:
             return
@@ -91,7 +93,7 @@ class _Jumps:
         return float(np.median(gains))
 
 
-def _some(space: FESpace, rows: np.ndarray) -> np.ndarray:
+def _few_samples(space: FESpace, rows: np.ndarray) -> np.ndarray:
     """A column for each component of a few samples."""
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
     values = np.nan_to_num(rows.astype(np.float64), posinf=0, neginf=0).reshape(len(rows), -1, space.components)
