@@ -3,28 +3,16 @@
 import errno
 import os
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 
 from fem.files import atomic_file
+from fem.formats import npz
 
 VERSION = 1
-_DAMAGE = (
-    OSError,
-    EOFError,
-    KeyError,
-    TypeError,
-    ValueError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    zipfile.BadZipFile,
-)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -49,12 +37,12 @@ class BlockCache:
         """The inputs and outputs, or `None` if the block is missing, too short or damaged."""
         path = self._path(block)
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            with npz.opened(path) as arrays:
                 version = int(arrays["version"])
                 if version <= VERSION:
                     inputs, outputs = arrays["inputs"][: len(block)], arrays["outputs"][: len(block)]
                     return (inputs, outputs) if len(inputs) == len(outputs) == len(block) else None
-        except _DAMAGE:
+        except (OSError, ValueError, RuntimeError):
             return None
         raise ValueError(
             f"{path} is in cache format {version}, but only formats up to {VERSION} can be read. "
