@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from keras_minn.layers.pod import PODCorrection, PODDecoder, PODEncoder
     from keras_minn.losses import H1Loss, L2Loss
     from keras_minn.metrics import RelativeL2Error
-    from keras_minn.models.surrogate import fit_surrogate
-    from keras_minn.pod import POD
+    from keras_minn.numerics.pod import POD
+    from keras_minn.report.loading import load
+    from keras_minn.surrogate.fit import fit_surrogate
+    from keras_minn.surrogate.surrogate import Surrogate
     from keras_minn.training.fit import fit_lbfgs
     from keras_minn.trust import ErrorBound
     from keras_minn.uq import monte_carlo
@@ -40,14 +42,16 @@ _MODULES = {
     "MeshTotal": "initializers",
     "MeshUNet": "layers.mesh_unet",
     "Normalize": "layers.normalization",
-    "POD": "pod",
+    "POD": "numerics.pod",
     "PODCorrection": "layers.pod",
     "PODDecoder": "layers.pod",
     "PODEncoder": "layers.pod",
     "RelativeL2Error": "metrics",
+    "Surrogate": "surrogate.surrogate",
     "export_onnx": "export",
     "fit_lbfgs": "training.fit",
-    "fit_surrogate": "models.surrogate",
+    "fit_surrogate": "surrogate.fit",
+    "load": "report.loading",
     "monte_carlo": "uq",
 }
 __all__ = [
@@ -68,15 +72,17 @@ __all__ = [
     "PODDecoder",
     "PODEncoder",
     "RelativeL2Error",
+    "Surrogate",
     "export_onnx",
     "fit_lbfgs",
     "fit_surrogate",
+    "load",
     "monte_carlo",
 ]
 # Layers that our models hold, and that users have no need to name.
 _INNER = {
     "Affine": "layers.affine",
-    "FourierOperator": "models.fno",
+    "FourierOperator": "experiments.fno",
     "KernelSum": "layers.kernel",
     "Logarithm": "layers.logarithm",
     "Rectifier": "layers.mesh_unet",

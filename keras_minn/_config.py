@@ -10,14 +10,14 @@ import numpy as np
 
 from keras_minn._registration import PACKAGE
 
-FORMAT = 1
+FORMAT = 2  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
 
 serializable = keras.saving.register_keras_serializable(package=PACKAGE)
 
 
-def encode(values: Mapping[str, Any]) -> dict[str, Any]:
+def encode(values: Mapping[str, Any], version: int = 1) -> dict[str, Any]:
     """`values` with its arrays, at any depth, as JSON, and with the format version."""
-    return {"format": FORMAT, **_encode(values)}
+    return {"format": version, **_encode(values)}
 
 
 def decode(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_minn._config import serializable
-from keras_minn.sparse.pattern import Pattern
+from keras_minn.domain.pattern import Pattern
 
 
 @dataclass(frozen=True)

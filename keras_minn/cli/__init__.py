@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except _EXPECTED as error:
         if os.environ.get("KERAS_MINN_DEBUG"):
             raise
-        from ..report.folder import AlreadyFinished
+        from ..folder.writing import AlreadyFinished
 
         if isinstance(error, AlreadyFinished):  # so that a job may be restarted with --resume until it succeeds
             _say(str(error))

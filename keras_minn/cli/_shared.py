@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..report.folder import check_writable
-from ..report.words import baseline_name, percent
+from .._words import baseline_name, percent
+from ..folder.writing import check_writable
 
 
 def start_tensorflow() -> None:
@@ -68,6 +68,8 @@ def summarise(report: dict[str, Any], out: Path) -> None:
         "baselines": ", ".join(f"{baseline_name(k)} {percent(v)}" for k, v in report["baselines"].items()),
         "training": f"{report['parameters']:,} parameters, {report['seconds']:.0f} s",
     }
+    if report.get("rate"):
+        rows |= {"model": report["chosen"], "prediction": f"{report['rate']:,.0f} samples a second, in batches"}
     if report.get("paper_error"):
         rows["in the paper"] = f"{percent(report['paper_error'])}, at full size"
     if report.get("stop_reason"):

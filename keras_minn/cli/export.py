@@ -5,8 +5,7 @@ from argparse import Namespace
 from fem import Dataset
 
 from ..export.onnx_format import check_onnx, export_onnx
-from ..report import load_model
-from ..report.results import model_path
+from ..folder.reading import load_model, model_path
 from ._shared import check_file, show, start_tensorflow
 
 

@@ -93,6 +93,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _add_snapshots(parser, required=True)
     _add_folder(parser)
     add("--time", type=_POSITIVE, default=300, metavar="SECONDS", help="for the whole command (default 300)")
+    add("--rate", type=_POSITIVE, metavar="N", help="the least predictions a second, in batches on this machine")
     add("--test-share", type=_SHARE, default=0.2, metavar="SHARE", help="kept for testing (default 0.2)")
     _add_resume(parser)
     _add_seed(parser)

@@ -3,13 +3,11 @@
 import warnings
 from argparse import Namespace
 
-import numpy as np
-
 from fem import Dataset, prediction
 from fem.snapshots import pipeline, writing
 
-from ..report import load_model, read_report
-from ..report.results import model_path
+from ..folder.reading import read_report
+from ..report.loading import open_surrogate
 from ..trust import read_trust
 from ..trust.bound import conformal_rank
 from ._shared import check_file, printable, start_tensorflow
@@ -17,20 +15,12 @@ from ._shared import check_file, printable, start_tensorflow
 
 def execute(args: Namespace) -> None:
     _check_files(args)
-    model_path(args.folder)
+    read_report(args.folder)
     known, trust, coverage = Dataset.load(args.folder / "test.npz"), read_trust(args.folder), args.coverage or 0.9
     if args.bounds:
         conformal_rank(len(known), coverage)
     inputs = prediction.read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates)
-    start_tensorflow()
-    from ..export import predict
-
-    outputs = predict(load_model(args.folder), inputs.rows)
-    if (bad := np.flatnonzero(~np.isfinite(outputs).all(axis=1))).size:
-        raise ValueError(
-            f"the prediction for sample {bad[0]} of {', '.join(args.inputs)} is not finite; check that the inputs "
-            "are in the units of the training data"
-        )
+    outputs = open_surrogate(args.folder, None, start_tensorflow).predict(inputs.rows)
     pipeline.warn(inputs.fields)
     for sentence in trust.unusual(inputs.rows):
         warnings.warn(sentence, stacklevel=1)

@@ -10,11 +10,11 @@ import numpy as np
 
 from fem import Dataset
 
-from ..models.samples import FEWEST_SAMPLES, check_trainable, split_at_random
+from ..folder.writing import checkpoint_path, release
 from ..report import write_results
-from ..report.folder import checkpoint_path, release
 from ..report.results import scored_samples
 from ..report.scores import ridge_error
+from ..surrogate.splitting import FEWEST_SAMPLES, check_trainable, split_at_random
 from ._shared import reading_options, start_tensorflow, summarise
 
 _SHORTEST_TRAINING = 2.0  # seconds; below this nothing would be learnt
@@ -50,16 +50,17 @@ def _train(args: Namespace, checkpoint: Path) -> None:
         "test_indices": test_rows,
     }
     start_tensorflow()
-    from ..models.surrogate import train_surrogate
+    from ..surrogate.fit import train_surrogate
 
     begun = time.monotonic()
-    closing, upkeep = _closing_seconds(train, test)
+    closing, each_unet = _closing_seconds(train, test)
     budget = args.started + args.time - begun - closing
     if budget < _SHORTEST_TRAINING:
         needed = math.ceil(args.time - budget + _SHORTEST_TRAINING)
         message = f"--time {args.time:g} is too short: starting, training and saving take {needed} s or more"
         warnings.warn(message, stacklevel=1)
-    fit = train_surrogate(train, max(budget, _SHORTEST_TRAINING), args.seed, int(not args.quiet), checkpoint, upkeep)
+    budget = max(budget, _SHORTEST_TRAINING)
+    fit = train_surrogate(train, budget, args.seed, int(not args.quiet), checkpoint, each_unet, args.rate)
     seconds = time.monotonic() - begun
     details = fit.details | details
     report = write_results(args.out, fit.model, train, test, fit.history, seconds, details, args.overwrite)
@@ -71,4 +72,4 @@ def _closing_seconds(train: Dataset, test: Dataset) -> tuple[float, float]:
     """About what scoring, exporting, drawing and exiting take on two cores, and what each U-net adds to that."""
     nodes = train.output_space.dim // train.output_space.components
     values = np.size(train.inputs) + np.size(train.outputs)
-    return 5 + 1.5e-4 * nodes + 1e-7 * values, 3.8 + 2.3e-6 * (len(test) + scored_samples(train)) * nodes
+    return 5 + 1.5e-4 * nodes + 1e-7 * values, 3.8 + 1e-4 * nodes + 3e-7 * (len(test) + scored_samples(train)) * nodes

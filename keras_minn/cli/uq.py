@@ -4,11 +4,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from .._cache import default_cache
-from ..report import check_destination, load_model, read_report
-from ..report.folder import new_folder, write_report
-from ..report.results import model_path
-from ..uq.oxygen import FULL, QUICK, problem_of, run_study
-from ..uq.pictures import draw_study
+from ..experiments.oxygen import FULL, QUICK, problem_of, run_study
+from ..experiments.oxygen_pictures import draw_study
+from ..folder.reading import model_path
+from ..folder.writing import new_folder, write_report
+from ..report import check_destination, read_report
+from ..report.loading import load
 from ._shared import show, start_tensorflow
 
 
@@ -24,7 +25,7 @@ def execute(args: Namespace) -> None:
         start_tensorflow()
         study = run_study(
             problem,
-            load_model(source),
+            load(source).to_keras(),
             read_report(source),
             QUICK if args.quick else FULL,
             seed=args.seed,

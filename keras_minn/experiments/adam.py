@@ -9,9 +9,9 @@ import keras
 import numpy as np
 
 import fem
+from keras_minn.checkpoint import Checkpoint
 from keras_minn.experiments.spec import Adam, Recipe
-from keras_minn.native.simd import kernel
-from keras_minn.training.checkpoint import Checkpoint
+from keras_minn.native.adam import descend, direction
 from keras_minn.training.identity import identity
 from keras_minn.training.loop import Loop
 from keras_minn.training.losses import Losses
@@ -21,6 +21,9 @@ from keras_minn.training.paths import choose_objective
 STEPS = 100
 WARM_UP = 0.05
 BIAS_RATE = 0.3  # relative to the rate, where kernels' rates go by their fan-in
+_MOMENTUM = 0.9
+# The second moment's memory and the floor of its root: Adam's usual ones, and ours, which adapt sooner.
+_PUBLISHED, _ON_BATCHES = (0.999, 1e-8), (0.99, 1e-15)
 
 
 def fit_adam(
@@ -41,15 +44,6 @@ def fit_adam(
         saved = loop.resume(Checkpoint(checkpoint, schedule | identity(model, losses, data.inputs, [data.outputs])))
     objective = choose_objective(model, losses, data.inputs, [data.outputs], batch=adam.batch)
     return loop.run(_Steps(adam, objective, loop, seed, saved), objective)
-
-
-@kernel
-def _update(w: np.ndarray, g: np.ndarray, m: np.ndarray, v: np.ndarray, numbers: np.ndarray) -> None:
-    rate, decay, memory, bias, floor = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
-    for i in range(len(w)):
-        m[i] += np.float32(0.1) * (g[i] - m[i])
-        v[i] += memory * (g[i] * g[i] - v[i])
-        w[i] -= rate * m[i] / (np.sqrt(v[i] * bias) + floor) + decay * w[i]
 
 
 class _Steps:
@@ -83,12 +77,11 @@ class _Steps:
             raise ArithmeticError(f"Adam's loss is {self.losses[-1]} in epoch {at.epoch + 1}. Try another seed.")
         count = at.epoch * STEPS + at.step + 1
         rate = adam.rate * self._share(count)
-        memory, floor = (0.01, 1e-15) if adam.batch else (0.001, 1e-8)
+        memory, floor = _ON_BATCHES if adam.batch else _PUBLISHED
+        direction(self.gradient, self.first, self.second, _MOMENTUM, memory, 1 / (1 - memory**count), floor)
         for variable, part, share in zip(objective.variables, objective.slices, self.rates, strict=True):
             decay = 0 if variable.name == "bias" else rate * adam.decay
-            numbers = rate * share / (1 - 0.9**count), decay, memory, 1 / (1 - (1 - memory) ** count), floor
-            vectors = (vector[part] for vector in (self.weights, self.gradient, self.first, self.second))
-            _update(*vectors, np.array(numbers, self.weights.dtype))
+            descend(self.weights[part], self.gradient[part], rate * share / (1 - _MOMENTUM**count), decay)
 
     def _share(self, count: int) -> float:
         """Of the full rate. Unless it is halved, it reaches zero with the epochs or the time, whichever ends first."""

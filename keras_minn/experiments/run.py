@@ -12,16 +12,15 @@ import keras
 import numpy as np
 
 import fem
-from keras_minn.experiments import variants
+from keras_minn.checkpoint import Checkpoint, differences, fingerprint
+from keras_minn.experiments import fno, pod_deeponet, variants
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Experiment, Recipe
 from keras_minn.experiments.table import EXPERIMENTS
+from keras_minn.folder.writing import AlreadyFinished, checkpoint_path, release
 from keras_minn.losses import L2Loss
-from keras_minn.models import fno, pod_deeponet
 from keras_minn.report import read_report, write_results
-from keras_minn.report.folder import AlreadyFinished, checkpoint_path, release
-from keras_minn.training.checkpoint import Checkpoint, differences, fingerprint
 
 
 def run_experiment(
@@ -92,7 +91,7 @@ def run_experiment(
 
         started = time.monotonic()
         if model == "auto":
-            from keras_minn.models.surrogate import train_surrogate
+            from keras_minn.surrogate.fit import train_surrogate
 
             record.save({})
             fit = train_surrogate(train, budget, seed, verbose, checkpoint)
@@ -110,7 +109,8 @@ def run_experiment(
             )
             history = train_by(recipe, network, train, loss, seed, verbose, checkpoint)
             curves, seconds = history.history, seconds + history.seconds
-            facts = {"epochs": len(history.epoch), "stop_reason": history.stop_reason, "path": history.path}
+            facts = {name: getattr(history, name) for name in ("stop_reason", "stop_code", "path")}
+            facts["epochs"] = len(history.epoch)
         details = {
             **settings,
             "paper_error": published.published["minn" if model == "auto" else model],

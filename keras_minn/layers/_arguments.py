@@ -7,9 +7,9 @@ import numpy as np
 import fem
 
 
-def check_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1. Received: {name}={value!r}")
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}. Received: {name}={value!r}")
     return int(value)
 
 

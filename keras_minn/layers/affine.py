@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
+from keras_minn._arrays import from_sparse, to_sparse
 from keras_minn._config import decode, encode, serializable
 from keras_minn.sparse.fixed import FixedProduct
 
@@ -45,19 +46,14 @@ class Affine(keras.layers.Layer):
         return (*input_shape[:-1], after)
 
     def get_config(self) -> dict[str, Any]:
-        matrix = self._matrix
-        if self._product:
-            rows = matrix.shape[0]
-            matrix = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr, "rows": rows}
+        matrix = from_sparse(self._matrix) if self._product else self._matrix
         return {**super().get_config(), **encode({"matrix": matrix, "offset": self._offset, "centre": self._centre})}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         config = decode(config)
-        if isinstance(stored := config["matrix"], dict):
-            shape = stored["rows"], len(stored["indptr"]) - 1
-            config["matrix"] = sparse.csc_array((stored["data"], stored["indices"], stored["indptr"]), shape)
-            config["matrix"].check_format(full_check=True)
+        if isinstance(config["matrix"], dict):
+            config["matrix"] = to_sparse(config["matrix"])
         layer = cls.__new__(cls)
         Affine.__init__(layer, **config)  # subclasses have other arguments, and nothing more to store
         return layer

@@ -9,9 +9,9 @@ import tensorflow as tf
 from scipy import sparse
 
 from keras_minn._config import decode, encode, serializable
+from keras_minn.domain.stencil import Stencil
 from keras_minn.layers._arguments import check_count, check_support, checked_metric, node_set
 from keras_minn.sparse.fixed import FixedProduct
-from keras_minn.sparse.stencil import Stencil
 
 _PRODUCTS: WeakKeyDictionary[Stencil, FixedProduct] = WeakKeyDictionary()  # layers on one stencil share its tiles
 

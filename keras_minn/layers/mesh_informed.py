@@ -12,9 +12,9 @@ from fem.distance import Geodesic, metric_from_config
 from keras_minn import initializers
 from keras_minn._activations import exact_slope, typical_slope
 from keras_minn._config import decode, encode, serializable
+from keras_minn.domain.pattern import Pattern
 from keras_minn.layers._arguments import check_support, checked_metric, coordinates
 from keras_minn.sparse import reference
-from keras_minn.sparse.pattern import Pattern
 from keras_minn.sparse.tiles import TileProduct
 
 # Tiles beat `tf.sparse` on every mesh pattern measured, and only they compile under XLA.

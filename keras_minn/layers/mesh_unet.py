@@ -1,7 +1,6 @@
 """A U-net of mesh convolutions over a space's `coarsen` levels."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any, Self
 
 import keras
@@ -9,10 +8,10 @@ import tensorflow as tf
 
 import fem
 from keras_minn._config import decode, encode, serializable
+from keras_minn.domain.levels import Levels, mesh_graph
 from keras_minn.layers._arguments import check_count, checked_metric, node_set
 from keras_minn.layers.mesh_conv import MeshConv, by_node, count_channels
-from keras_minn.sparse.levels import Levels, mesh_graph
-from keras_minn.sparse.stencil import Stencil
+from keras_minn.networks.network import INPUT, UNet
 
 
 @serializable
@@ -43,7 +42,8 @@ class MeshUNet(keras.layers.Layer):
         levels: how many. By default as many as lead to a handful of nodes, so that every node sees all others.
         metric: by default neighbours are sought along the cells of an `FESpace`, so never across a wall or a gap,
             and else by straight lines.
-        blocks: how many each level has on either way, given as `widths` is.
+        blocks: how many each level has on either way, given as `widths` is. Most of the work is on the finest level,
+            so `(0, 1)` is much quicker.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class MeshUNet(keras.layers.Layer):
         hierarchy = kwargs.pop("_levels", None)
         super().__init__(**kwargs)
         self.filters = check_count(filters, "filters")
-        widths, blocks = _counts(widths, "widths"), _counts(blocks, "blocks")
+        widths, blocks = _counts(widths, "widths", 1), _counts(blocks, "blocks", 0)
         if hierarchy is None:
             nodes, count = node_set(space, "space"), None if levels is None else check_count(levels, "levels")
             graph = mesh_graph(space) if metric is None and isinstance(space, fem.FESpace) else None
@@ -69,66 +69,38 @@ class MeshUNet(keras.layers.Layer):
         self.blocks = hierarchy.each(blocks)
 
     def build(self, input_shape: tuple) -> None:
-        levels, widths = self._levels, self.widths
-        self._channels = count_channels(self.name, input_shape, levels.sizes[0])
+        channels = count_channels(self.name, input_shape, self._levels.sizes[0])
+        self._network = UNet(channels, self.filters, tuple(self.widths), tuple(self.blocks))
+        shapes, (first, *middle, last) = self._network.shapes(self._levels), self._network.steps
         self.parts: dict[str, Any] = {}
-
-        def add(
-            name: str, before: int, after: int, stencil: Stencil | None = None, bias: Any = True, gain: float = 1
-        ) -> None:
+        # Saved weights are in this order: level by level, the steps between levels first.
+        for step in (first, *sorted(middle, key=lambda step: (step.level, step.stencil not in ("down", "up"))), last):
             # Seeds come from Keras's global state, as those of any layer do.
-            options = {"use_bias": bias, "kernel_initializer": keras.initializers.VarianceScaling(gain**2)}
-            options |= {"name": name, "dtype": self.dtype_policy}
-            if stencil:
-                part = MeshConv(None, None, after, _stencil=stencil, **options)
+            options: dict[str, Any] = {"kernel_initializer": keras.initializers.VarianceScaling(step.gain**2)}
+            options |= {"use_bias": step.bias == "channel" or step.bias or False, "name": step.name}
+            if stencil := step.stencil_in(self._levels):
+                part = MeshConv(None, None, step.width, _stencil=stencil, dtype=self.dtype_policy, **options)
             else:
-                part = keras.layers.Dense(after, **options)
-            part.build((None, stencil.inputs if stencil else 1, before))
-            self.parts[name] = part
-
-        add("lift", self._channels, widths[0])
-        for k, width in enumerate(widths):
-            if k:
-                add(f"down{k}", widths[k - 1], width, levels.down[k - 1], bias="node")
-                add(f"up{k}", width, widths[k - 1], levels.up[k - 1], gain=0.5)
-            for side, j in product(("left", "right"), range(self.blocks[k])):
-                add(f"{side}{k}_{j}_conv", width, width, levels.within[k], gain=1.4)
-                add(f"{side}{k}_{j}_mix", width, width, bias=False, gain=0.5)
-        add("head", widths[0], self.filters, gain=0.05)
+                part = keras.layers.Dense(step.width, dtype=self.dtype_policy, **options)
+            part.build((None, stencil.inputs if stencil else 1, shapes[f"{step.name}/kernel"][1]))
+            self.parts[step.name] = part
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        def apply(name: str, h: tf.Tensor) -> tf.Tensor:
-            part = self.parts[name]
-            if isinstance(part, MeshConv):
-                return part._convolve(h)
-            # One plain product, where Dense would make a batch of small ones.
-            y = tf.reshape(h, [-1, h.shape[2]]) @ keras.ops.cast(part.kernel, h.dtype)
-            y = y + keras.ops.cast(part.bias, h.dtype) if part.use_bias else y
-            return tf.reshape(y, [h.shape[0], -1, part.units])
-
-        def residuals(side: str, k: int, h: tf.Tensor) -> tf.Tensor:
-            for j in range(self.blocks[k]):
-                h = h + apply(f"{side}{k}_{j}_mix", _rectify(apply(f"{side}{k}_{j}_conv", h)))
-            return h
-
-        h = apply(
-            "lift", by_node(self.name, tf.cast(inputs, self.compute_dtype), self._levels.sizes[0], self._channels)
-        )
-        skips = []
-        for k in range(len(self.widths)):
-            h = residuals("left", k, apply(f"down{k}", h) if k else h)
-            skips.append(h)
-        for k in reversed(range(len(self.widths))):
-            h = residuals("right", k, h)
-            h = skips[k - 1] + apply(f"up{k}", h) if k else apply("head", h)
-        return tf.transpose(h, [1, 0, 2])
+        x = tf.cast(inputs, self.compute_dtype)
+        values = {INPUT: by_node(self.name, x, self._levels.sizes[0], self._network.channels)}
+        for step in self._network.steps:
+            part, h = self.parts[step.name], values[step.source]
+            y = part._convolve(h) if step.stencil else _mix(part, h)
+            y = _rectify(y) if step.rectified else y
+            values[step.name] = values[step.onto] + y if step.onto else y
+        return tf.transpose(values[step.name], [1, 0, 2])
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         count_channels(self.name, input_shape, self._levels.sizes[0])
         return input_shape[0], self._levels.sizes[0], self.filters
 
     def get_config(self) -> dict[str, Any]:
-        stored = encode({"levels": self._levels.to_arrays()})
+        stored = encode({"levels": self._levels.to_arrays()}, version=1 if all(self.blocks) else 2)
         sizes = {"filters": self.filters, "widths": list(self.widths), "blocks": list(self.blocks)}
         return {**super().get_config(), **stored, **sizes}
 
@@ -138,8 +110,15 @@ class MeshUNet(keras.layers.Layer):
         return cls(None, _levels=Levels.from_arrays(config.pop("levels")), **config)
 
 
-def _counts(given: Any, name: str) -> list[int]:
-    return [check_count(count, name) for count in keras.tree.flatten(given) or [None]]
+def _counts(given: Any, name: str, least: int) -> list[int]:
+    return [check_count(count, name, least) for count in keras.tree.flatten(given) or [None]]
+
+
+def _mix(part: keras.layers.Dense, h: tf.Tensor) -> tf.Tensor:
+    """One plain product, where calling the layer would make a batch of small ones."""
+    y = tf.reshape(h, [-1, h.shape[2]]) @ keras.ops.cast(part.kernel, h.dtype)
+    y = y + keras.ops.cast(part.bias, h.dtype) if part.use_bias else y
+    return tf.reshape(y, [h.shape[0], -1, part.units])
 
 
 def _rectify(x: tf.Tensor) -> tf.Tensor:

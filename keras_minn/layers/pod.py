@@ -8,7 +8,7 @@ import numpy as np
 from keras_minn._config import decode, encode, serializable
 from keras_minn.layers.affine import Affine
 from keras_minn.layers.mesh_informed import MeshInformed
-from keras_minn.pod import POD
+from keras_minn.numerics.pod import POD
 
 
 @serializable

@@ -1,4 +1,4 @@
-"""Compiled CPU kernels for training. Numba builds them for the processor at hand, so no compiler is needed."""
+"""Compiled CPU kernels for training and prediction. Numba builds them for the processor at hand."""
 
 from functools import cache
 from importlib import import_module

@@ -7,13 +7,14 @@ across blocks. Every vector here is padded to whole blocks, and a thread works o
 
 import numpy as np
 
-from keras_minn.native.simd import LANES, fill, fma, kernel, load, store, total
+from keras_minn.native.compiler import kernel
+from keras_minn.native.simd import LANES, fill, fma, load, store, total
 
 BLOCK = 4096
 Array = np.ndarray
 
 
-@kernel
+@kernel()
 def keep(
     new: Array, old: Array, stored: Array, scales: Array, kept: Array, steps: float, first: int, last: int
 ) -> None:
@@ -40,7 +41,7 @@ def keep(
             out[i], value[i] = level, level * scale
 
 
-@kernel
+@kernel()
 def project(stored: Array, scales: Array, slots: Array, g: Array, y: Array, first: int, last: int) -> Array:
     """`[s.g, s.y, y.g, y.y]` for the pair of vectors in each slot."""
     result, zero = np.zeros((len(slots), 4)), fill(g, 0)
@@ -61,7 +62,7 @@ def project(stored: Array, scales: Array, slots: Array, g: Array, y: Array, firs
     return result
 
 
-@kernel
+@kernel()
 def combine(
     stored: Array,
     scales: Array,
@@ -87,7 +88,7 @@ def combine(
                 store(out, at, fma(p, load(s_row, at), fma(q, load(y_row, at), load(out, at))))
 
 
-@kernel
+@kernel()
 def dot(a: Array, b: Array, first: int, last: int) -> float:
     """In float64 throughout, since the line search compares these."""
     s0 = s1 = s2 = s3 = 0.0
@@ -99,7 +100,7 @@ def dot(a: Array, b: Array, first: int, last: int) -> float:
     return (s0 + s1) + (s2 + s3)
 
 
-@kernel
+@kernel()
 def advance(x: Array, direction: Array, step: float, out: Array, first: int, last: int) -> None:
     for at in range(first * BLOCK, last * BLOCK, LANES):
         store(out, at, fma(load(direction, at), fill(x, step), load(x, at)))

@@ -6,33 +6,17 @@ and it maps them to whatever the processor offers (AVX, SSE, NEON). Arrays are f
 
 import operator
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.caching import FunctionCache
 from numba.extending import models, overload, register_model
 
 LANES = 8
 _INT = ir.IntType(32)
 # An intrinsic is called without its first argument, which its static type would demand.
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
-
-
-class _Cache(FunctionCache):
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next process a compilation, and this one nothing
-            super().save_overload(signature, compiled)
-
-
-def kernel(function: Callable) -> Any:
-    """Compile to run outside the interpreter lock, and keep the result on disk where that is possible."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # no writable cache folder
-        compiled._cache = _Cache(function)
-    return compiled
 
 
 class Vector(types.Type):
@@ -114,6 +98,19 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, function, name), args)
 
     return a(a, a, a), build
+
+
+@intrinsic
+def inverse_root(typing: Any, vector: Any) -> Any:
+    """`1 / sqrt(vector)`, by the processor's estimate and a step of Newton's method where that is quicker."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        root = builder.call(function, args, fastmath=("fast",))
+        return builder.fdiv(ir.Constant(kind, [1.0] * LANES), root, flags=("fast",))
+
+    return vector(vector), build
 
 
 @intrinsic

@@ -6,10 +6,10 @@ and numbers its nodes as told, so that neighbours in space are neighbours in mem
 
 import numpy as np
 
-from keras_minn.native import blas, kernels
+from keras_minn.domain.blocks import Blocks
+from keras_minn.domain.pattern import Pattern
+from keras_minn.native import blas, mesh_kernels
 from keras_minn.native.team import Team, aligned
-from keras_minn.sparse.blocks import Blocks
-from keras_minn.sparse.pattern import Pattern
 
 
 def places(order: np.ndarray) -> np.ndarray:
@@ -34,31 +34,31 @@ class MeshStage:
         self.team = team
         numbered = pattern.numbered()
         numbered.indices = places(inputs)[numbered.indices]
-        self.ahead = _Direction(Blocks.of(numbered, pattern.output_order, kernels.HEIGHT), outputs, dtype)
+        self.ahead = _Direction(Blocks.of(numbered, pattern.output_order, mesh_kernels.HEIGHT), outputs, dtype)
         self.directions = [self.ahead]
         if not first:
             numbered = pattern.numbered().T.tocsr()
             numbered.indices = places(outputs)[numbered.indices]
-            self.back = _Direction(Blocks.of(numbered, pattern.input_order, kernels.HEIGHT), inputs, dtype)
+            self.back = _Direction(Blocks.of(numbered, pattern.input_order, mesh_kernels.HEIGHT), inputs, dtype)
             self.directions.append(self.back)
         self.gradients = aligned(team.size * len(self.ahead.source), dtype).reshape(team.size, -1)
 
     def load(self, kernel: np.ndarray, member: int) -> None:
         for way in self.directions:
-            kernels.pack(kernel, way.source, way.packed, *self.team.share(len(way.source), member))
+            mesh_kernels.pack(kernel, way.source, way.packed, *self.team.share(len(way.source), member))
 
     def forward(self, x: np.ndarray, y: np.ndarray, bias: np.ndarray, width: int, slope: float) -> None:
-        kernels.product(*self.ahead.layout, self.ahead.packed, bias, x, y, width, slope, False)
+        mesh_kernels.product(*self.ahead.layout, self.ahead.packed, bias, x, y, width, slope, False)
 
     def backward(self, upstream: np.ndarray, x: np.ndarray, spare: np.ndarray, width: int, slope: float) -> None:
-        kernels.product(*self.back.layout, self.back.packed, spare, upstream, x, width, slope, True)
+        mesh_kernels.product(*self.back.layout, self.back.packed, spare, upstream, x, width, slope, True)
 
     def differentiate(self, x: np.ndarray, upstream: np.ndarray, width: int, member: int, add: bool) -> None:
-        kernels.weight_gradient(*self.ahead.layout, x, upstream, width, self.gradients[member], add)
+        mesh_kernels.weight_gradient(*self.ahead.layout, x, upstream, width, self.gradients[member], add)
 
     def collect(self, gradient: np.ndarray, member: int) -> None:
         source = self.ahead.source
-        kernels.unpack(self.gradients, source, gradient, *self.team.share(len(source), member))
+        mesh_kernels.unpack(self.gradients, source, gradient, *self.team.share(len(source), member))
 
 
 class DenseStage:
@@ -71,11 +71,11 @@ class DenseStage:
 
     def forward(self, x: np.ndarray, y: np.ndarray, bias: np.ndarray, width: int, slope: float) -> None:
         blas.multiply(self.kernel.T, _rows(x, self.inputs, width), _rows(y, self.outputs, width))
-        kernels.activate(y, bias, self.outputs, width, slope)
+        mesh_kernels.activate(y, bias, self.outputs, width, slope)
 
     def backward(self, upstream: np.ndarray, x: np.ndarray, spare: np.ndarray, width: int, slope: float) -> None:
         blas.multiply(self.kernel, _rows(upstream, self.outputs, width), _rows(spare, self.inputs, width))
-        kernels.mask(spare, x, self.inputs * width, slope)
+        mesh_kernels.mask(spare, x, self.inputs * width, slope)
 
     def differentiate(self, x: np.ndarray, upstream: np.ndarray, width: int, member: int, add: bool) -> None:
         blas.multiply(_rows(x, self.inputs, width), _rows(upstream, self.outputs, width).T, self.gradients[member], add)

@@ -1,20 +1,53 @@
 """Threads for kernels that release the interpreter lock. Work is split the same way every time, so runs repeat."""
 
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
-import joblib
 import numpy as np
-import tensorflow as tf
 from numpy.typing import DTypeLike
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+_lock = threading.Lock()
+_limits: list[Any] = []  # one for each caller within `one_blas_thread`; the first holds the user's setting
 
 
 def usable_cores() -> int:
-    """What the user allows TensorFlow, or else all that the process may use."""
-    return int(tf.config.threading.get_intra_op_parallelism_threads() or joblib.cpu_count(only_physical_cores=True))
+    """What the user allows TensorFlow, if that is loaded, or else all that the process may use."""
+    config = getattr(sys.modules.get("tensorflow"), "config", None)
+    return int((config and config.threading.get_intra_op_parallelism_threads()) or _cores())
+
+
+@cache
+def _cores() -> int:
+    import joblib
+
+    return joblib.cpu_count(only_physical_cores=True)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - it brings a second BLAS, which must be loaded to be found
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's threads spin while they wait, which starves ours. The last caller to leave restores the setting."""
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if limit := _limits.pop():
+                limit.restore_original_limits()
 
 
 class Team:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_minn.native.simd import kernel
+from keras_minn.native.compiler import kernel
 from keras_minn.native.team import aligned
 
 TILE = 16  # samples read side by side: a cache line of the result
@@ -21,7 +21,7 @@ def by_node(samples: np.ndarray, order: np.ndarray, width: int, dtype: Any, scal
     return flat
 
 
-@kernel
+@kernel()
 def _fill(source: np.ndarray, order: np.ndarray, means: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
     for first in range(0, len(source), TILE):
         tile = source[first : first + TILE]

@@ -9,8 +9,8 @@ from typing import Any
 
 from fem import Dataset
 
+from .._words import baseline_name, percent
 from ..trust.bound import Calibration
-from .words import baseline_name, percent
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -35,7 +35,9 @@ def write_page(folder: Path, title: str, report: Mapping[str, Any], test: Datase
             _picture(folder / f"{name}.png", f"Truth, prediction and their difference for the {name} test sample")
             for name in report["pictured_samples"]
         ),
-        "What was tried": _candidates(report.get("candidates") or ()),
+        "What was tried": _paragraphs(filter(None, [report.get("choice"), *report.get("caveats", ())]))
+        + _picture(folder / "candidates.png", "Each model's validation error against its predictions a second")
+        + _candidates(report.get("candidates") or ()),
         "Training": _training(report) + _picture(folder / "training.png", "The training curves"),
         "Data": _data(test),
         "Left out": _paragraphs(report["problems"]),
@@ -82,13 +84,15 @@ def _candidates(candidates: Sequence[Mapping[str, Any]]) -> str:
         (
             each["family"],
             "" if each.get("validation_error") is None else percent(each["validation_error"]),
+            f"{each['rate']:,.0f}" if each.get("rate") else "",
             f"{each.get('seconds', 0):.1f}",
             percent(each["weight"]) if each.get("weight") else "",
             each.get("note") or "",
         )
         for each in candidates
     ]
-    return _table(rows, ("family", "validation error", "seconds", "share in the model", "note")) if rows else ""
+    header = "family", "validation error", "predictions a second", "seconds", "share in the model", "note"
+    return _table(rows, header) if rows else ""
 
 
 def _training(report: Mapping[str, Any]) -> str:
@@ -100,6 +104,7 @@ def _training(report: Mapping[str, Any]) -> str:
         "training error": percent(report["train_error"]),
         "outputs that never vary": report.get("fixed_outputs"),
         "time": f"{report['seconds']:,.0f} s",
+        "predictions a second": report.get("rate") and f"{report['rate']:,.0f}",
         "stopped": report.get("stop_reason"),
     }
     return _table((name, value) for name, value in rows.items() if value)

@@ -1,6 +1,8 @@
 """A result folder's pictures. They are drawn without pyplot, so no backend is chosen or changed."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from fem import FESpace
 
-from .words import baseline_name, percent
+from .._words import baseline_name, percent
 
 
 def sample_figure(space: FESpace, truth: np.ndarray, prediction: np.ndarray, title: str) -> Figure:
@@ -73,8 +75,30 @@ def errors_figure(errors: np.ndarray, baselines: Mapping[str, float | None]) -> 
     if lines:
         figure.legend(loc="outside upper center", ncols=len(lines), frameon=False)
     ax.set(xscale="log", xlim=(low, high), xlabel="relative test error", ylabel="samples")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    _in_percent(ax.xaxis, low, high)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def candidates_figure(report: Mapping[str, Any]) -> Figure:
+    """Validation error against predictions a second, for all that was tried and for the model that was chosen."""
+    figure = Figure((9, 4), layout="constrained")
+    ax, least = figure.subplots(), 1e-8  # an exact model must fit the logarithmic axis
+    tried = [each for each in report["candidates"] if each.get("rate") and each["validation_error"] is not None]
+    for family, marker in zip(dict.fromkeys(each["family"] for each in tried), cycle("osD^vP"), strict=False):
+        points = [(each["rate"], max(each["validation_error"], least)) for each in tried if each["family"] == family]
+        ax.plot(*zip(*points, strict=True), marker, label=family)
+    ax.plot(report["rate"], max(report["validation_error"], least), "ko", ms=16, mfc="none", label="chosen")
+    if report.get("least_rate"):
+        ax.axvline(report["least_rate"], color="grey", linestyle="--", label="the least rate asked for")
+    ax.set(xscale="log", yscale="log", xlabel="predictions a second", ylabel="validation error")
+    ax.margins(0.12)
+    _in_percent(ax.yaxis, *ax.get_ylim())
+    figure.legend(loc="outside right upper", frameon=False, labelspacing=1)
+    return figure
+
+
+def _in_percent(axis: Any, low: float, high: float) -> None:
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
+    axis.set_minor_formatter(NullFormatter())

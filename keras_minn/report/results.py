@@ -1,11 +1,10 @@
-"""Write a trained model's result folder, and load the model back."""
+"""Write a trained model's result folder."""
 
 from __future__ import annotations
 
 import os
 import shutil
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .folder import new_folder, read_report, write_report
+from ..folder.reading import GRAPH, model_identity
+from ..folder.writing import new_folder, write_report
 
 if TYPE_CHECKING:
     import keras
@@ -44,7 +44,9 @@ def write_results(
     truths and predictions to an error a sample; the default is the relative L2 error. Only the model, the test
     samples and the report are essential: if another part fails, it is left out with a warning.
     """
-    from ..export import export_saved_model, predict
+    from ..export import export_saved_model
+    from ..networks.storage import write_graph
+    from ..surrogate.surrogate import predict, twin_of
     from ..trust.bound import Calibration
     from ..trust.stored import FILE, write_trust
     from .page import write_page
@@ -84,6 +86,9 @@ def write_results(
     with new_folder(out, overwrite) as folder:
         model.save(folder / "model.keras")
         test.save(folder / "test.npz")
+        if twin := twin_of(model):
+            with _optional(problems, folder / GRAPH):
+                write_graph(folder / GRAPH, twin.graph, model_identity(folder / "model.keras"))
         with _optional(problems, folder / "saved_model"):
             export_saved_model(model, folder / "saved_model", test)
         calibration = Calibration.of(test, predictions)
@@ -107,12 +112,14 @@ def _draw(
     errors: np.ndarray,
     history: Mapping[str, Sequence[float]],
 ) -> None:
-    from .pictures import errors_figure, sample_figure, training_figure
+    from .pictures import candidates_figure, errors_figure, sample_figure, training_figure
 
     figures: dict[str, Callable] = {
         "errors": partial(errors_figure, errors, contents["baselines"]),
         "training": partial(training_figure, history),
     }
+    if any(each.get("rate") for each in contents.get("candidates") or ()):
+        figures["candidates"] = partial(candidates_figure, contents)
     for name, k in contents["pictured_samples"].items():
         title = f"The {name} test sample: error {errors[k]:.2%}"
         figures[name] = partial(sample_figure, test.output_space, test.outputs[k], predictions[k], title)
@@ -133,29 +140,3 @@ def _optional(problems: list[str], part: str | Path) -> Iterator[None]:
             part.unlink(missing_ok=True)
             cause, part = cause.replace(f"{part.parent}{os.sep}", ""), part.name
         problems.append(f"Left out {part} ({cause}).")
-
-
-def load_model(folder: str | Path) -> keras.Model:
-    """The model of a result folder, loaded in Keras's safe mode, which runs no code from the file."""
-    path = model_path(folder)
-
-    import keras
-
-    try:
-        return keras.saving.load_model(path, compile=False, safe_mode=True)
-    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
-        cause = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
-        raise ValueError(f"cannot load {path} ({cause}); restore the file, or train again") from error
-
-
-def model_path(folder: str | Path) -> Path:
-    """The model file of a result folder, after the checks that need no TensorFlow."""
-    read_report(folder)
-    path = Path(folder) / "model.keras"
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"{folder} has no model.keras; give the folder that `keras-minn run` or `keras-minn train` wrote"
-        )
-    if not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is damaged or cut short; restore the file, or train again")
-    return path

@@ -4,14 +4,16 @@ from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
 
 from fem import Dataset, FESpace
+from fem.norms import norms
+
+from ..numerics.pod import POD
+from ..numerics.ridge import PENALTIES, Ridge
 
 Error = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_PENALTIES = np.logspace(-12, 1, 27)  # relative to the largest eigenvalue, so free of units
 # These keep the linear map to a few seconds on a large dataset.
 _MOST_SAMPLES, _MOST_HELD, _MOST_RANK, _SKETCH = 5000, 100, 1000, 600
 
@@ -19,12 +21,7 @@ _MOST_SAMPLES, _MOST_HELD, _MOST_RANK, _SKETCH = 5000, 100, 1000, 600
 def relative_l2(space: FESpace, truth: np.ndarray, prediction: np.ndarray) -> np.ndarray:
     """``|truth - prediction| / |truth|`` for each sample, in the L2 norm of `space`."""
     truth = np.asarray(truth, dtype=np.float64)
-    return norms(space, truth - prediction) / norms(space, truth)
-
-
-def norms(space: FESpace, u: np.ndarray) -> np.ndarray:
-    """The L2 norm of each row. Unlike `space.norm` it takes the NaN of a diverged model, which deserves a report."""
-    return np.sqrt(np.einsum("ij,ji->i", u, space.mass_matrix @ u.T))
+    return norms(space.mass_matrix, truth - prediction) / norms(space.mass_matrix, truth)
 
 
 def mean_error(train: Dataset, test: Dataset, error: Error) -> float:
@@ -44,16 +41,16 @@ def ridge_error(train: Dataset, test: Dataset, seed: int = 0, error: Error | Non
     x, queries = _features(train, rows, test.inputs, rng)
     y = train.outputs[rows]
     refit = count > 0.05 * len(rows)  # or else the held samples would add too little for the cost
-    ridge = _ridge(x[count:], y[count:], x[:count] if refit else np.vstack([x[:count], queries]))
+    ridge = Ridge(x[count:], y[count:])
 
     @cache
     def held_error(k: int) -> float:
-        errors = error(y[:count], ridge(_PENALTIES[k], slice(count)))
+        errors = error(y[:count], ridge.predict(x[:count], PENALTIES[k]))
         return float(errors[np.isfinite(errors)].sum())  # a truth of zero has no relative error
 
-    near = min(range(1, len(_PENALTIES), 3), key=held_error)
-    penalty = _PENALTIES[min((near - 1, near, near + 1), key=held_error)]
-    predictions = _ridge(x, y, queries)(penalty) if refit else ridge(penalty, slice(count, None))
+    near = min(range(1, len(PENALTIES) - 1, 3), key=held_error)
+    penalty = PENALTIES[min((near - 1, near, near + 1), key=held_error)]
+    predictions = (Ridge(x, y) if refit else ridge).predict(queries, penalty)
     return float(np.mean(error(test.outputs, predictions)))
 
 
@@ -77,23 +74,5 @@ def _features(
     # Random sums of the samples span their leading directions, and cost nothing beside a decomposition.
     x, each = x.astype(np.float32), np.arange(len(x))
     sums = sparse.csr_array((rng.choice([-1, 1], len(x)).astype(x.dtype), (each % _SKETCH, each))) @ x
-    wide = sums.astype(np.float64)
-    values, vectors = scipy.linalg.eigh(wide @ wide.T, driver="evd")
-    kept = values >= 1e-10 * values[-1]
-    orthonormal = vectors[:, kept] / np.sqrt(values[kept].clip(1e-300))
-    return (x @ sums.T) @ orthonormal, (queries.astype(np.float32) @ sums.T) @ orthonormal
-
-
-def _ridge(x: np.ndarray, y: np.ndarray, queries: np.ndarray) -> Callable[..., np.ndarray]:
-    """The predictions at `queries`, or some rows of them, as a function of the penalty, from one eigendecomposition."""
-    x_mean, y_mean = x.mean(axis=0), y.mean(axis=0, dtype=np.float64)
-    x, y, queries = x - x_mean, y - y_mean, queries - x_mean
-    # Take the smaller of the two Gram matrices.
-    if len(x) < x.shape[1]:
-        values, vectors = scipy.linalg.eigh(x @ x.T, driver="evd")
-        left, right = (queries @ x.T) @ vectors, vectors.T @ y
-    else:
-        values, vectors = scipy.linalg.eigh(x.T @ x, driver="evd")
-        left, right = queries @ vectors, vectors.T @ (x.T @ y)
-    largest = values[-1] if values[-1] > 0 else 1.0
-    return lambda penalty, rows=...: y_mean + (left[rows] / (values.clip(0) + penalty * largest)) @ right
+    modes = POD(None, sums, tolerance=1e-5).modes.T
+    return (x @ modes.astype(np.float32)).astype(np.float64), queries @ modes

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .words import percent
+from .._words import percent
+from ..stopping import Stop
 
 _BETTER = 0.9  # of a baseline's error: any more is no real gain
 _GAP = 2  # test error over training error, beyond which samples are what is lacking
@@ -32,7 +33,7 @@ def verdict(report: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -
                 f"To do better it needs more samples: its error on the {samples:,} that it was trained on is "
                 f"{percent(fitted)}, well below that on new ones."
             )
-        elif _cut_short(str(report.get("stop_reason")), history):
+        elif report.get("stop_code") in (Stop.TIME, Stop.EPOCHS) and _still_falling(history):
             sentences.append("To do better it needs more time: training was cut off while the error was falling.")
         elif error > _BETTER * mean:
             sentences.append(
@@ -72,10 +73,7 @@ def _known(error: float | None) -> float:
     return math.inf if error is None or math.isnan(error) else error
 
 
-def _cut_short(stop_reason: str, history: Mapping[str, Sequence[float]]) -> bool:
-    """Whether a limit of time or epochs ended the training before its curve had levelled off."""
-    if not any(words in stop_reason for words in ("time", "budget", "Finished all")):
-        return False
+def _still_falling(history: Mapping[str, Sequence[float]]) -> bool:
     name = min((name for name in history if len(history[name])), key=lambda name: name[:4] != "val_", default=None)
     curve = np.asarray(history[name] if name else (), dtype=float)
     curve = curve[np.isfinite(curve)]

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
-from keras_minn.sparse.pattern import spatial_order
+from keras_minn.domain.pattern import spatial_order
 from keras_minn.sparse.tiles import Tiles
 
 

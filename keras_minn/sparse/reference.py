@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import tensorflow as tf
 
-from keras_minn.sparse.pattern import Pattern
+from keras_minn.domain.pattern import Pattern
 
 
 def coordinates(pattern: Pattern) -> np.ndarray:

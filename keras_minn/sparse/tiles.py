@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
-from keras_minn.sparse.blocks import Blocks
-from keras_minn.sparse.pattern import Pattern
+from keras_minn.domain.blocks import Blocks
+from keras_minn.domain.pattern import Pattern
 
 HEIGHTS = (8, 16, 32, 64, 128)
 # Gathering a value takes about as long as this many multiply-adds of a small dense product.

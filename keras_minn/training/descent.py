@@ -9,7 +9,7 @@ from keras_minn import native
 from keras_minn._memory import total_memory
 from keras_minn.training.balance import Balanced
 from keras_minn.training.objective import Objective
-from keras_minn.training.stock import TfpEngine
+from keras_minn.training.tfp import TfpEngine
 
 ENGINES = ("auto", "compact", "tfp")
 MOST_HISTORY, LEAST_HISTORY = 100, 3

@@ -14,14 +14,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_minn.training.checkpoint import fingerprint
+from keras_minn.checkpoint import fingerprint
 from keras_minn.training.data import check_finite, count, mapped, take
 from keras_minn.training.graph import GraphObjective
 from keras_minn.training.losses import Losses
 from keras_minn.training.objective import Objective
 from keras_minn.training.paths import choose_objective
 
-_RESULTS = ("epoch", "history", "stop_reason", "path", "seconds")
+_RESULTS = ("epoch", "history", "stop_reason", "stop_code", "path", "seconds")
 
 
 class Replicas:

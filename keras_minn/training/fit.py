@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from fem.files import PathLike
-from keras_minn.training.checkpoint import Checkpoint, fingerprint
+from keras_minn.checkpoint import Checkpoint, fingerprint
 from keras_minn.training.data import check_finite, checked, mapped
 from keras_minn.training.descent import ENGINES, Descent, engine_name
 from keras_minn.training.distributed import Replicas, ShardedObjective
@@ -65,8 +65,8 @@ def fit_lbfgs(
             exists, training goes on from it, and `epochs` and `time_limit` include what was done before.
 
     Returns:
-        A Keras `History`, which also has `stop_reason`, a sentence, `seconds`, and `path`, which says whether the
-        native kernels ran and if not, why.
+        A Keras `History`, which also has `stop_reason`, a sentence; `stop_code`; `seconds`; and `path`, which says
+        whether the native kernels ran and if not, why.
     """
     loop = Loop(model, epochs, time_limit, verbose)
     if engine not in ENGINES:

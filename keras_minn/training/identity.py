@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_minn.training.checkpoint import fingerprint
+from keras_minn.checkpoint import fingerprint
 from keras_minn.training.losses import Losses
 
 

@@ -10,7 +10,8 @@ import keras
 import numpy as np
 from tqdm.auto import tqdm
 
-from keras_minn.training.checkpoint import Checkpoint
+from keras_minn.checkpoint import Checkpoint
+from keras_minn.stopping import Stop
 from keras_minn.training.objective import Objective
 from keras_minn.training.signals import HeldSignals
 
@@ -123,6 +124,8 @@ class Loop:
         reason = at.ended or (late and f"the time limit of {self.time_limit:g} s was reached")
         stopped = f"Stopped in epoch {at.epoch} of {self.epochs}: {reason}."
         history.stop_reason = stopped if reason else f"Finished all {at.epoch} epochs."
+        own = Stop.STALLED if at.trouble else Stop.CALLBACK
+        history.stop_code = own if at.ended else Stop.TIME if late else Stop.EPOCHS
         history.path, history.seconds = objective.description, self.seconds
         return history
 

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_minn.native.chain import Chain, Unsupported
+from keras_minn.training.chain import Chain, Unsupported
 from keras_minn.training.data import mapped
 from keras_minn.training.graph import GraphObjective, StreamedObjective
 from keras_minn.training.losses import Losses
@@ -37,7 +37,7 @@ def choose_objective(
             model, losses, x, y, str(reason), batch
         )
     else:
-        from keras_minn.native.network import NativeObjective
+        from keras_minn.training.native_objective import NativeObjective
 
         objective = NativeObjective(chain, x, y[0], batch, stream)
     if stream:

@@ -17,8 +17,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem import Dataset, FESpace
+from fem.norms import norms
 
-from ..report.scores import norms
+from ..surrogate.surrogate import Surrogate, predict
 
 if TYPE_CHECKING:
     import keras
@@ -39,7 +40,7 @@ class Calibration:
     @classmethod
     def of(cls, held_out: Dataset, predictions: np.ndarray) -> Self:
         space, predictions = held_out.output_space, np.asarray(predictions, np.float64)
-        errors, sizes = norms(space, held_out.outputs - predictions), norms(space, predictions)
+        errors, sizes = norms(space.mass_matrix, held_out.outputs - predictions), norms(space.mass_matrix, predictions)
         finite = np.isfinite(errors) & np.isfinite(sizes)
         return cls(np.where(finite, errors, np.inf), np.where(finite, sizes, 0))
 
@@ -49,7 +50,9 @@ class Calibration:
             raise ValueError(
                 f"Expected the model's predictions, of shape (samples, {space.dim}); received {values.shape}."
             )
-        return self.at_sizes(norms(space, values.reshape(-1, space.dim)), coverage).reshape(values.shape[:-1])
+        return self.at_sizes(norms(space.mass_matrix, values.reshape(-1, space.dim)), coverage).reshape(
+            values.shape[:-1]
+        )
 
     def at_sizes(self, sizes: np.ndarray, coverage: float) -> np.ndarray:
         """The bounds for predictions of these norms."""
@@ -84,16 +87,14 @@ class ErrorBound:
     """A calibrated bound on the L2 norm of a prediction's error.
 
     Args:
-        model: a trained Keras model.
+        model: a trained Keras model, or a `Surrogate`.
         held_out: samples that neither trained the model nor chose it, its settings or its last epoch.
 
     `bound(predictions, coverage=0.9)` gives a number for each prediction, in the unit of `space.norm`. For a new
     sample from the same source as `held_out`, the true error is within it with probability at least `coverage`.
     """
 
-    def __init__(self, model: keras.Model, held_out: Dataset) -> None:
-        from ..export import predict
-
+    def __init__(self, model: keras.Model | Surrogate, held_out: Dataset) -> None:
         if not isinstance(held_out, Dataset):
             raise TypeError(f"`held_out` must be a fem.Dataset; received {type(held_out).__name__}.")
         predictions = predict(model, held_out.inputs)

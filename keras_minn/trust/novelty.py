@@ -1,7 +1,7 @@
 """Tell inputs that lie far outside the training data.
 
 Each part of the input is reduced to a few numbers: its extremes, its size, and how far its shape is from the
-training samples'. Each number gets a fence, beyond the most extreme training value by a margin that grows with
+training samples'. Each number gets a threshold, beyond the most extreme training value by a margin that grows with
 the length of that tail, so that new samples from the same source hardly ever cross it.
 """
 
@@ -13,14 +13,15 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
-from scipy.spatial import KDTree
 
 from fem import FESpace
 
+from ..numerics.pod import POD
+
 _MODES = 32
+_UNSEEN = 1e-4  # of the variation: modes that hold less are rounding
 _BASIS_VALUES = 500_000  # fewer modes are kept on a large mesh
-_FITTED, _MEASURED = 200, 600  # the most samples that give the modes, and that set the fences of the shape
+_FITTED, _MEASURED = 200, 600  # the most samples that give the modes, and that set the thresholds of the shape
 _FEWEST_MEASURED = 6
 _VALUES_AT_ONCE = 2_000_000
 _SMALLER = 3  # a size must be this many times below every training sample's to suggest another unit
@@ -29,7 +30,7 @@ _FAINT = 0.02  # of the training samples' variation: a pattern this weak is not 
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """The values seen in training and the fences around them, for each parameter or for a field as a whole."""
+    """The values seen in training and the range allowed, for each parameter or for a field as a whole."""
 
     seen: np.ndarray  # lowest and highest, (2, quantities)
     allowed: np.ndarray  # likewise
@@ -40,7 +41,9 @@ class Extent:
         low, high, size = _summaries(values, field)
         seen = np.stack([low.min(axis=0), high.max(axis=0)])
         least = 0.2 * (seen[1] - seen[0]) + 1e-5 * np.abs(seen).max(axis=0)
-        allowed = np.stack([np.minimum(-_fence(-low), seen[0] - least), np.maximum(_fence(high), seen[1] + least)])
+        allowed = np.stack(
+            [np.minimum(-_threshold(-low), seen[0] - least), np.maximum(_threshold(high), seen[1] + least)]
+        )
         # A parameter that takes both signs, or anything that was ever zero, may be as small as it likes.
         clear = (size.min(axis=0) > 0) & (field | (np.sign(seen[0]) == np.sign(seen[1])))
         logs = np.log(np.where(clear, size, 1))
@@ -67,14 +70,14 @@ class Extent:
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The training samples' main modes, and fences on three measures of the distance from them."""
+    """The training samples' main modes, and thresholds on three measures of the distance from them."""
 
     mean: np.ndarray
     scale: np.ndarray
     modes: np.ndarray
     spreads: np.ndarray
     neighbours: np.ndarray  # a dof near each dof; none for parameters
-    fences: np.ndarray
+    fences: np.ndarray  # the thresholds, by their name in `trust.npz`
 
     @classmethod
     def of(cls, values: np.ndarray, space: FESpace | None) -> Self:
@@ -90,16 +93,16 @@ class Shape:
             scale = np.array([max(math.sqrt(x.var(axis=0).mean()), 1e-4 * np.abs(mean).max())])
         scale[scale == 0] = 1
         x = (x - mean) / scale
-        variances, mixtures = scipy.linalg.eigh(x @ x.T)
-        count = min(_MODES, max(4, _BASIS_VALUES // width), int(np.sum(variances > 1e-8 * max(variances[-1], 1))))
-        lengths, mixtures = np.sqrt(variances[::-1][:count]), mixtures[:, ::-1][:, :count]
-        modes = (mixtures.T @ x / lengths[:, None]).astype(np.float32)
-        spreads = np.hypot(lengths / math.sqrt(len(x)), _FAINT * math.sqrt(width if space else 1))
+        basis = POD(None, x, min(_MODES, max(4, _BASIS_VALUES // width)), _UNSEEN)
+        modes, spreads = (
+            basis.modes.astype(np.float32),
+            np.hypot(basis.deviations, _FAINT * math.sqrt(width if space else 1)),
+        )
         shape = cls(mean, scale, modes, spreads, _neighbours(space), np.full(3, np.inf))
         if len(measured) >= _FEWEST_MEASURED and width > 1:
             distances = shape.distances(values[np.sort(measured[:_MEASURED])])
             largest = np.vstack([distances, shape.distances(values[np.sort(fitted)])]).max(axis=0)
-            shape.fences[:] = np.maximum(_fence(distances), 1.25 * largest + _FAINT)
+            shape.fences[:] = np.maximum(_threshold(distances), 1.25 * largest + _FAINT)
         return shape
 
     def distances(self, values: np.ndarray) -> np.ndarray:
@@ -127,9 +130,10 @@ class Guard:
     extent: Extent
     shape: Shape
 
-    def warnings(self, inputs: np.ndarray) -> list[str]:
+    def warnings(self, inputs: np.ndarray, shapes: bool) -> list[str]:
+        """Of values out of range and, with `shapes`, of new shapes or combinations, which take longer to find."""
         values, field = inputs[:, self.columns], not self.names
-        sentences, unlike = [], self.shape.unlike(values)
+        sentences, unlike = [], self.shape.unlike(values) if shapes else np.zeros(len(values), bool)
         for k, rows, text in self.extent.findings(values, field):
             sentences.append(_sentence(rows, len(values), f"{self.label if field else self.names[k]} {text}"))
             unlike[rows] = False
@@ -148,15 +152,15 @@ def _sentence(rows: np.ndarray, total: int, text: str) -> str:
     return f"In sample {rows[0]}, {text}.{others} The prediction and its error bound may be far off."
 
 
-def _fence(values: np.ndarray) -> np.ndarray:
+def _threshold(values: np.ndarray) -> np.ndarray:
     """For each column, a value that new rows hardly ever exceed."""
-    fence, wide = values.max(axis=0) + _margin(values), _spans_decades(values)
+    threshold, wide = values.max(axis=0) + _margin(values), _spans_decades(values)
     logs = np.log(np.where(wide, values, 1))
-    return np.where(wide, np.maximum(fence, np.exp((logs.max(axis=0) + _margin(logs)).clip(max=700))), fence)
+    return np.where(wide, np.maximum(threshold, np.exp((logs.max(axis=0) + _margin(logs)).clip(max=700))), threshold)
 
 
 def _margin(values: np.ndarray) -> np.ndarray:
-    """How far above each column's largest value a fence must be: far for a long tail, few rows or many columns."""
+    """How far above each column's largest value a threshold must be: far for a long tail, few rows or many columns."""
     count, columns = values.shape
     top, tail = values.max(axis=0), np.quantile(values, 0.8, axis=0)
     return np.maximum(1.5 * (top - tail), np.ptp(values, axis=0) * (0.1 + (10 + 5 * math.log(columns)) / count))
@@ -172,7 +176,7 @@ def _summaries(values: np.ndarray, field: bool) -> tuple[np.ndarray, np.ndarray,
     if not field:
         values = np.asarray(values, np.float64)
         return values, values, np.abs(values)
-    rows = np.concatenate([np.stack([x.min(axis=1), x.max(axis=1), _rms(x)], axis=1) for x in _chunks(values)])
+    rows = np.stack([values.min(axis=1), values.max(axis=1), _rms(values)], axis=1)
     return rows[:, :1], rows[:, 1:2], rows[:, 2:]
 
 
@@ -182,13 +186,15 @@ def _chunks(values: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _rms(x: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", x, x) / max(1, x.shape[1]))
+    return np.sqrt(np.einsum("ij,ij->i", x, x, dtype=np.float64) / max(1, x.shape[1]))
 
 
 def _neighbours(space: FESpace | None) -> np.ndarray:
     components = getattr(space, "components", 1)  # a NodeSet has none
     if space is None or space.dim == components:
         return np.empty(0, np.int32)
+    from scipy.spatial import KDTree  # slow to import, and of no use in prediction
+
     nodes = space.nodes[::components]
     nearest = KDTree(nodes).query(nodes, k=2)[1][:, 1]
     return (nearest[:, None] * components + np.arange(components)).ravel().astype(np.int32)

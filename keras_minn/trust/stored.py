@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem import Dataset
-from fem.checks import real_array
 from fem.formats import npz
 
-from ..report import load_model, read_report
+from ..folder.reading import load_model, read_report
+from ..surrogate.surrogate import checked_inputs, predict
 from .bound import Calibration, conformal_rank
 from .novelty import Extent, Guard, Shape
 
@@ -35,22 +35,16 @@ class Trust:
         if self._calibration is None:
             # The first release stored no errors, so its model is run on its test samples.
             conformal_rank(len(self._test), coverage)
-            from ..export import predict
-
             self._calibration = Calibration.of(self._test, predict(load_model(self._folder), self._test.inputs))
         return self._calibration.bound(self._test.output_space, predictions, coverage)
 
     def unusual(self, inputs: ArrayLike) -> list[str]:
         """Warnings, as sentences, about rows of `inputs` that lie far outside the training data."""
-        if not self._guards:
-            return []
-        values, width = np.atleast_2d(real_array(inputs, "The inputs")), self._guards[-1].columns.stop
-        if values.ndim != 2 or values.shape[1] != width or not len(values):
-            raise ValueError(f"Expected the model's inputs, of shape (samples, {width}); received {values.shape}.")
-        if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
-            raise ValueError(f"Sample {bad[0]} of the inputs holds NaN or infinity. Remove or recompute it.")
+        return self._warnings(checked_inputs(inputs, self._guards[-1].columns.stop), True) if self._guards else []
+
+    def _warnings(self, inputs: np.ndarray, shapes: bool) -> list[str]:
         with np.errstate(over="ignore", invalid="ignore"):
-            sentences = [sentence for guard in self._guards for sentence in guard.warnings(values)]
+            sentences = [sentence for guard in self._guards for sentence in guard.warnings(inputs, shapes)]
         if (more := len(sentences) - _MOST_WARNINGS) > 1:
             sentences[_MOST_WARNINGS:] = [f"{more} more of the inputs are far outside the training data."]
         return sentences

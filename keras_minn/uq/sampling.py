@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +10,8 @@ import joblib
 import numpy as np
 from scipy.special import stdtrit
 from tqdm import tqdm
+
+from ..surrogate.surrogate import predict, twin_of
 
 Sampler = Callable[[int, int], Any]
 
@@ -55,7 +58,8 @@ def monte_carlo(
 
     Args:
         sampler: ``sampler(n, seed)`` draws `n` inputs, as a problem's ``sample`` does.
-        model: maps a batch of inputs to a batch of outputs: a Keras model, or any function.
+        model: maps a batch of inputs to a batch of outputs: a `Surrogate`, a Keras model, or any function. A model
+            from `fit_surrogate` runs in the compiled kernels.
         quantity: maps a batch of outputs to a number, or an array, for each sample.
         samples: how many inputs to draw.
         seed: with `batch_size`, fixes the draws, whatever the number of `jobs`.
@@ -66,7 +70,7 @@ def monte_carlo(
     for name, value, least in (("samples", samples, 2), ("batch_size", batch_size, 1), ("seed", seed, 0)):
         if not isinstance(value, Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    values, done = [], 0
+    values, done, model = [], 0, partial(predict, model) if twin_of(model) else model
     with tqdm(total=samples, unit="sample", leave=False, disable=None if progress else True) as bar:
         for size, inputs in _batches(sampler, samples, seed, batch_size, jobs):
             # A copy: a quantity that slices the outputs would otherwise keep each batch alive.

@@ -15,8 +15,8 @@ import pytest
 
 import fem
 from keras_minn.cli import main
-from keras_minn.models.surrogate import Fit
 from keras_minn.report import read_report
+from keras_minn.surrogate.fit import Fit
 
 MESH = fem.Mesh.grid(10, 8)
 ORDER = np.random.default_rng(0).permutation(80)
@@ -46,7 +46,7 @@ def exact_surrogate(dataset, time_budget, seed, verbose, checkpoint=None, upkeep
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("keras_minn.models.surrogate.train_surrogate", exact_surrogate)
+        patch.setattr("keras_minn.surrogate.fit.train_surrogate", exact_surrogate)
         assert main(["train", *write_files(folder), "--out", str(folder / "out"), "--quiet"]) == 0
     return folder / "out"
 
@@ -100,7 +100,7 @@ def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
         checkpoint.write_text("state")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("keras_minn.models.surrogate.train_surrogate", surrogate)
+    monkeypatch.setattr("keras_minn.surrogate.fit.train_surrogate", surrogate)
     command = ["train", *write_files(Path()), "--out", "out"]
     assert "--resume" in refused(*command, status=130)
     assert "unfinished" in refused(*command)
@@ -116,7 +116,7 @@ def test_training_survives_a_kill_and_ctrl_c():
     script = """
 import sys
 from keras_minn import cli
-from keras_minn.training import checkpoint
+from keras_minn import checkpoint
 checkpoint.LEAST_SECONDS = 0.3
 sys.exit(cli.main())
 """

@@ -53,7 +53,7 @@ def test_a_faithful_run_on_a_given_mesh_has_no_aids(run, tmp_path):
 def test_the_automatic_surrogate_gets_the_training_samples_only(tmp_path, monkeypatch, options, budget):
     calls, facts = [], {"chosen": "a family", "candidates": [{"seconds": 1e6}]}
     fit = SimpleNamespace(model=None, history={}, details=facts)
-    monkeypatch.setattr("keras_minn.models.surrogate.train_surrogate", lambda *given: calls.append(given) or fit)
+    monkeypatch.setattr("keras_minn.surrogate.fit.train_surrogate", lambda *given: calls.append(given) or fit)
     monkeypatch.setattr("keras_minn.experiments.run.write_results", lambda *given: given)
     written = run_experiment("advection", tmp_path / "out", model="auto", quick=True, seed=3, verbose=0, **options)
     _, _, train, test, _, seconds, details, *_ = written

@@ -9,6 +9,8 @@ import tensorflow as tf
 
 import fem
 import keras_minn as minn
+from keras_minn.experiments.fno import build_fno
+from keras_minn.experiments.pod_deeponet import build_pod_deeponet
 from keras_minn.export import export_onnx, export_saved_model
 from keras_minn.export.frozen import Frozen, call
 from keras_minn.layers.dirichlet import Dirichlet
@@ -17,9 +19,7 @@ from keras_minn.layers.logarithm import Logarithm
 from keras_minn.layers.mesh_conv import MeshConv
 from keras_minn.layers.mesh_unet import MeshUNet
 from keras_minn.layers.pod import PODCorrection, PODEncoder
-from keras_minn.models.fno import build_fno
-from keras_minn.models.pod_deeponet import build_pod_deeponet
-from keras_minn.pod import POD
+from keras_minn.numerics.pod import POD
 
 pytest.importorskip("tf2onnx")
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import fem
 import keras_minn as minn
-from keras_minn.sparse.levels import Levels, mesh_graph
-from keras_minn.sparse.stencil import Stencil
+from keras_minn.domain.levels import Levels, mesh_graph
+from keras_minn.domain.stencil import Stencil
 
 
 def jittered(n, seed=0):

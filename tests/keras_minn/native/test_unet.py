@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from keras_minn.native.layout import unet_program
 
 import fem
 from keras_minn import MeshUNet
-from keras_minn.native.unet.layout import unet_program
-from keras_minn.native.unet.machine import Machine
-from keras_minn.native.unet.program import Program
+from keras_minn.native.program import Program
+from keras_minn.native.trainer import Machine
 
 
 @pytest.mark.parametrize(("d", "count"), [(1, 61), (2, 151), (3, 110)])

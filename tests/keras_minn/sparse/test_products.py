@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from keras_minn.sparse.pattern import Pattern, spatial_order
+from keras_minn.domain.pattern import Pattern, spatial_order
 from keras_minn.sparse.reference import SparseProduct
 from keras_minn.sparse.tiles import TileProduct
 

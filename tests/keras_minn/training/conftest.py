@@ -5,7 +5,12 @@ import runpy
 import pytest
 
 # Imported once, by a server that then forks each process. Nothing here starts TensorFlow's threads.
-PRELOADED = ["keras_minn.experiments.run", "keras_minn.native.network", "keras_minn.training.compact", "pytest"]
+PRELOADED = [
+    "keras_minn.experiments.run",
+    "keras_minn.training.native_objective",
+    "keras_minn.training.compact",
+    "pytest",
+]
 
 
 @pytest.fixture

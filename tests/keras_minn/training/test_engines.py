@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from keras_minn.training.checkpoint import Checkpoint
+from keras_minn.checkpoint import Checkpoint
 from keras_minn.training.compact import CompactEngine
 from keras_minn.training.descent import Descent
 from keras_minn.training.line_search import wolfe

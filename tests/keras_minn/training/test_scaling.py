@@ -14,8 +14,8 @@ import tensorflow as tf
 
 import fem
 import keras_minn as minn
+from keras_minn.checkpoint import Checkpoint
 from keras_minn.training import data, graph
-from keras_minn.training.checkpoint import Checkpoint
 
 SPACE = fem.FESpace(fem.Mesh.grid(5, 5))
 X = np.random.default_rng(0).standard_normal((37, SPACE.dim))  # an odd number, so shards are uneven

@@ -1,0 +1,114 @@
+"""The state of a run on disk, so that it can go on after a failure. Importing this loads no TensorFlow.
+
+A checkpoint is an uncompressed `.npz` file: a JSON header that holds the state, and the arrays that it refers to.
+"""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem.files import PathLike, atomic_file, clear_temporaries
+from fem.formats import npz
+from keras_minn import _arrays
+
+FORMAT = "keras-minn checkpoint"
+FORMAT_VERSION = 2  # it differs from 1 only in the state of `fit_surrogate`
+LEAST_SECONDS = 10.0
+MOST_SHARE = 0.02  # of the run's time
+
+_REMEDY = "to start again, delete it (on the command line, pass --overwrite without --resume)"
+
+
+class Checkpoint:
+    """One file for the state of one run. `identity` holds whatever must not change between its sittings."""
+
+    def __init__(self, path: PathLike, identity: Mapping[str, Any]) -> None:
+        self.path = Path(path)
+        self.identity = dict(identity)
+        self.version = FORMAT_VERSION  # of the state that `load` gave
+        self._next = time.monotonic() + LEAST_SECONDS
+        self._failing = False
+
+    def load(self) -> dict[str, Any] | None:
+        """The state last saved, or None if there is no file. Refuses the file of another run."""
+        clear_temporaries(self.path)
+        if self.path.is_dir():
+            raise IsADirectoryError(f"the checkpoint {self.path} is a folder; give the name of a file")
+        if not self.path.exists():
+            return None
+        try:
+            with npz.opened(self.path) as arrays:
+                stored = _arrays.nest(arrays)
+            if (refusal := self._refusal(stored)) is None:
+                self.version = stored["format_version"]
+                return dict(stored["state"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{self.path} is damaged, or is not a keras-minn checkpoint; {_REMEDY}") from error
+        raise ValueError(f"{self.path} {refusal}")
+
+    def save(self, state: Mapping[str, Any]) -> None:
+        """Replace the file by `state`: nested dicts and lists of JSON values and arrays.
+
+        A failure to write only warns, since the run is worth more than its checkpoint. The earlier file then stays.
+        """
+        started = time.monotonic()
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "identity": self.identity}
+        arrays = _arrays.flatten(header | {"state": state})
+        try:
+            with atomic_file(self.path) as file:
+                np.savez(file, **arrays)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                message = f"cannot write the checkpoint {self.path} ({error.strerror or error}); training goes on"
+                warnings.warn(f"{message}, and will try again", RuntimeWarning, stacklevel=2)
+            self._failing = True
+        now = time.monotonic()
+        self._next = now + max(LEAST_SECONDS, (now - started) / MOST_SHARE)
+
+    def due(self) -> bool:
+        """Whether it is time to save. The longer saving takes, the more rarely it is."""
+        return time.monotonic() >= self._next
+
+    def _refusal(self, header: Any) -> str | None:
+        if header["format"] != FORMAT:
+            raise ValueError("another format")
+        if header["format_version"] > FORMAT_VERSION:
+            return (
+                f"has format version {header['format_version']}, but this release reads up to {FORMAT_VERSION}; "
+                "upgrade keras-minn"
+            )
+        if changes := differences(dict(header["identity"]), self.identity):
+            return f"belongs to another run ({changes}). Resume with the same settings and data, or, {_REMEDY}"
+        return None
+
+
+def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """What differs between two identities, in words: the first few things. Empty if nothing does."""
+    changes, now = [], json.loads(json.dumps(now, default=_arrays.number))  # as it would be read back
+    for key in {**now, **then}:
+        a, b = then.get(key), now.get(key)
+        old, new = json.dumps(a, sort_keys=True), json.dumps(b, sort_keys=True)
+        if isinstance(a, dict) and isinstance(b, dict):
+            changes.append(differences(a, b))
+        elif old != new and a != b:
+            legible = max(len(old), len(new)) < 30  # unlike a fingerprint
+            changes.append(f"{key} was {old} and is now {new}" if legible else f"not the same {key}")
+    return "; ".join([change for change in changes if change][:4])
+
+
+def fingerprint(*arrays: Any) -> str:
+    """A digest of the arrays' shapes, types and values. They are read in pieces, so they may be memory-mapped."""
+    digest = hashlib.sha256()
+    for array in map(np.atleast_1d, arrays):
+        digest.update(f"{array.dtype.str}{array.shape}".encode())
+        rows = max(1, (1 << 22) // max(array[:1].nbytes, 1))
+        for start in range(0, len(array), rows):
+            digest.update(array[start : start + rows].tobytes())
+    return digest.hexdigest()[:32]

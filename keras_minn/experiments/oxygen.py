@@ -1,0 +1,171 @@
+"""The paper's study: how the hypoxic share Q of a tissue depends on the density lambda of its vessels."""
+
+import pickle
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from scipy.stats import linregress
+from tqdm import tqdm
+
+import fem
+
+from ..surrogate.surrogate import twin_of
+from ..uq import Estimate, monte_carlo
+
+LEVEL = 0.99
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many values of lambda and samples of each, and likewise for the check against the solver."""
+
+    densities: int
+    samples: int
+    checked: tuple[float, ...]
+    solves: int
+
+
+FULL = Plan(densities=100, samples=1000, checked=(1, 3, 5.5, 8, 10), solves=500)
+QUICK = Plan(densities=10, samples=100, checked=(1, 5.5, 10), solves=50)
+
+
+@dataclass(frozen=True)
+class Study:
+    """`q` has the surrogate's samples of Q, a row for each of `densities`; `report` is their summary."""
+
+    densities: np.ndarray
+    q: np.ndarray
+    report: dict[str, Any]
+
+    def save(self, path: Path) -> None:
+        np.savez_compressed(path, densities=self.densities, q=self.q)
+
+
+def problem_of(folder: Path) -> Any:
+    """The oxygen problem that a result folder's model was trained on, recognised by solving a test sample."""
+    test = fem.Dataset.load(folder / "test.npz")
+    refusal = ValueError(f"{folder} is no surrogate of the oxygen problem; make one with `keras-minn run oxygen`")
+    try:
+        problem = fem.problems.OxygenTransfer(test.output_space.mesh)
+        solution = problem.solve(test.inputs[0])
+    except (ValueError, RuntimeError) as error:
+        raise refusal from error
+    if solution.shape != test.outputs[0].shape or not np.allclose(solution, test.outputs[0], atol=1e-4):
+        raise refusal
+    return problem
+
+
+def run_study(
+    problem: Any, model: Any, trained: dict[str, Any], plan: Plan, *, seed: int, jobs: int, progress: bool
+) -> Study:
+    """Sample Q through `model`, whose report is `trained`, and check it against the solver of `problem`."""
+    import tensorflow as tf
+
+    dtype = model.inputs[0].dtype
+    signature = [tf.TensorSpec((None, problem.input_space.dim), dtype)]
+    forward = twin_of(model) or tf.function(model, input_signature=signature)
+    workers, parcel = joblib.effective_n_jobs(jobs), pickle.dumps(problem)
+
+    def estimate(sampler: Callable, network: Callable, quantity: Callable, n: int, seed: int) -> Estimate:
+        waves = -(-n // (250 * workers))
+        size = -(-n // (waves * workers))  # so that every worker has the same share
+        return monte_carlo(sampler, network, quantity, n, seed=seed, batch_size=size, jobs=jobs, progress=False)
+
+    def by_surrogate(density: float, n: int, seed: int) -> Estimate:
+        return estimate(partial(_inputs, parcel, density, dtype), forward, problem.hypoxic_fraction, n, seed)
+
+    def by_solver(density: float, n: int, seed: int) -> Estimate:
+        return estimate(partial(_solved, parcel, density), np.asarray, np.asarray, n, seed)
+
+    # Starting the workers and tracing the model would otherwise be charged to whichever side came first.
+    for warm_up in (by_solver, by_surrogate):
+        warm_up(1, 2 * workers, 0)
+
+    densities = np.linspace(1, 10, plan.densities)
+    seeds = iter(np.random.default_rng(seed).choice(2**31 - 1, plan.densities + len(plan.checked), False))
+    bar = partial(tqdm, unit="lambda", disable=not progress)
+    start = time.perf_counter()
+    estimates = [by_surrogate(value, plan.samples, next(seeds)) for value in bar(densities, "surrogate")]
+    seconds = time.perf_counter() - start
+
+    checks, solving = [], []
+    for value, shared_seed in zip(bar(plan.checked, "solver"), seeds, strict=True):
+        start = time.perf_counter()
+        truth = by_solver(value, plan.solves, shared_seed)
+        solving.append((time.perf_counter() - start) / plan.solves)
+        checks.append(_compare(value, by_surrogate(value, plan.solves, shared_seed), truth))
+    per_solve = np.interp(densities, plan.checked, solving).mean()
+
+    means, samples = np.array([each.mean for each in estimates]), plan.densities * plan.samples
+    snapshots = trained["train_samples"] * per_solve
+    report = {
+        "seed": seed,
+        "samples": samples,
+        "nodes": problem.output_space.dim,
+        "surrogate_test_error": trained["test_error"],
+        "line": fit_line(densities, means),
+        "times": {
+            "workers": workers,
+            "surrogate": seconds,
+            "training": trained["seconds"],
+            "training_data_extrapolated": snapshots,
+            "surrogate_with_training": seconds + trained["seconds"] + snapshots,
+            "solver_extrapolated": samples * per_solve,
+            "timed_solves": plan.solves * len(plan.checked),
+        },
+        "level": LEVEL,
+        "checks": checks,
+        "lambda": densities,
+        "mean": means,
+        "band": [each.band(LEVEL) for each in estimates],
+    }
+    return Study(densities, np.array([each.values for each in estimates]), report)
+
+
+def fit_line(densities: np.ndarray, means: np.ndarray) -> dict[str, float] | None:
+    """The least-squares line through the logarithms of the positive `means`; None if under three are."""
+    used = means > 0
+    if used.sum() < 3 or np.ptp(means[used]) == 0:
+        return None
+    line = linregress(densities[used], np.log(means[used]))
+    return {
+        "slope": line.slope,
+        "intercept": line.intercept,
+        "r_squared": line.rvalue**2,
+        "points": used.sum(),
+    }
+
+
+def _compare(density: float, surrogate: Estimate, solver: Estimate) -> dict[str, Any]:
+    # Both saw the same inputs, so the difference shows the surrogate's bias with little sampling noise.
+    bias = Estimate(surrogate.values - solver.values)
+    return {
+        "lambda": density,
+        "samples": len(solver.values),
+        "surrogate_mean": surrogate.mean,
+        "solver_mean": solver.mean,
+        "solver_band": solver.band(LEVEL),
+        "bias": bias.mean,
+        "bias_band": bias.band(LEVEL),
+    }
+
+
+@lru_cache(maxsize=1)
+def _unpacked(parcel: bytes) -> Any:
+    """The problem that `run_study` sent, kept between batches so that no side pays for its set-up again."""
+    return pickle.loads(parcel)
+
+
+def _inputs(parcel: bytes, density: float, dtype: str, n: int, seed: int) -> np.ndarray:
+    return _unpacked(parcel).sample(n, seed, density=density).astype(dtype)
+
+
+def _solved(parcel: bytes, density: float, n: int, seed: int) -> np.ndarray:
+    problem = _unpacked(parcel)
+    return problem.hypoxic_fraction(problem.solve(problem.sample(n, seed, density=density)))

@@ -1,0 +1,1 @@
+"""Result folders on disk: recognise, reserve, write and open them. Importing this loads no TensorFlow."""

@@ -1,0 +1,81 @@
+"""Recognise a result folder, and open its report and its Keras model."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import keras
+
+FORMAT = "keras-minn results"
+FORMAT_VERSION = 1
+CHECKPOINT = "keras-minn-checkpoint"
+GRAPH = "surrogate.npz"
+
+
+def read_report(folder: str | Path) -> dict[str, Any]:
+    """The contents of a result folder's ``report.json``."""
+    path = Path(folder) / "report.json"
+    remedy = "give the folder that `keras-minn run` or `keras-minn train` wrote"
+    if not path.is_file():
+        if checkpoints(path.parent):
+            raise FileNotFoundError(f"{folder} holds an unfinished run; finish it by the same command with --resume")
+        cause = "it has no report.json" if path.parent.exists() else "it does not exist"
+        raise FileNotFoundError(f"{folder} is not a result folder ({cause}); {remedy}")
+    try:
+        report = json.loads(path.read_text(encoding="utf-8"))
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid JSON ({error}); {remedy}") from error
+    if not (
+        isinstance(report, dict)
+        and report.get("format") == FORMAT
+        and isinstance(report.get("format_version"), int)
+        and isinstance(report.get("files"), list)
+    ):
+        raise ValueError(f"{path} is not a keras-minn report; {remedy}")
+    if report["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{folder} has format version {report['format_version']}, but this release reads up to "
+            f"{FORMAT_VERSION}; upgrade keras-minn"
+        )
+    return report
+
+
+def checkpoints(folder: Path) -> list[Path]:
+    """The checkpoint, and any files named after it."""
+    return [*folder.glob(f"{CHECKPOINT}*"), *folder.glob(f".{CHECKPOINT}*")]
+
+
+def load_model(folder: str | Path) -> keras.Model:
+    """The model of a result folder, loaded in Keras's safe mode, which runs no code from the file."""
+    path = model_path(folder)
+
+    import keras
+
+    try:
+        return keras.saving.load_model(path, compile=False, safe_mode=True)
+    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
+        cause = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
+        raise ValueError(f"cannot load {path} ({cause}); restore the file, or train again") from error
+
+
+def model_path(folder: str | Path) -> Path:
+    """The model file of a result folder, after the checks that need no TensorFlow."""
+    read_report(folder)
+    path = Path(folder) / "model.keras"
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{folder} has no model.keras; give the folder that `keras-minn run` or `keras-minn train` wrote"
+        )
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is damaged or cut short; restore the file, or train again")
+    return path
+
+
+def model_identity(path: Path) -> str:
+    """The checksums of the parts of a `.keras` file, which change when another model is saved over it."""
+    with zipfile.ZipFile(path) as archive:
+        return " ".join(f"{member.CRC:08x}" for member in archive.infolist())

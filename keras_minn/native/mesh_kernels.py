@@ -1,0 +1,184 @@
+"""Products, gradients and the loss for one chunk of samples.
+
+Activations are flat arrays with a row of `width` samples per node; `width` is a multiple of `STEP`. Vectors run
+along the samples. Weights come as blocks of `HEIGHT` rows (see `domain.blocks`), so that each value loaded serves
+four outputs. An activation array has one spare row, which takes what the last block's missing rows produce.
+"""
+
+import numpy as np
+
+from keras_minn.native.compiler import kernel
+from keras_minn.native.simd import LANES, fill, fma, leak, load, spread, store, sums, total
+
+HEIGHT = 4
+STEP = 2 * LANES
+Array = np.ndarray
+
+
+@kernel()
+def pack(weights: Array, source: Array, packed: Array, first: int, last: int) -> None:
+    for k in range(first, last):
+        packed[k] = weights[np.uint32(source[k])] if source[k] >= 0 else 0
+
+
+@kernel()
+def unpack(packed: Array, source: Array, gradient: Array, first: int, last: int) -> None:
+    """Add up the threads' blocked gradients, a row each, in the order of the weight vector."""
+    for k in range(first, last):
+        if source[k] >= 0:
+            value = packed[0, k]
+            for thread in range(1, len(packed)):
+                value += packed[thread, k]
+            gradient[np.uint32(source[k])] = value
+
+
+@kernel()
+def product(
+    rows: Array,
+    starts: Array,
+    columns: Array,
+    packed: Array,
+    bias: Array,
+    x: Array,
+    y: Array,
+    width: int,
+    slope: float,
+    backward: bool,
+) -> None:
+    """Forward, `y = leaky(W x + bias)`. Backward, `y = (W x) * leaky'(y)`: activations become gradients."""
+    slopes, zero = fill(y, slope), fill(y, 0)
+    for g in range(len(rows)):
+        r0, r1, r2, r3 = rows[g, 0], rows[g, 1], rows[g, 2], rows[g, 3]
+        for s in range(0, width, STEP):
+            a0 = a1 = a2 = a3 = zero
+            if not backward:
+                a0, a1, a2, a3 = spread(bias, r0), spread(bias, r1), spread(bias, r2), spread(bias, r3)
+            b0, b1, b2, b3 = a0, a1, a2, a3
+            for k in range(starts[g], starts[g + 1]):
+                at = columns[np.uint64(k)] * width + s
+                u, v = load(x, at), load(x, at + LANES)
+                w = spread(packed, 4 * k)
+                a0, b0 = fma(w, u, a0), fma(w, v, b0)
+                w = spread(packed, 4 * k + 1)
+                a1, b1 = fma(w, u, a1), fma(w, v, b1)
+                w = spread(packed, 4 * k + 2)
+                a2, b2 = fma(w, u, a2), fma(w, v, b2)
+                w = spread(packed, 4 * k + 3)
+                a3, b3 = fma(w, u, a3), fma(w, v, b3)
+            for row, a, b in ((r0, a0, b0), (r1, a1, b1), (r2, a2, b2), (r3, a3, b3)):
+                at = row * width + s
+                store(y, at, leak(a, load(y, at) if backward else a, slopes))
+                store(y, at + LANES, leak(b, load(y, at + LANES) if backward else b, slopes))
+
+
+@kernel()
+def weight_gradient(
+    rows: Array,
+    starts: Array,
+    columns: Array,
+    x: Array,
+    upstream: Array,
+    width: int,
+    packed: Array,
+    add: bool,
+) -> None:
+    """`packed (+)= upstream x'` on the blocks, two columns at a time."""
+    zero = fill(x, 0)
+    pair = np.zeros(LANES, x.dtype)
+    for g in range(len(rows)):
+        r0, r1, r2, r3 = rows[g, 0] * width, rows[g, 1] * width, rows[g, 2] * width, rows[g, 3] * width
+        stop = starts[g + 1]
+        for k in range(starts[g], stop, 2):
+            c0, c1 = columns[np.uint64(k)] * width, columns[np.uint64(min(k + 1, stop - 1))] * width
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero
+            for s in range(0, width, LANES):
+                u, v = load(x, c0 + s), load(x, c1 + s)
+                d = load(upstream, r0 + s)
+                a0, b0 = fma(d, u, a0), fma(d, v, b0)
+                d = load(upstream, r1 + s)
+                a1, b1 = fma(d, u, a1), fma(d, v, b1)
+                d = load(upstream, r2 + s)
+                a2, b2 = fma(d, u, a2), fma(d, v, b2)
+                d = load(upstream, r3 + s)
+                a3, b3 = fma(d, u, a3), fma(d, v, b3)
+            result = sums((a0, a1, a2, a3, b0, b1, b2, b3))
+            if k + 1 < stop:
+                store(packed, 4 * k, result + load(packed, 4 * k) if add else result)
+            else:
+                store(pair, 0, result)
+                for r in range(4):
+                    packed[4 * k + r] = packed[4 * k + r] + pair[r] if add else pair[r]
+
+
+@kernel()
+def bias_gradient(upstream: Array, width: int, gradient: Array, add: bool) -> None:
+    zero = fill(upstream, 0)
+    whole = len(gradient) // LANES * LANES
+    for i in range(0, whole, LANES):
+        a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = zero
+        for at in range(i * width, (i + 1) * width, LANES):
+            a0, a1 = a0 + load(upstream, at), a1 + load(upstream, at + width)
+            a2, a3 = a2 + load(upstream, at + 2 * width), a3 + load(upstream, at + 3 * width)
+            a4, a5 = a4 + load(upstream, at + 4 * width), a5 + load(upstream, at + 5 * width)
+            a6, a7 = a6 + load(upstream, at + 6 * width), a7 + load(upstream, at + 7 * width)
+        result = sums((a0, a1, a2, a3, a4, a5, a6, a7))
+        store(gradient, i, result + load(gradient, i) if add else result)
+    for i in range(whole, len(gradient)):
+        a0 = zero
+        for at in range(i * width, (i + 1) * width, LANES):
+            a0 = a0 + load(upstream, at)
+        gradient[i] = gradient[i] + total(a0) if add else total(a0)
+
+
+@kernel()
+def activate(y: Array, bias: Array, nodes: int, width: int, slope: float) -> None:
+    slopes = fill(y, slope)
+    for i in range(nodes):
+        for at in range(i * width, (i + 1) * width, LANES):
+            value = load(y, at) + spread(bias, i)
+            store(y, at, leak(value, value, slopes))
+
+
+@kernel()
+def mask(upstream: Array, y: Array, count: int, slope: float) -> None:
+    """`y = upstream * leaky'(y)`."""
+    slopes = fill(y, slope)
+    for at in range(0, count, LANES):
+        store(y, at, leak(load(upstream, at), load(y, at), slopes))
+
+
+@kernel()
+def quadratic_loss(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    needed: Array,
+    target: Array,
+    shares: Array,
+    y: Array,
+    error: Array,
+    width: int,
+    slope: float,
+) -> float:
+    """The sum over samples of `share * e' A e`, where `e = y - target`. `y` becomes the gradient before `leaky`.
+
+    Rows up to `i` use the errors of the first `needed[i]` nodes, so each error is formed while it is in cache.
+    """
+    slopes, zero, two = fill(y, slope), fill(y, 0), fill(y, 2)
+    loss, formed, partial = 0.0, 0, zero
+    for i in range(len(needed)):
+        for at in range(formed * width, needed[i] * width, LANES):
+            store(error, at, load(y, at) - load(target, at))
+        formed = needed[i]
+        for s in range(0, width, STEP):
+            a = b = zero
+            for k in range(starts[i], starts[i + 1]):
+                w, at = spread(values, k), columns[np.uint64(k)] * width + s
+                a, b = fma(w, load(error, at), a), fma(w, load(error, at + LANES), b)
+            a, b, at = a * load(shares, s), b * load(shares, s + LANES), i * width + s
+            partial = partial + fma(a, load(error, at), b * load(error, at + LANES))
+            store(y, at, leak(a * two, load(y, at), slopes))
+            store(y, at + LANES, leak(b * two, load(y, at + LANES), slopes))
+        if i % 8 == 7:  # short float32 sums keep the loss smooth enough for a line search
+            loss, partial = loss + total(partial), zero
+    return loss + total(partial)

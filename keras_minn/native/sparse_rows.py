@@ -1,0 +1,61 @@
+"""The product of a fixed sparse matrix with each of some samples."""
+
+import numpy as np
+from scipy import sparse
+
+from keras_minn.native.compiler import kernel
+from keras_minn.native.simd import LANES, fill, fma, load, spread, store
+
+Array = np.ndarray
+_FEWEST = 3  # samples, for the vectors to repay turning them
+
+
+class SparseRows:
+    """Calling it maps float32 rows `x` to `x @ matrix.T`."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self._rows = matrix.shape[0]
+        self._matrix = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(np.float32)
+
+    def __call__(self, x: Array) -> Array:
+        y = np.empty((len(x), self._rows), np.float32)
+        if len(x) < _FEWEST:
+            for sample in range(len(x)):
+                self.into(x[sample], y[sample : sample + 1], self._rows)
+        else:
+            _side_by_side(*self._matrix, x, y, np.empty(LANES * (x.shape[1] + 1), np.float32))
+        return y
+
+    def into(self, x: Array, y: Array, count: int) -> None:
+        """The product with one sample, written to the leading `count` columns of `y`, row after row."""
+        _alone(*self._matrix, x, y, count)
+
+
+@kernel("iif fm n")
+def _alone(starts: Array, columns: Array, values: Array, x: Array, y: Array, count: int) -> None:
+    for row in range(len(y)):
+        for j in range(count):
+            total, i = np.float32(0), np.uint64(row * count + j)
+            k, end = np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)])
+            while k < end:
+                total += values[k] * x[np.uint32(columns[k])]
+                k += np.uint64(1)
+            y[row, j] = total
+
+
+@kernel("iif mm f")
+def _side_by_side(starts: Array, columns: Array, values: Array, x: Array, y: Array, turned: Array) -> None:
+    """A vector holds one value of several samples. The last vector of `turned` takes each result."""
+    result, zero = LANES * x.shape[1], fill(turned, 0)
+    for first in range(0, len(x), LANES):
+        count = min(LANES, len(x) - first)
+        for j in range(x.shape[1]):
+            for lane in range(LANES):
+                turned[np.uint64(LANES * j + lane)] = x[np.uint64(first + min(lane, count - 1)), j]
+        for i in range(y.shape[1]):
+            total = zero
+            for k in range(starts[i], starts[i + 1]):
+                total = fma(spread(values, k), load(turned, LANES * columns[np.uint64(k)]), total)
+            store(turned, result, total)
+            for lane in range(count):
+                y[np.uint64(first + lane), i] = turned[np.uint64(result + lane)]

@@ -1,0 +1,94 @@
+"""A program's weights and working memory, and the threads that train it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from keras_minn.native.backward import backward, transpose
+from keras_minn.native.forward import forward
+from keras_minn.native.program import Program
+from keras_minn.native.soap import Soap
+from keras_minn.native.team import Team, aligned
+
+_CLIP = 2.0  # times the recent size of the gradient
+_RECENT = 0.05  # the weight of a step in that size, which so follows the last twenty
+_AVERAGE_EVERY = 4  # steps
+_AVERAGED = 1 / 20  # about this last share of the steps makes up the running average
+
+
+class Worker:
+    """One thread's activations. Fill `input`, call `forward`, fill `upstream`, call `backward`."""
+
+    def __init__(self, program: Program, instructions: tuple[np.ndarray, ...]) -> None:
+        self._instructions, (self._x, *self._scratch) = instructions, program.memory()
+        self._dx, self.gradient = aligned(program.gradient_count, np.float32), aligned(program.weight_count, np.float32)
+        self.input, self.output = (value.of(self._x, value.at) for value in (program.input, program.output))
+        self.upstream = program.output.of(self._dx, program.output.gradient)
+
+    def forward(self, weights: np.ndarray) -> np.ndarray:
+        forward(*self._instructions, weights, self._x, *self._scratch)
+        return self.output
+
+    def backward(self, transposed: np.ndarray) -> None:
+        backward(*self._instructions, transposed, self._x, self._dx, *self._scratch, self.gradient)
+
+
+class Trainer:
+    """Trains `weights`, and keeps their running `average`, which is the better predictor."""
+
+    def __init__(self, program: Program, threads: int, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self.team = Team(threads)
+        instructions = program.table(), *program.stencils()
+        self.workers = [Worker(program, instructions) for _ in range(self.team.size)]
+        self.weights, self.average, self._transposed = (aligned(program.weight_count, np.float32) for _ in range(3))
+        kernels = [weight for weight in program.weights.values() if weight.kind == "kernel"]
+        for weight in kernels:
+            filters, width, _ = weight.shape
+            weight.of(self.weights)[:] = rng.normal(0, weight.gain / np.sqrt(filters * width), weight.shape)
+        self.average[:] = self.weights
+        self._blocks = np.array(
+            [(w.at + k * w.shape[1] * w.shape[2], *w.shape[1:]) for w in kernels for k in range(w.shape[0])]
+        )
+        self.optimizer = Soap(program, self.team.size)
+        self.steps, self._usual = 0, np.inf
+
+    def step(self, loss: Callable[[int, Worker, np.ndarray], float], count: int, rate: float, decay: float) -> float:
+        """One update from `count` passes, and their mean loss. `loss(k, worker, weights)` does pass `k` forward."""
+        transpose(self._blocks, self.weights, self._transposed)
+
+        def differentiate(member: int) -> float:
+            worker, total = self.workers[member], 0.0
+            worker.gradient[:] = 0
+            for k in range(member, count, self.team.size):
+                total += loss(k, worker, self.weights)
+                worker.backward(self._transposed)
+            return total
+
+        total = sum(self.team.run(differentiate))
+        gradient = self.workers[0].gradient
+        for worker in self.workers[1:]:
+            gradient += worker.gradient
+        size = float(np.sqrt(np.einsum("i,i->", gradient, gradient)))
+        if 0 < size < np.inf:
+            allowed = min(size, _CLIP * self._usual)
+            self._usual = allowed if not self.steps else (1 - _RECENT) * self._usual + _RECENT * allowed
+            self.steps += 1
+            clip = allowed / size / count
+            self.team.run(lambda m: self.optimizer.step(m, self.steps, self.weights, gradient, rate, decay, clip))
+            if self.steps % _AVERAGE_EVERY == 0:
+                share = _AVERAGE_EVERY / (_AVERAGE_EVERY + _AVERAGED * self.steps)
+                self.average += np.float32(share) * (self.weights - self.average)
+        return total / count
+
+    def state(self) -> dict[str, Any]:
+        return {"steps": self.steps, "usual": self._usual, **self._arrays()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.steps, self._usual = state["steps"], state["usual"]
+        for name, array in self._arrays().items():
+            array[:] = state[name]
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {"weights": self.weights, "average": self.average, **self.optimizer.state}

@@ -1,1 +1,0 @@
-"""Training of a mesh U-net in compiled code, a sample at a time so that its activations stay in cache."""

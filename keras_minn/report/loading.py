@@ -1,0 +1,65 @@
+"""Open a result folder's surrogate for prediction."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import native
+from ..folder.reading import GRAPH, load_model, model_identity, model_path, read_report
+from ..native.predictor import Predictor
+from ..networks.graph import Apply, in_order
+from ..networks.storage import read_graph
+from ..surrogate.surrogate import Surrogate, pair, predict
+from ..trust import Trust, read_trust
+
+if TYPE_CHECKING:
+    import keras
+
+
+def load(folder: str | Path) -> Surrogate:
+    """The surrogate in a folder that `keras-minn train`, `run` or `write_results` wrote.
+
+    An automatic surrogate runs on NumPy, SciPy and Numba, and imports no TensorFlow. Any other model, one from an
+    older release, or one that was saved over `model.keras`, runs through Keras. No code in the folder is executed.
+    """
+    return open_surrogate(Path(folder), read_trust(folder))
+
+
+def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[], None] = lambda: None) -> Surrogate:
+    """Without `trust`, it gives no warnings. `before_keras` is called if TensorFlow is about to be imported."""
+    inspect = partial(_warn, trust) if trust else None
+    if predictor := _predictor(folder):
+        return Surrogate(predictor, predictor.widths[0], partial(_keras_twin, predictor), inspect)
+    model_path(folder)
+    before_keras()
+    model = load_model(folder)
+    width = read_report(folder).get("input_width") or model.inputs[0].shape[-1]
+    return Surrogate(partial(predict, model), width, partial(load_model, folder.resolve()), inspect)
+
+
+def _predictor(folder: Path) -> Predictor | None:
+    read_report(folder)
+    if not (folder / GRAPH).is_file():
+        return None
+    last, twin = read_graph(folder / GRAPH)
+    if (folder / "model.keras").exists() and twin != model_identity(model_path(folder)):
+        return None
+    compiled = any(isinstance(operation, Apply) for operation in in_order(last))
+    return None if compiled and native.unavailable() else Predictor(last)
+
+
+def _keras_twin(predictor: Predictor) -> keras.Model:
+    from ..layers.from_graph import keras_model
+
+    return pair(keras_model(predictor.graph), predictor)
+
+
+def _warn(trust: Trust, inputs: np.ndarray) -> None:
+    for sentence in trust._warnings(inputs, shapes=False):
+        warnings.warn(sentence, stacklevel=3)

@@ -1,0 +1,90 @@
+"""What a finished race tells its user: what was tried, what was chosen, and why."""
+
+from typing import Any
+
+import numpy as np
+
+from keras_minn._words import percent
+from keras_minn.native.predictor import Predictor
+from keras_minn.stopping import Stop
+from keras_minn.surrogate import choice
+from keras_minn.surrogate.choice import Option
+from keras_minn.surrogate.race import Race
+
+
+def record(race: Race, chosen: Option, predictor: Predictor) -> tuple[dict[str, list[float]], dict[str, Any]]:
+    """The leading model's curves, and the details for a report."""
+    samples, scored = race.samples, race.scored
+    candidates = [
+        {
+            "family": entry.family.name,
+            "validation_error": entry.candidate.error if entry.candidate and entry.candidate in scored else None,
+            "seconds": round(entry.seconds, 2),
+            "rate": round(entry.rate, 1) or None,
+            "weight": chosen.shares.get(entry.candidate, 0.0) if entry.candidate else 0.0,
+            "note": entry.note,
+        }
+        for entry in race.entries
+    ]
+    rate, caveats = choice.measure_rate(predictor, samples.raw_inputs), []
+    if race.stop is Stop.TIME and all(len(candidate.curve) < 2 for candidate in scored):
+        caveats.append("the time ran out before any network was trained; give a larger time budget")
+    if chosen.rate < race.least_rate:
+        caveats.append(
+            f"no useful model reaches {race.least_rate:,.0f} predictions a second on this machine, so the quickest "
+            f"was chosen, at {chosen.rate:,.0f}; ask for a lower rate, or use a coarser mesh"
+        )
+    leader = max(chosen.shares, key=lambda candidate: (len(candidate.curve) > 1, chosen.shares[candidate]))
+    squares, error = np.array(leader.curve) ** 2, float(chosen.errors[-samples.plan.validation :].mean())
+    details = {
+        "chosen": describe(candidates),
+        "choice": _reason(race, chosen),
+        "candidates": candidates,
+        "caveats": caveats,
+        "rate": round(rate, 1),
+        "least_rate": race.least_rate or None,
+        "validation_samples": samples.plan.validation,
+        "validation_error": error,
+        "validation_loss": error**2,
+        "fixed_outputs": len(samples.fixed),
+        "logarithmic_inputs": int(np.count_nonzero(samples.plan.floors)),
+        "epochs": len(squares),
+        "best_epoch": int(squares[:, 2].argmin()) + 1,
+        "stop_reason": race.stop.sentence,
+        "stop_code": race.stop,
+    }
+    return {"loss": squares[:, 1].tolist(), "val_loss": squares[:, 2].tolist()}, details
+
+
+def describe(candidates: list[dict[str, Any]]) -> str:
+    """Name each family in the model once, by falling weight: one may have been trained from several starts."""
+    weights: dict[str, list[float]] = {}
+    for each in candidates:
+        if each["weight"]:
+            weights.setdefault(each["family"], []).append(each["weight"])
+    parts = []
+    for family, shares in sorted(weights.items(), key=lambda item: -sum(item[1])):
+        name = family if len(shares) == 1 else f"{len(shares)} runs of {family}"
+        parts.append(name if len(weights) == 1 else f"{name} ({sum(shares):.0%})")
+    return ("an average of " if sum(map(len, weights.values())) > 1 else "") + ", ".join(parts)
+
+
+def _reason(race: Race, chosen: Option) -> str:
+    """Why the chosen model won, against the most accurate single one besides it."""
+
+    def ratio(option: Option) -> float:
+        theirs, ours = option.compared(chosen)
+        return float(theirs.mean() / (ours.mean() or 1e-300))
+
+    others = [each for each in race.options() if len(each.shares) == 1 and each.shares != chosen.shares]
+    if not others:
+        return "No other model was tried."
+    rival = min(others, key=ratio)
+    theirs, ours = (percent(float(errors.mean())) for errors in rival.compared(chosen))
+    name = race.scored[next(iter(rival.shares))].family.name
+    figures = f"{ours} at {chosen.rate:,.0f} predictions a second, against {theirs} at {rival.rate:,.0f} for {name}"
+    if ratio(rival) >= 1:
+        return f"It had a lower validation error than any other single model: {figures}."
+    if rival.rate < race.least_rate:
+        return f"The most accurate model is slower than the {race.least_rate:,.0f} a second asked for: {figures}."
+    return f"No slower model was better by more than the validation noise and the margin for its cost: {figures}."

@@ -1,0 +1,239 @@
+"""Loss and gradient of a whole chain of layers, outside TensorFlow.
+
+The training data is transposed once, into chunks of a few dozen samples with a row per node. Each thread takes
+its chunks through every layer, the loss and back while they are in cache, so activation memory does not depend on
+the number of samples. Calling kernels layer by layer from TensorFlow would lose that to copies.
+Data that streams from disk is transposed anew for each evaluation, a chunk at a time.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fem.norms import squared_norms
+from keras_minn._memory import total_memory
+from keras_minn.layers.mesh_informed import MeshInformed
+from keras_minn.native import mesh_kernels
+from keras_minn.native.mesh_kernels import STEP
+from keras_minn.native.stages import DenseStage, MeshStage
+from keras_minn.native.team import Team, aligned, one_blas_thread, usable_cores
+from keras_minn.native.transpose import by_node
+from keras_minn.training.chain import Chain
+from keras_minn.training.objective import Objective
+
+MESH_WIDTH = 128
+# BLAS rearranges a dense kernel on every call, which wider chunks repay.
+DENSE_WIDTH = 256
+MOST_ACTIVATION_BYTES = 1 << 28
+# Weights times samples. A thread with less to do than this costs more than it saves.
+LEAST_WORK = 4_000_000
+
+
+@dataclass
+class _Chunk:
+    width: int
+    inputs: np.ndarray
+    targets: np.ndarray
+    shares: np.ndarray
+
+
+class _Workspace:
+    """One thread's activations."""
+
+    def __init__(self, chain: Chain, sizes: list[int], width: int) -> None:
+        self.values = [aligned((size + 1) * width, chain.dtype) for size in sizes[1:]]
+        self.slopes: dict[int, np.ndarray] = {}
+        self.spare = aligned((max(sizes[1:]) + 1) * width, chain.dtype)
+        self.biases = [aligned(size, chain.dtype) for size in sizes[1:]]
+
+
+class NativeObjective(Objective):
+    def __init__(
+        self, chain: Chain, x: np.ndarray, y: np.ndarray, batch: int | None = None, stream: bool = False
+    ) -> None:
+        layers = [link.layer for link in chain.links]
+        super().__init__([weight for layer in layers for weight in (layer.kernel, layer.bias) if weight is not None])
+        self.chain = chain
+        self.sizes = [x.shape[1], *(layer.units for layer in layers)]
+        item = self.dtype.itemsize
+
+        dense = sum(np.prod(layer.kernel.shape) for layer in layers if not isinstance(layer, MeshInformed))
+        affordable = MOST_ACTIVATION_BYTES // (2 * sum(self.sizes) * item) // STEP * STEP
+        self.width = min(DENSE_WIDTH if dense > 0.75 * self.size else MESH_WIDTH, max(affordable, STEP))
+        # Each thread has its own activations and its own copy of the gradient.
+        per_thread = (2 * sum(self.sizes) * self.width + 2 * self.size) * item
+        samples = min(batch or len(x), len(x))
+        worthwhile = min(-(-samples // STEP), samples * self.size // LEAST_WORK)
+        self.team = Team(min(usable_cores(), worthwhile, total_memory() // 4 // per_thread))
+        if batch:  # a mini-batch is one chunk of each thread's
+            self.width = -(-samples // (self.team.size * STEP)) * STEP
+        self.description = f"native kernels on {self.team.size} thread{'s' * (self.team.size > 1)}"
+
+        self.orders = _orders(layers, self.sizes)
+        self.stages: list[Any] = [
+            MeshStage(layer._pattern, inputs, outputs, layer is layers[0], self.team, chain.dtype)
+            if isinstance(layer, MeshInformed)
+            else DenseStage(len(inputs), len(outputs), self.team, chain.dtype)
+            for layer, (inputs, outputs) in zip(layers, pairwise(self.orders), strict=True)
+        ]
+        self.biases = [aligned(size + 1, chain.dtype) for size in self.sizes[1:]]
+        self.workspaces = [_Workspace(chain, self.sizes, self.width) for _ in range(self.team.size)]
+        self._prepare(x, y, stream)
+
+    def _prepare(self, x: np.ndarray, y: np.ndarray, stream: bool) -> None:
+        """Fold the output scaling into the norm and the targets, and transpose the data."""
+        chain, order = self.chain, self.orders[-1]
+        scaling = sparse.diags(np.broadcast_to(chain.after.scale if chain.after else 1.0, len(order)))
+        matrix = (scaling @ chain.matrix @ scaling).tocsr()[order][:, order]
+        matrix.sort_indices()
+        unit = matrix.diagonal().mean()
+        last_used = np.maximum(matrix.indices[np.maximum(matrix.indptr[1:] - 1, 0)], np.arange(len(order)))
+        self.norm = (
+            matrix.indptr.astype(np.int64),
+            matrix.indices.astype(np.int32),
+            (matrix.data / unit).astype(self.dtype),
+            np.maximum.accumulate(last_used).astype(np.int64) + 1,
+        )
+        shares = np.full(len(y), unit / len(y))
+        if chain.relative:
+            with np.errstate(divide="ignore"):
+                shares /= squared_norms(chain.matrix, y)
+        # Kernels see shares near one, whatever the data's unit.
+        self.whole_factor = float(shares.mean())
+        with np.errstate(invalid="ignore"):
+            shares /= self.whole_factor
+
+        def load(part: slice, width: int) -> _Chunk:
+            targets = by_node(y[part], order, width, self.dtype, chain.after)
+            weighting = by_node(shares[part, None], np.zeros(1, int), width, self.dtype)
+            return _Chunk(width, self._inputs(x[part], width), targets, weighting)
+
+        # Each chunk is a function that returns it.
+        self.chunks = [
+            [(partial if stream else _loaded)(load, *part) for part in self._parts(len(x), member)]
+            for member in range(self.team.size)
+        ]
+        self.active, self.factor = self.chunks, self.whole_factor
+
+    def next_batch(self, rng: np.random.Generator) -> None:
+        self.active = [[chunks[rng.integers(len(chunks))]] for chunks in self.chunks]
+        self.factor = self.whole_factor * sum(map(len, self.chunks)) / self.team.size
+
+    def _parts(self, samples: int, member: int) -> Iterator[tuple[slice, int]]:
+        first, last = (STEP * bound for bound in self.team.share(-(-samples // STEP), member))
+        for start in range(first, last, self.width):
+            width = min(self.width, last - start)
+            yield slice(start, start + width), width
+
+    def _inputs(self, x: np.ndarray, width: int) -> np.ndarray:
+        return by_node(x, self.orders[0], width, self.dtype, self.chain.before)
+
+    def _by_layer(self, flat: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        parts = iter(flat[part] for part in self.slices)
+        return [(next(parts), next(parts) if link.layer.use_bias else None) for link in self.chain.links]
+
+    def _load(self, weights: np.ndarray) -> None:
+        layers = self._by_layer(weights)
+        for (_, bias), loaded, order in zip(layers, self.biases, self.orders[1:], strict=True):
+            if bias is not None:
+                bias.take(order, out=loaded[:-1], mode="clip")
+        self.team.run(lambda member: [s.load(w, member) for s, (w, _) in zip(self.stages, layers, strict=True)])
+
+    def _forward(self, x: np.ndarray, width: int, work: _Workspace) -> np.ndarray:
+        for i, (link, stage) in enumerate(zip(self.chain.links, self.stages, strict=True)):
+            stage.forward(x, work.values[i], self.biases[i], width, link.slope)
+            x = work.values[i]
+            if link.smooth:
+                used = x[: self.sizes[i + 1] * width]
+                used[:], work.slopes[i] = link.smooth(used)
+        return x
+
+    def _backward(self, chunk: _Chunk, member: int, add: bool) -> None:
+        work, links, width = self.workspaces[member], self.chain.links, chunk.width
+        for i in reversed(range(len(links))):
+            upstream, x = work.values[i], work.values[i - 1] if i else chunk.inputs
+            if links[i].smooth:
+                upstream[: len(work.slopes[i])] *= work.slopes[i]
+            mesh_kernels.bias_gradient(upstream, width, work.biases[i], add)
+            self.stages[i].differentiate(x, upstream, width, member, add)
+            if i:
+                self.stages[i].backward(upstream, x, work.spare, width, links[i - 1].slope)
+
+    def _sweep(self, member: int) -> float:
+        work, loss, slope = self.workspaces[member], 0.0, self.chain.links[-1].slope
+        with np.errstate(all="ignore"):  # a trial step may overflow; the line search then steps back
+            for number, fetch in enumerate(self.active[member]):
+                chunk = fetch()
+                y = self._forward(chunk.inputs, chunk.width, work)
+                loss += mesh_kernels.quadratic_loss(
+                    *self.norm, chunk.targets, chunk.shares, y, work.spare, chunk.width, slope
+                )
+                self._backward(chunk, member, number > 0)
+        return loss
+
+    def __call__(self, weights: np.ndarray, gradient: np.ndarray) -> float:
+        layers = self._by_layer(gradient)
+
+        def collect(member: int) -> None:
+            for stage, (kernel, _) in zip(self.stages, layers, strict=True):
+                stage.collect(kernel, member)
+
+        self._load(weights)
+        # Our threads fill the cores; BLAS's own would compete with them.
+        with one_blas_thread(), np.errstate(all="ignore"):
+            loss = self.factor * sum(self.team.run(self._sweep))
+            self.team.run(collect)
+            for i, (_, bias) in enumerate(layers):
+                if bias is not None:
+                    bias[self.orders[i + 1]] = sum(work.biases[i] for work in self.workspaces)
+            gradient *= self.factor
+            return loss + self._penalty(weights, gradient)
+
+    def _penalty(self, weights: np.ndarray, gradient: np.ndarray | None = None) -> float:
+        penalty = 0.0
+        for variable, part in zip(self.variables, self.slices, strict=True):
+            if variable.regularizer is not None:
+                l1, l2 = (float(getattr(variable.regularizer, name, 0)) for name in ("l1", "l2"))
+                w = weights[part]
+                penalty += l1 * np.abs(w).sum(dtype=np.float64) + l2 * np.square(w).sum(dtype=np.float64)
+                if gradient is not None:
+                    gradient[part] += l1 * np.sign(w) + 2 * l2 * w
+        return float(penalty)
+
+    def predict(self, weights: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, float]:
+        result = np.empty((len(x), self.sizes[-1]), self.dtype)
+        where = np.argsort(self.orders[-1])
+
+        def sweep(member: int) -> None:
+            for part, width in self._parts(len(x), member):
+                y = self._forward(self._inputs(x[part], width), width, self.workspaces[member])
+                result[part] = y.reshape(-1)[: len(where) * width].reshape(-1, width)[where].T[: len(result[part])]
+
+        self._load(weights)
+        with one_blas_thread():
+            self.team.run(sweep)
+        if after := self.chain.after:
+            result *= after.scale.astype(self.dtype)
+            result += after.mean.astype(self.dtype)
+        return result, self._penalty(weights)
+
+
+def _loaded(load: Callable[..., _Chunk], *arguments: Any) -> Callable[[], _Chunk]:
+    chunk = load(*arguments)
+    return lambda: chunk
+
+
+def _orders(layers: list[Any], sizes: list[int]) -> list[np.ndarray]:
+    """The order of each level's rows: spatial, except beside a dense layer, whose kernel fixes it."""
+    orders = []
+    for size, (before, after) in zip(sizes, pairwise([None, *layers, None]), strict=True):
+        if any(layer is not None and not isinstance(layer, MeshInformed) for layer in (before, after)):
+            orders.append(np.arange(size, dtype=np.int32))
+        else:
+            orders.append(layers[0]._pattern.input_order if before is None else before._pattern.output_order)
+    return orders
