@@ -47,6 +47,9 @@ class _Scheme(keras.initializers.Initializer):
 class MeshHe(_Scheme):
     """`"mesh_he"`: normal weights of variance `2 / ((1 + a^2) s)`.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> layer = minn.MeshInformed(V, V, 0.25, kernel_initializer=minn.MeshHe(seed=0))
+
     `s` is the number of weights in the row, and `a` the slope of the layer's activation for negative values.
     """
 
@@ -59,7 +62,11 @@ class MeshHe(_Scheme):
 
 @serializable
 class MeshTotal(_Scheme):
-    """`"mesh_total"`: normal weights of variance one over the layer's total number of weights."""
+    """`"mesh_total"`: normal weights of variance one over the layer's total number of weights.
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> layer = minn.MeshInformed(V, V, 0.25, kernel_initializer=minn.MeshTotal(seed=0))
+    """
 
     def _draw(self, wiring: Wiring, rng: np.random.Generator) -> np.ndarray:
         return rng.standard_normal(wiring.pattern.size, dtype=np.float32) / wiring.pattern.size**0.5
@@ -68,6 +75,11 @@ class MeshTotal(_Scheme):
 @serializable
 class LocalAverage(_Scheme):
     """`"local_average"`: each row starts as a weighted mean of its inputs, so smooth fields stay smooth.
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> layer = minn.MeshInformed(V, V, 0.25, kernel_initializer=minn.LocalAverage())
+    >>> np.allclose(layer(np.ones((1, 11))), 1)
+    True
 
     Args:
         gain: the sum of a row's weights.

@@ -39,6 +39,10 @@ class _NormLoss(keras.losses.Loss):
 class L2Loss(_NormLoss):
     """The mean over samples of the squared L2 norm of the error, `e' M e` with the mass matrix `M`.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> round(float(minn.L2Loss(V)(np.zeros((1, 11)), V.nodes.T)), 4)  # the integral of x^2
+    0.3333
+
     Args:
         space: the `FESpace` of the outputs.
         relative: divide each sample's term by the squared norm of its truth.
@@ -49,6 +53,11 @@ class L2Loss(_NormLoss):
 
 @serializable
 class H1Loss(_NormLoss):
-    """As `L2Loss`, in the H1 norm: `e' (M + K) e` with the stiffness matrix `K`."""
+    """As `L2Loss`, in the H1 norm: `e' (M + K) e` with the stiffness matrix `K`.
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> round(float(minn.H1Loss(V)(np.zeros((1, 11)), V.nodes.T)), 4)  # the integral of x^2 + 1
+    1.3333
+    """
 
     _stiffness = True

@@ -13,6 +13,10 @@ from keras_minn.sparse.norm import SquaredNorm
 class RelativeL2Error(keras.metrics.Mean):
     """The mean over samples of `|truth - prediction| / |truth|`, in the L2 norm of `space`.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> round(float(minn.RelativeL2Error(V)(V.nodes.T, 1.1 * V.nodes.T)), 4)
+    0.1
+
     Like every Keras metric it accumulates over calls, until `reset_state()`.
     """
 

@@ -14,6 +14,10 @@ from keras_minn._config import decode, encode, serializable
 class Dirichlet(keras.layers.Layer):
     """Replace some dofs of a function by given values. It belongs at the very end of a model.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 3))
+    >>> minn.Dirichlet(V, 5.0)(np.ones((1, 4))).numpy().tolist()
+    [[5.0, 1.0, 1.0, 5.0]]
+
     Call it on `u`, of shape `(samples, space.dim)`. For values that differ by sample, call it on `[u, g]`, where
     `g` has a column for each fixed dof, in the order of `dofs`, or for each dof of the space.
 

@@ -20,6 +20,10 @@ _PRODUCTS: WeakKeyDictionary[Stencil, FixedProduct] = WeakKeyDictionary()  # lay
 class MeshConv(keras.layers.Layer):
     """`activation(sum_k (F_k x) W_k + b)`, where each `F_k` is a fixed filter of the offsets to nearby nodes.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> minn.MeshConv(V, V, filters=8)(np.ones((4, 11))).shape
+    TensorShape([4, 11, 8])
+
     The filters give a field's value and its slope along each axis, by a local least-squares fit; between a node
     set and itself, its curvature too. The number of weights does not depend on the mesh.
 

@@ -25,6 +25,11 @@ BACKENDS = {"auto": TileProduct, "tiles": TileProduct, "sparse": reference.Spars
 class MeshInformed(keras.layers.Layer):
     """`activation(W x + b)`, where `W[i, j]` exists only if nodes `i` and `j` are within `support`.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> layer = minn.MeshInformed(V, V, support=0.15, use_bias=False)
+    >>> layer(np.ones((4, 11))).shape, layer.count_params()
+    (TensorShape([4, 11]), 31)
+
     Inputs have the shape `(..., input_space.dim)` and outputs `(..., output_space.dim)`.
 
     Args:

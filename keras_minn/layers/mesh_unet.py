@@ -29,6 +29,10 @@ class Rectifier(keras.layers.Layer):
 class MeshUNet(keras.layers.Layer):
     """Maps channels on the nodes of `space` to other channels there, through ever coarser levels and back.
 
+    >>> V = fem.FESpace(fem.Mesh.grid(10, 10))
+    >>> minn.MeshUNet(V, filters=2, blocks=(0, 1))(np.ones((4, 100))).shape
+    TensorShape([4, 100, 2])
+
     Each level has residual blocks on the way down and on the way up, each a `MeshConv`, a smooth rectifier and a
     mixing of channels. The coarser levels have a bias per node, by which the network can tell places apart.
 

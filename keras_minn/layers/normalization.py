@@ -56,7 +56,12 @@ class _Scaling(keras.layers.Layer):
 
 @serializable
 class Normalize(_Scaling):
-    """`(x - mean) / scale`, for the start of a model. See `from_data`."""
+    """`(x - mean) / scale`, for the start of a model. See `from_data`.
+
+    >>> x = np.array([[10.0], [30.0]])
+    >>> minn.Normalize.from_data(x)(x).numpy().tolist()
+    [[-1.0], [1.0]]
+    """
 
     def call(self, inputs: Any) -> Any:
         mean, scale = self._statistics()
@@ -65,7 +70,11 @@ class Normalize(_Scaling):
 
 @serializable
 class Denormalize(_Scaling):
-    """`x * scale + mean`, for the end of a model. See `from_data`."""
+    """`x * scale + mean`, for the end of a model. See `from_data`.
+
+    >>> minn.Denormalize.from_data([[10.0], [30.0]])(np.ones((1, 1))).numpy().tolist()
+    [[30.0]]
+    """
 
     def call(self, inputs: Any) -> Any:
         mean, scale = self._statistics()

@@ -15,6 +15,11 @@ from keras_minn.numerics.pod import POD
 class PODEncoder(Affine):
     """The coefficients of a function in `basis`, a `POD`.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> snapshots = np.array([[1.0], [2.0], [4.0]]) * V.nodes.T
+    >>> minn.PODEncoder(minn.POD(V, snapshots))(snapshots).shape
+    TensorShape([3, 1])
+
     With `normalize` they are divided by the first one's deviation, which leaves them near one in any unit.
     """
 
@@ -25,7 +30,13 @@ class PODEncoder(Affine):
 
 @serializable
 class PODDecoder(Affine):
-    """The function with given coefficients in `basis`, a `POD`. It undoes a `PODEncoder` of the same arguments."""
+    """The function with given coefficients in `basis`, a `POD`. It undoes a `PODEncoder` of the same arguments.
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> snapshots = np.array([[1.0], [2.0], [4.0]]) * V.nodes.T
+    >>> np.allclose(minn.PODDecoder(minn.POD(V, snapshots))(np.zeros((1, 1))), snapshots.mean(axis=0))
+    True
+    """
 
     def __init__(self, basis: POD, normalize: bool = True, **kwargs: Any) -> None:
         unit = _unit(basis, normalize)
@@ -35,6 +46,11 @@ class PODDecoder(Affine):
 @serializable
 class PODCorrection(keras.layers.Layer):
     """A `PODDecoder` plus a mesh-informed network for what the basis misses (Vitullo et al., 2024).
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> snapshots = np.array([[1.0], [2.0], [4.0]]) * V.nodes.T
+    >>> minn.PODCorrection(minn.POD(V, snapshots), V.coarsen(2), support=0.3)(np.ones((4, 1))).shape
+    TensorShape([4, 11])
 
     The correction is a dense layer onto `hidden_space` and a `MeshInformed` layer from there. It is kept orthogonal
     to the basis, so the coefficients keep their meaning, and it starts at zero.

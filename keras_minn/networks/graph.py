@@ -31,6 +31,11 @@ class Operation:
         return all(source.width == self.width for source in self.sources)
 
 
+def _spans(width: int, *values: Any) -> bool:
+    """Whether each is one number, or one for each of `width` columns."""
+    return all(np.shape(each) in ((), (width,)) for each in values)
+
+
 @dataclass(frozen=True, eq=False)
 class Input(Operation):
     size: int
@@ -46,6 +51,9 @@ class Logarithm(Operation):
 
     floors: np.ndarray
 
+    def _fits(self) -> bool:
+        return _spans(self.width, self.floors)
+
 
 @dataclass(frozen=True, eq=False)
 class Normalize(Operation):
@@ -53,6 +61,9 @@ class Normalize(Operation):
 
     mean: np.ndarray
     scale: np.ndarray
+
+    def _fits(self) -> bool:
+        return _spans(self.width, self.mean, self.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +73,9 @@ class Sum(Operation):
     weights: np.ndarray
     offset: Any = 0.0
 
+    def _fits(self) -> bool:
+        return super()._fits() and len(self.weights) == len(self.sources) and _spans(self.width, self.offset)
+
 
 @dataclass(frozen=True, eq=False)
 class Fix(Operation):
@@ -69,6 +83,9 @@ class Fix(Operation):
 
     dofs: np.ndarray
     values: np.ndarray
+
+    def _fits(self) -> bool:
+        return _spans(len(self.dofs), self.values) and bool(np.all((self.dofs >= 0) & (self.dofs < self.width)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +115,8 @@ class Affine(Operation):
         return sparse.issparse(self.matrix)
 
     def _fits(self) -> bool:
-        return self.sources[0].width == self.matrix.shape[0]
+        before = self.sources[0].width
+        return before == self.matrix.shape[0] and _spans(before, self.centre) and _spans(self.width, self.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +131,10 @@ class KernelSum(Operation):
         return len(self.fitted["offset"])
 
     def _fits(self) -> bool:
-        return self.fitted["slopes"].shape == (self.sources[0].width, self.width)
+        before, count = self.sources[0].width, len(self.fitted["centres"])
+        shapes = {"rates": (before,), "centres": (count, before), "factors": (before, count), "offset": (self.width,)}
+        shapes |= {"amounts": (count, self.width), "slopes": (before, self.width)}
+        return all(array.shape == shapes[name] for name, array in self.fitted.items())
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,12 @@ _ROUNDING = 1e-13  # share of the energy below which a mode is noise of the eige
 class POD:
     """The few functions that best span some snapshots: `u = mean + coefficients @ modes`, nearly.
 
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> snapshots = np.array([[1.0], [2.0], [4.0]]) * V.nodes.T
+    >>> basis = minn.POD(V, snapshots)
+    >>> len(basis), np.allclose(basis.decode(basis.encode(snapshots)), snapshots)
+    (1, True)
+
     Args:
         space: the snapshots' `FESpace`, its mass matrix, or None for the plain dot product.
         snapshots: `(samples, space.dim)`.

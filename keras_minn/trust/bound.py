@@ -86,6 +86,11 @@ def conformal_rank(count: int, coverage: float) -> int:
 class ErrorBound:
     """A calibrated bound on the L2 norm of a prediction's error.
 
+    >>> surrogate, held_out = minn.load(folder), fem.Dataset.load(folder / "test.npz")
+    >>> bound = minn.ErrorBound(surrogate, held_out)
+    >>> bound(surrogate.predict(held_out.inputs[:3]), coverage=0.9).shape
+    (3,)
+
     Args:
         model: a trained Keras model, or a `Surrogate`.
         held_out: samples that neither trained the model nor chose it, its settings or its last epoch.

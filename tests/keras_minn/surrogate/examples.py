@@ -1,0 +1,48 @@
+"""Small datasets of each kind that a surrogate must learn."""
+
+import numpy as np
+
+import fem
+from keras_minn.surrogate.samples import Plan, Samples
+
+GRID = fem.Mesh.grid(7, 6)
+
+
+def samples_of(data):
+    return Samples(data, 0, Plan.of(data, 20))
+
+
+def waves(space, p):
+    x = (space.nodes - space.nodes.min(axis=0)) / np.ptp(space.nodes, axis=0)
+    return p[:, :1] * np.cos(3 * x[:, 0]) + p[:, 1:] * np.sin(2 * x[:, -1])
+
+
+def snapshots(kind, n=80):
+    rng = np.random.default_rng(0)
+    p = rng.uniform(-1, 1, (n, 2))
+    if kind == "parameters to vectors":
+        space = fem.FESpace(GRID, components=2)
+        signs = np.resize([1, -1], space.dim)
+        return fem.Dataset(p * [1e-5, 1e5], 1 + signs * waves(space, p) ** 2, None, space)
+    if kind == "an interval to cells":
+        source, target = fem.FESpace(fem.Mesh.interval(0, 1, 30)), fem.FESpace(GRID, degree=0)
+        return fem.Dataset(waves(source, p), 1 + waves(target, p) ** 2, source, target)
+    if kind == "two fields and a parameter":
+        space, other = fem.FESpace(GRID), fem.FESpace(fem.Mesh.grid(5, 9))
+        f, mu = rng.normal(size=(n, space.dim)), rng.uniform(1, 2, (n, 1))
+        return fem.Dataset([f, waves(other, p), 1e4 * mu], mu * abs(f) + waves(space, p), [space, other, None], space)
+    x, y = GRID.points.T
+    mesh = {
+        "plane": lambda: GRID,
+        "micrometres and gigapascals": lambda: fem.Mesh(1e-6 * GRID.points, GRID.cells),
+        "graded": lambda: fem.Mesh(np.expm1(5 * GRID.points), GRID.cells),
+        "stretched": lambda: fem.Mesh(GRID.points * [1000, 1], GRID.cells),
+        "surface": lambda: fem.Mesh(np.column_stack([np.cos(3 * x), np.sin(3 * x), 2 * y]), GRID.cells),
+        "interval": lambda: fem.Mesh.interval(0, 1, 40),
+        "solid": lambda: fem.Box((0, 0, 0), (1, 1, 1)).mesh(0.7),
+        "tiny": lambda: fem.Mesh.grid(4, 4),
+    }[kind]()
+    # Rough inputs and a local law, which only shared weights learn from so few samples.
+    f = rng.normal(size=(n, len(mesh.points)))
+    units = (1e-7, 1e9) if kind.startswith("micro") else (1, 1)
+    return fem.Dataset(units[0] * f, units[1] * (1 + abs(f)), fem.FESpace(mesh))
