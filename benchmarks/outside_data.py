@@ -1,11 +1,12 @@
-"""Train on two datasets that others made, beside plain predictors and the neuraloperator package's FNO.
+"""Train on datasets that others made, beside the packages that their users would otherwise take.
 
-    python -m benchmarks.outside_data FOLDER
+    python -m benchmarks.outside_data FOLDER [NAME ...]
 
-FOLDER holds `brain_recovery.npz` (points, cells, inputs, outputs; from github.com/FraBet29/APSC_project, in
-vertex order) and `darcy16.npz` (x_train, y_train, x_test, y_test; from the neuraloperator package). The first
-goes through `keras-minn train` and `predict`. The second goes through `fit_surrogate`, and then through the FNO for
-the same time, in a process of its own. That needs the `benchmarks` extra.
+FOLDER holds `NAME.npz`; `docs/performance.md` gives the sources. `brain_recovery` (points, cells, inputs, outputs)
+goes through `keras-minn train` and `predict`. `darcy16` (x_train, y_train, x_test, y_test) goes through
+`fit_surrogate` and the neuraloperator package's FNO. Any other name is a set of parameters (points, cells, inputs,
+outputs, and the rows train and test), for `fit_surrogate`, EZyRB and SMT. The peers need the `benchmarks` extra, and
+each runs in a process of its own.
 """
 
 import argparse
@@ -13,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,52 +22,83 @@ import fem
 import keras_minn as minn
 from benchmarks import markdown
 from keras_minn.report import read_report
-from keras_minn.report.scores import mean_error, relative_l2, ridge_error
+from keras_minn.report.scores import relative_l2
+from keras_minn.surrogate.surrogate import predict
 
-Row = tuple[float, float | None, float, float, float]  # errors of the surrogate, the FNO, ridge and the mean; seconds
+PARAMETRIC = "smithers_backstep", "pina_holed_poisson", "dalton_beam2d", "smithers_elastic_block", "gfn_advection"
+
+Row = tuple[str, float, float, float]  # the model, its test error, the seconds to train, and predictions a second
 
 
 def python(module: str, *arguments: object) -> None:
     subprocess.run([sys.executable, "-m", module, *map(str, arguments)], check=True)
 
 
-def brain(file: Path, budget: float, scratch: Path) -> Row:
+def error(test: fem.Dataset, predictions: np.ndarray) -> float:
+    return relative_l2(test.output_space, test.outputs, predictions).mean()
+
+
+def ours(train: fem.Dataset, test: fem.Dataset, budget: float) -> Row:
+    import keras  # noqa: F401 - before the clock starts
+
+    from keras_minn.surrogate.fit import train_surrogate
+
+    start = time.perf_counter()
+    fit = train_surrogate(train, budget, 0, 0)
+    seconds = time.perf_counter() - start
+    return f"ours: {fit.details['chosen']}", error(test, predict(fit.model, test.inputs)), seconds, fit.details["rate"]
+
+
+def brain(file: Path, budget: float, scratch: Path, peers: bool) -> list[Row]:
     out, predictions = scratch / "brain", scratch / "brain.npy"
     start = time.perf_counter()
     arrays = ["--inputs", f"{file}:inputs", "--outputs", f"{file}:outputs"]
     python("keras_minn", "train", "--mesh", file, *arrays, "--out", out, "--time", budget, "--quiet")
     seconds = time.perf_counter() - start
     python("keras_minn", "predict", out, "--inputs", f"{out / 'test.npz'}:inputs", "--out", predictions, "--quiet")
-    test, baselines = fem.Dataset.load(out / "test.npz"), read_report(out)["baselines"]
-    error = relative_l2(test.output_space, test.outputs, np.load(predictions)).mean()
-    return error, None, baselines["ridge"], baselines["training_mean"], seconds
+    test, report = fem.Dataset.load(out / "test.npz"), read_report(out)
+    np.testing.assert_array_equal(minn.load(out).predict(test.inputs), np.load(predictions))
+    return [(f"ours: {report['chosen']}", error(test, np.load(predictions)), seconds, report["rate"])]
 
 
-def darcy(file: Path, budget: float, scratch: Path) -> Row:
+def darcy(file: Path, budget: float, scratch: Path, peers: bool) -> list[Row]:
     space = fem.FESpace(fem.Mesh.grid(16, 16))
     with np.load(file) as arrays:
         train, test = (fem.Dataset(arrays[f"x_{p}"], arrays[f"y_{p}"], space, space) for p in ("train", "test"))
-    fit = minn.fit_surrogate  # imports TensorFlow, before the clock starts
-    start = time.perf_counter()
-    model = fit(train, budget, verbose=0)
-    seconds = time.perf_counter() - start
-    python("benchmarks.contenders.neuraloperator_fno", file, budget, scratch / "fno.npy")
-    error = partial(relative_l2, space)
-    ours, fno = (error(test.outputs, u).mean() for u in (model(test.inputs).numpy(), np.load(scratch / "fno.npy")))
-    return ours, fno, ridge_error(train, test), mean_error(train, test, error), seconds
+    rows = [ours(train, test, budget)]
+    return rows + (peer("neuraloperator_fno", test, scratch, file, budget) if peers else [])
+
+
+def parametric(file: Path, budget: float, scratch: Path, peers: bool) -> list[Row]:
+    with np.load(file) as arrays:
+        outputs = np.atleast_3d(arrays["outputs"])
+        space = fem.FESpace(fem.Mesh(arrays["points"], arrays["cells"]), components=outputs.shape[2])
+        data = fem.Dataset(arrays["inputs"], outputs.reshape(len(outputs), -1), None, space)
+        train, test = data.take(arrays["train"]), data.take(arrays["test"])
+    return [ours(train, test, budget), *(peer("reduced_order", test, scratch, file) if peers else [])]
+
+
+def peer(module: str, test: fem.Dataset, scratch: Path, *arguments: object) -> list[Row]:
+    """A contender saves its predictions under its name, and its seconds and rate under that with " cost"."""
+    python(f"benchmarks.contenders.{module}", *arguments, scratch / "peer.npz")
+    with np.load(scratch / "peer.npz") as found:
+        return [(name, error(test, found[name]), *found[f"{name} cost"]) for name in found if f"{name} cost" in found]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--time", type=float, help="seconds for each dataset, in place of 120 and 90")
+    parser.add_argument("names", nargs="*", default=["brain_recovery", "darcy16", *PARAMETRIC], metavar="NAME")
+    parser.add_argument("--time", type=float, help="seconds for each dataset, in place of 120, 90 and 60")
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
     args = parser.parse_args()
-    rows = []
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, run, budget in (("brain_recovery.npz", brain, 120), ("darcy16.npz", darcy, 90)):
-            *errors, seconds = run(args.folder / name, args.time or budget, Path(scratch))
-            rows.append((name, *("" if error is None else f"{error:.2%}" for error in errors), f"{seconds:.0f}"))
-    print(markdown(("data", "surrogate", "FNO", "ridge", "training mean", "seconds"), rows))
+    print(markdown(("data", "model", "test error, %", "training, s", "predictions a second"), []))
+    for name in args.names:
+        run, budget = {"brain_recovery": (brain, 120), "darcy16": (darcy, 90)}.get(name, (parametric, 60))
+        with tempfile.TemporaryDirectory() as scratch:
+            rows = run(args.folder / f"{name}.npz", args.time or budget, Path(scratch), not args.alone)
+        for model, wrong, seconds, rate in rows:
+            print(f"| `{name}` | {model} | {100 * wrong:.3g} | {seconds:.0f} | {rate:,.0f} |", flush=True)
 
 
 if __name__ == "__main__":

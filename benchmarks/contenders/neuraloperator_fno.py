@@ -1,4 +1,4 @@
-"""Train the neuraloperator package's FNO on square grids for a given time, and save its test predictions.
+"""Train the neuraloperator package's FNO on square grids for a given time, and save its test predictions and its cost.
 
     python -m benchmarks.contenders.neuraloperator_fno DATA SECONDS OUT
 
@@ -18,7 +18,7 @@ from neuralop.models import FNO
 MODES, CHANNELS, BATCH, RATE, DECAY = 8, 32, 16, 8e-3, 1e-2
 
 
-def train(x: np.ndarray, y: np.ndarray, queries: np.ndarray, seconds: float) -> np.ndarray:
+def train(x: np.ndarray, y: np.ndarray, queries: np.ndarray, seconds: float) -> dict[str, np.ndarray]:
     start = time.perf_counter()
     torch.manual_seed(0)
     side = math.isqrt(x[0].size)
@@ -49,10 +49,13 @@ def train(x: np.ndarray, y: np.ndarray, queries: np.ndarray, seconds: float) -> 
     print(f"FNO: validation error {best:.2%}", file=sys.stderr)
     model = chosen
     with torch.no_grad():
-        return predict(queries).flatten(1).numpy()
+        fitted = time.perf_counter()
+        predict(x[:256])
+        cost = fitted - start, len(x[:256]) / (time.perf_counter() - fitted)
+        return {"FNO": predict(queries).flatten(1).numpy(), "FNO cost": np.array(cost)}
 
 
 if __name__ == "__main__":
     data, seconds, out = sys.argv[1:]
     with np.load(data) as arrays:
-        np.save(out, train(arrays["x_train"], arrays["y_train"], arrays["x_test"], float(seconds)))
+        np.savez(out, **train(arrays["x_train"], arrays["y_train"], arrays["x_test"], float(seconds)))

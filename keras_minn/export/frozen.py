@@ -50,7 +50,7 @@ class Frozen:
     def __call__(
         self,
         inputs: Sequence[tf.Tensor],
-        stored: Mapping[str, tf.Variable] | None = None,
+        stored: Mapping[str, tf.Tensor] | None = None,
         rewrites: Mapping[str, Callable[..., tf.Tensor]] | None = None,
     ) -> list[tf.Tensor]:
         """`stored` stands in for some constants. `rewrites` builds some types of operation in another way."""

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import metadata
 
 import tensorflow as tf
 
-from .. import __version__
 from .frozen import Frozen
 
 OPSET = 17
@@ -56,7 +56,7 @@ def convert(frozen: Frozen) -> bytes:
             tensors_to_rename=names,
         )
         model = optimizer.optimize_graph(translated).make_model("A keras-minn surrogate")
-    model.producer_name, model.producer_version = "keras-minn", __version__
+    model.producer_name, model.producer_version = "keras-minn", metadata.version("keras-minn")
     for end in (*model.graph.input, *model.graph.output):
         for axis in end.type.tensor_type.shape.dim[:1]:
             axis.dim_param = "samples"

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ..checkpoint import fingerprint
 from .fields import write_fields
 
 if TYPE_CHECKING:
@@ -13,6 +17,7 @@ if TYPE_CHECKING:
     from fem import Dataset
 
 _LARGEST_CONSTANT = 256  # values; more go in variables, as a graph is copied on loading and holds at most 2 GB
+_FEWEST_ZEROS = 20_000  # for a constant to be packed; fewer take less room than the code that puts them back
 
 
 def export_saved_model(model: keras.Model, path: str | Path, dataset: Dataset | None = None) -> None:
@@ -31,20 +36,34 @@ def export_saved_model(model: keras.Model, path: str | Path, dataset: Dataset | 
         signature = specs if len(specs) == 1 else [tf.nest.pack_sequence_as(model.input, specs)]
         model.export(str(path), format="tf_saved_model", verbose=False, input_signature=signature)
     else:
-        stored = {
-            name: tf.Variable(value, trainable=False, name="weights")
-            for name, value in frozen.constants.items()
-            if value.dtype.kind == "f" and value.size > _LARGEST_CONSTANT
-        }
+        root = tf.__internal__.tracking.AutoTrackable()
+        readers = _store(frozen.constants, root)
 
         def serve(*args: tf.Tensor) -> Any:
-            outputs = frozen(args, stored)
+            outputs = frozen(args, {name: read() for name, read in readers.items()})
             return outputs[0] if len(outputs) == 1 else outputs
 
-        root = tf.__internal__.tracking.AutoTrackable()
-        root.variables, root.trainable_variables = list(stored.values()), []
-        root.non_trainable_variables = list(stored.values())
         root.serve = tf.function(serve, input_signature=frozen.specs, autograph=False)
         tf.saved_model.save(root, str(path), signatures=dict.fromkeys(("serve", "serving_default"), root.serve))
     if dataset is not None:
         write_fields(dataset, Path(path, "assets.extra"))
+
+
+def _store(constants: dict[str, np.ndarray], root: Any) -> dict[str, Callable]:
+    """Put each distinct large constant on `root`, and return the function that reads each."""
+    import tensorflow as tf
+
+    from .packed import Packed
+
+    keys = {name: fingerprint(value) for name, value in constants.items() if value.size > _LARGEST_CONSTANT}
+    readers, variables, root.packed = {}, [], []
+    for key, value in {key: constants[name] for name, key in keys.items()}.items():
+        if value.dtype.kind == "f" and np.sum(value == 0) > max(_FEWEST_ZEROS, value.size / 4):
+            root.packed.append(packed := Packed(value))
+            readers[key] = packed.read
+            variables += [packed.values, packed.bits]
+        else:
+            variables.append(tf.Variable(value, trainable=False, name="weights"))
+            readers[key] = variables[-1].read_value
+    root.variables, root.trainable_variables, root.non_trainable_variables = variables, [], list(variables)
+    return {name: readers[key] for name, key in keys.items()}

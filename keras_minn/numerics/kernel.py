@@ -14,11 +14,13 @@ from scipy.spatial.distance import cdist
 
 # A Matern correlation is a polynomial in r, given here from its constant on, times exp(-r).
 MATERN = {"matern 3/2": (1, 1), "matern 5/2": (1, 1, 1 / 3), "matern 9/2": (1, 1, 3 / 7, 2 / 21, 1 / 105)}
-CORRELATIONS = (*MATERN, "squared exponential")
+CORRELATIONS = (*MATERN, "squared exponential", "rational quadratic")
 
 
 def correlation(name: str, squares: Any, ops: Any = np) -> Any:
     """Of squared distances. `ops` is NumPy, or another module with its `sqrt` and `exp`."""
+    if name == "rational quadratic":
+        return _polynomial((0, 0, 0, 1), 1 / (1 + squares / 6))
     if name not in MATERN:
         return ops.exp(-0.5 * squares)
     r = ops.sqrt(squares)
@@ -27,6 +29,8 @@ def correlation(name: str, squares: Any, ops: Any = np) -> Any:
 
 def correlation_slope(name: str, squares: np.ndarray) -> np.ndarray:
     """The derivative of `correlation` by the squared distance."""
+    if name == "rational quadratic":
+        return -0.5 * correlation(name, squares) / (1 + squares / 6)
     if name not in MATERN:
         return -0.5 * np.exp(-0.5 * squares)
     own, r = np.array(MATERN[name]), np.sqrt(squares)

@@ -44,7 +44,7 @@ class Candidate(ABC):
         error, predictions, best: the validation error and predictions of the best state, and its arrays.
         curve: a row for each check: the seconds of training, the training error and the validation error.
         finished: whether more time with validation would not help.
-        refit_seconds: how long it has yet to train on all samples, if it is chosen.
+        refit_share: its time on all samples, if it is chosen, over its time with validation.
         heavy: whether its Keras layers take long to build and export.
     """
 
@@ -79,8 +79,13 @@ class Candidate(ABC):
         return self.samples.errors(self.predictions)
 
     @property
-    def refit_seconds(self) -> float:
+    def refit_share(self) -> float:
         return 0.0
+
+    @property
+    def refit_seconds(self) -> float:
+        """How long it has yet to train on all samples."""
+        return 0.0 if "refitted" in self.best else self.refit_share * self.seconds
 
     @property
     def halfway(self) -> float:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_minn.surrogate.candidate import Candidate, Clock, Phase
-from keras_minn.surrogate.samples import Samples
 
 if TYPE_CHECKING:
     from keras_minn.native.trainer import Trainer
@@ -20,11 +19,6 @@ _FEWEST_EPOCHS, _FEWEST_STEPS = 30, 1000  # before a stall is believed
 _OVERFITTED = 0.7  # the training error over the validation error
 # Of the error at half the time. Averaging two overfitted networks gains some 4%; otherwise only training helps.
 _STALLED_IF_OVERFITTED, _STALLED = 0.96, 0.995
-
-
-def refit_share(samples: Samples) -> float:
-    """The time on all samples over that with validation. The more were held back, the more is left to learn."""
-    return max(0.15, 3 * (1 - samples.count / len(samples)))
 
 
 class Descending(Candidate):
@@ -48,8 +42,9 @@ class Descending(Candidate):
         """For the validation samples."""
 
     @property
-    def refit_seconds(self) -> float:
-        return 0.0 if "refitted" in self.best else refit_share(self.samples) * self.seconds
+    def refit_share(self) -> float:
+        """The more samples were held back, the more is left to learn."""
+        return max(0.15, 3 * (1 - self.samples.count / len(self.samples)))
 
     @property
     def _weights(self) -> np.ndarray:
@@ -59,7 +54,7 @@ class Descending(Candidate):
         if phase is Phase.REFIT:
             return self._train_on_all(clock, until)
         start = before = clock()
-        level, final, share = self._level, phase is Phase.FINAL, refit_share(self.samples)
+        level, final, share = self._level, phase is Phase.FINAL, self.refit_share
         errors: list[float] = []
         check, cost = start + 0.1 * min(until - start, max(self.seconds, 10)), 0.0
         while True:

@@ -20,7 +20,6 @@ from keras_minn.stopping import Stop
 from keras_minn.surrogate import choice
 from keras_minn.surrogate.candidate import Candidate, Limits, Phase, Unsuitable
 from keras_minn.surrogate.choice import Option
-from keras_minn.surrogate.descent import refit_share
 from keras_minn.surrogate.families import FAMILIES, RETIRED, Family
 from keras_minn.surrogate.regression import Regression
 from keras_minn.surrogate.samples import Samples
@@ -161,7 +160,7 @@ class Race:
 
     def _further_trial(self) -> Trial | None:
         """More training with validation, while some network promises to be chosen."""
-        chosen, share = self.chosen(), refit_share(self.samples)
+        chosen = self.chosen()
         error = float(chosen.errors[-self.samples.plan.validation :].mean())
         if error < _EXACT:
             self.stop = Stop.EXACT
@@ -177,7 +176,7 @@ class Race:
                 if forecast < error * (min(1, allowed) if self._has_good_regression() else 1):
                     forecasts[k] = forecast / allowed
         if not forecasts:
-            return self._ensemble(chosen, left / (1 + share))
+            return self._ensemble(chosen, left)
         hopeful = sorted(forecasts, key=forecasts.__getitem__)[:2]
         hopeful = [k for k in hopeful if forecasts[k] < _CLOSE * forecasts[hopeful[0]]]
         young, first = min(hopeful, key=lambda k: self.entries[k].seconds), self.entries[hopeful[0]].candidate
@@ -186,12 +185,13 @@ class Race:
         if (len(hopeful) > 1 or first not in chosen.shares) and doubled < _DECIDED * self.budget:
             return Trial(young, doubled, Phase.TRIAL)
         left -= first.refit_seconds * (first not in chosen.shares)
-        return Trial(hopeful[0], self.now + max(left, 0) / (1 + share), Phase.FINAL)
+        return Trial(hopeful[0], self.now + max(left, 0) / (1 + first.refit_share), Phase.FINAL)
 
     def _ensemble(self, chosen: Option, left: float) -> Trial | None:
         """Another network of the best kind, trained about as long, while each one earns its place in the average."""
-        winner = self.scored[max(chosen.shares, key=chosen.shares.__getitem__)]
-        self.stop, left = Stop.STALLED if winner.family.network else Stop.NO_GAIN, left - self._closing
+        leader = max(chosen.shares, key=chosen.shares.__getitem__)
+        winner, left = self.scored[leader], left / (1 + leader.refit_share) - self._closing
+        self.stop = Stop.STALLED if winner.family.network else Stop.NO_GAIN
         kind = [entry for entry in self.entries if entry.family is winner.family]
         if not winner.family.network or len(kind) >= _MOST_OF_A_KIND or left < _DECIDED * kind[0].seconds:
             return None
@@ -254,6 +254,8 @@ def _forecast(candidate: Candidate, left: float) -> float:
         return math.inf
     doublings = min(4, math.log2(1 + left / max(candidate.seconds, 1e-3)))  # further ahead the trend says little
     fit = candidate.curve[-1][1] / (candidate.error or 1)
+    if base := candidate.base:  # which shows how much harder the training samples are than the validation samples
+        fit *= base.error / base.errors[: base.samples.count].mean()
     gain = min(0.99, max(0.5, candidate.error / candidate.halfway))
     slowing = 0.4 if fit < 0.5 else 0.85  # a network that overfits has few gains left
     # A training error above the validation error is the jitter of large steps, which the falling rate removes.

@@ -42,9 +42,9 @@ def work(out, **options):
 
 def strike(root, number):
     """Leave in `root/N` what remains of a replacement of results that got the signal at its Nth event."""
-    from keras_minn.report import folder
+    from keras_minn.folder import writing
 
-    folder._versions = dict  # reading them is slow, and no step on disk
+    writing._versions = dict  # reading them is slow, and no step on disk
     for moment in itertools.count():
         out = root / str(moment) / "out"
         write(out, "old")

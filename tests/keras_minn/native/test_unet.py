@@ -26,7 +26,7 @@ def test_the_compiled_passes_agree_with_tensorflow(d, count, blocks):
     trainer.weights += rng.normal(0, 0.02, len(trainer.weights)).astype(np.float32)
     variables = {f"{name}/{each.name}": each for name, part in layer.parts.items() for each in part.weights}
     for name, array in program.unpack(trainer.weights).items():
-        variables[name].assign(array)
+        variables[name].assign(array.reshape(variables[name].shape))
     with tf.GradientTape() as tape:
         expected = layer(x[None])[0]
         loss = tf.reduce_sum(expected * upstream)
@@ -43,7 +43,7 @@ def test_the_compiled_passes_agree_with_tensorflow(d, count, blocks):
     for _ in range(2):  # the second pass finds the first one's leftovers
         trainer.step(forward, 1, 0.0, 0.0)
     for name, truth in zip(variables, tape.gradient(loss, list(variables.values())), strict=True):
-        ours = program.unpack(worker.gradient)[name]
+        ours = program.unpack(worker.gradient)[name].reshape(truth.shape)
         np.testing.assert_allclose(ours, truth, atol=1e-3 * np.abs(truth).max(), err_msg=name)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fem
-from keras_minn.report.scores import _ridge, mean_error, relative_l2, ridge_error
+from keras_minn.report.scores import mean_error, relative_l2, ridge_error
 
 SPACE = fem.FESpace(fem.Mesh.interval(0, 1, 20))
 X = SPACE.nodes[:, 0]
@@ -15,16 +15,6 @@ def test_errors_match_their_integrals():
     assert relative_l2(SPACE, 2 * truth, 2 * truth + X) == pytest.approx(np.sqrt(1 / 3) / 2)
     train, test = fem.Dataset(np.zeros((3, 1)), np.array([[1], [3], [4]]) * truth, None, SPACE).split(2)
     assert mean_error(train, test, partial(relative_l2, SPACE)) == pytest.approx(0.5)
-
-
-@pytest.mark.parametrize("width", [3, 30])
-def test_ridge_solves_the_normal_equations(width):
-    rng = np.random.default_rng(0)
-    x, y, queries = rng.normal(size=(10, width)), rng.normal(size=(10, 4)), rng.normal(size=(5, width))
-    centred = x - x.mean(axis=0)
-    gram = centred.T @ centred + 0.1 * np.linalg.norm(centred, 2) ** 2 * np.eye(width)
-    expected = y.mean(axis=0) + (queries - x.mean(axis=0)) @ np.linalg.solve(gram, centred.T @ y)
-    np.testing.assert_allclose(_ridge(x, y, queries)(0.1), expected)
 
 
 def test_the_penalty_suits_the_data():

@@ -13,7 +13,7 @@ GOOD = {
     "baselines": {"training_mean": 0.3, "ridge": 0.1},
 }
 FALLING, LEVEL = {"loss": [8, 4, 2, 1]}, {"loss": [8, 4, 2, 1], "val_loss": [8, 4, 4, 4]}
-OUT_OF_TIME = {"stop_reason": "The time budget was used up."}
+OUT_OF_TIME = {"stop_code": "time"}
 
 
 @pytest.mark.parametrize(
