@@ -152,6 +152,8 @@ class Stencil:
         indices = np.cumsum(stored["steps"], dtype=np.int32)
         shape = len(indptr) - 1, stored["inputs"]
         sparse.csr_array((stored["offsets"][:, 0], indices, indptr), shape).check_format(full_check=True)
+        if not np.array_equal(np.sort(stored["order"]), np.arange(shape[0])):
+            raise ValueError("the order of a stencil does not list its nodes.")
         return cls(indptr, indices, *(stored[name] for name in ("offsets", "order", "inputs", "degree", "centred")))
 
 

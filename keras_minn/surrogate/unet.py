@@ -50,7 +50,12 @@ class UNetCandidate(Descending):
 
     @classmethod
     def choose_design(cls, samples: Samples, limits: Limits, base: Regression | None = None) -> Design:
-        """The largest that can see enough samples in the time, and predicts quickly enough."""
+        """The largest that can see enough samples in the time, and predicts quickly enough.
+
+        If none is quick enough, it will be chosen only where no regression is of use. That is on rough fields, which
+        need blocks on the finest level.
+        """
+        slow = None
         for widths, blocks, enough in _SIZES:
             design = sized_design(samples, limits.budget, widths, blocks, base is not None)
             passes = _SPEED / unet_program(samples, design, base is not None).products  # a second
@@ -58,8 +63,9 @@ class UNetCandidate(Descending):
             if passes * limits.budget < enough or passes * limits.trial < _TRIAL_PASSES:
                 continue
             if not limits.rate or choice.rate_of(cls(samples, design, 0, base)) >= _RATE_MARGIN * limits.rate:
-                break
-        return design
+                return design
+            slow = design if blocks[0] else slow
+        return slow or design
 
     def __init__(self, samples: Samples, design: Design, seed: int = 0, base: Regression | None = None) -> None:
         from keras_minn.native.sparse_rows import SparseRows  # importing these compiles

@@ -186,3 +186,20 @@ def test_the_size_is_linear_in_the_connections(tmp_path):
         saved = sum(path.stat().st_size for path in (folder / "saved").rglob("*") if path.is_file())
         sizes.append(np.array([(folder / "model.onnx").stat().st_size, saved]) / layer.kernel.shape[0])
     assert (sizes[1] < 1.3 * sizes[0]).all() and (sizes[1] < 25).all()  # bytes a connection
+
+
+def test_a_solids_unet_is_saved_without_the_zeros_of_its_tiles_and_loads_as_a_server_does(tmp_path):
+    rng = np.random.default_rng(0)
+    nodes = fem.NodeSet(rng.uniform(size=(4000, 3)))
+    model = shaken(keras.Sequential([keras.Input((4000,)), MeshUNet(nodes, widths=4, levels=2)]))
+    model.save(tmp_path / "model.keras")
+    export_saved_model(model, tmp_path / "saved")
+    saved = sum(path.stat().st_size for path in (tmp_path / "saved").rglob("*") if path.is_file())
+    assert saved < 3 * (tmp_path / "model.keras").stat().st_size
+    x = rng.normal(size=(2, 4000)).astype("float32")
+    found = [tf.saved_model.load(str(tmp_path / "saved")).serve(x)]
+    with tf.compat.v1.Session(graph=tf.Graph()) as session:
+        served = tf.compat.v1.saved_model.load(session, ["serve"], str(tmp_path / "saved")).signature_def["serve"]
+        found.append(session.run(served.outputs["output_0"].name, {served.inputs["inputs"].name: x}))
+    for each in found:
+        assert np.linalg.norm(each - model(x)) < 1e-5 * np.linalg.norm(model(x))

@@ -38,11 +38,11 @@ def test_loading_and_the_command_import_no_tensorflow(folder, inputs, tmp_path):
     np.save(tmp_path / "x.npy", inputs)
     script = """
 import sys
-sys.modules.update(tensorflow=None, keras=None)
 import numpy as np, keras_minn as minn
 from keras_minn.cli import main
 assert main(["predict", "folder", "--inputs", "x.npy", "--out", "y.npy", "--quiet"]) == 0
 np.testing.assert_array_equal(minn.load("folder").predict(np.load("x.npy")), np.load("y.npy"))
+assert not {"tensorflow", "keras"} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

@@ -86,7 +86,6 @@ def test_a_rate_buys_speed_with_error_and_an_impossible_one_gets_the_quickest_us
         quickest = fit(1e12)
     mean, *others = (each for each in quickest["candidates"] if each["rate"])
     useful = [each for each in others if each["validation_error"] < 0.9 * mean["validation_error"]]
-    print(quickest["candidates"])
     assert [each for each in quickest["candidates"] if each["weight"]] == [max(useful, key=lambda each: each["rate"])]
 
 
