@@ -168,9 +168,10 @@ class Race:
         left = self.budget - self._clock() - sum(candidate.refit_seconds for candidate in chosen.shares)
         if left < _SHORTEST * self.budget:
             return None
-        forecasts = {}
+        # Until some model has learnt something, even one that is too slow goes on.
+        forecasts, floor = {}, min(self.least_rate, chosen.rate) * (self.entries[0].candidate not in chosen.shares)
         for k, entry in enumerate(self.entries):
-            if entry.candidate in self.scored and entry.candidate and entry.rate >= min(self.least_rate, chosen.rate):
+            if entry.candidate in self.scored and entry.candidate and entry.rate >= floor:
                 forecast, allowed = _forecast(entry.candidate, left), choice.allowed_ratio(entry.rate, chosen.rate)
                 # Against a poor model, a network gets its chance whatever it costs.
                 if forecast < error * (min(1, allowed) if self._has_good_regression() else 1):

@@ -197,7 +197,8 @@ def test_a_solids_unet_is_saved_without_the_zeros_of_its_tiles_and_loads_as_a_se
     saved = sum(path.stat().st_size for path in (tmp_path / "saved").rglob("*") if path.is_file())
     assert saved < 3 * (tmp_path / "model.keras").stat().st_size
     x = rng.normal(size=(2, 4000)).astype("float32")
-    found = [tf.saved_model.load(str(tmp_path / "saved")).serve(x)]
+    loaded = tf.saved_model.load(str(tmp_path / "saved"))
+    found = [loaded.serve(x)]
     with tf.compat.v1.Session(graph=tf.Graph()) as session:
         served = tf.compat.v1.saved_model.load(session, ["serve"], str(tmp_path / "saved")).signature_def["serve"]
         found.append(session.run(served.outputs["output_0"].name, {served.inputs["inputs"].name: x}))

@@ -151,7 +151,7 @@ def test_bad_arguments_are_named():
         (lambda: minn.MeshConv(space, np.zeros((2, 3)), 1), "same coordinates"),
         (lambda: minn.MeshConv(space, space, 1)(np.zeros((2, 15))), "works on 16 nodes"),
         (lambda: minn.MeshUNet(space, widths=[]), "widths must be"),
-        (lambda: minn.MeshUNet(space, blocks=(1, 0)), "blocks must be"),
+        (lambda: minn.MeshUNet(space, blocks=(1, -1)), "blocks must be"),
     ]:
         with pytest.raises(ValueError, match=message):
             make()

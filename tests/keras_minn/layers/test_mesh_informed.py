@@ -153,7 +153,7 @@ def test_an_activation_with_weights_and_mixed_precision():
 def test_a_config_from_the_future_or_with_another_pattern_is_refused():
     config = json.loads(json.dumps(minn.MeshInformed(A, B, 0.3).get_config()))
     with pytest.raises(ValueError, match="Upgrade keras-minn"):
-        minn.MeshInformed.from_config({**config, "format": 2})
+        minn.MeshInformed.from_config({**config, "format": 99})
     with pytest.raises(ValueError, match="not those it was saved with"):
         minn.MeshInformed.from_config({**config, "support": 0.31})
 

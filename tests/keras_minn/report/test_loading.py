@@ -110,4 +110,4 @@ def test_no_damage_to_the_file_reaches_the_kernels(folder, inputs, capsys):
     np.savez(path, **arrays | {"surrogate_version": 99})
     np.save(folder / "x.npy", inputs)
     assert main(["predict", str(folder), "--inputs", str(folder / "x.npy"), "--out", str(folder / "y.npy")]) == 1
-    assert "pgrade" in capsys.readouterr().err
+    assert "newer release" in capsys.readouterr().err
