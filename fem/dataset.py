@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from dataclasses import dataclass, replace
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
@@ -16,24 +16,31 @@ from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
+from fem.output import Output, checked_history, checked_output, named_outputs
 from fem.snapshots import pipeline, sources
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
 from fem.snapshots.samples import as_samples
 from fem.space import FESpace
+from fem.times import checked_times, common_grid, share_steps
 
 __all__ = ["FORMAT_VERSION", "Dataset", "InputPart", "as_samples", "space_from_arrays", "space_to_arrays"]
 
-FORMAT_VERSION = 2  # which added several inputs, and dofs in an order of the user's own
+# 2 added several inputs, and dofs in an order of the user's own; 3 added named outputs, and time.
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
 class InputPart:
-    """One of a dataset's inputs: its `space` (`None` for parameters), its `columns` of `inputs`, and its `name`."""
+    """One of a dataset's inputs: its `space` (`None` for parameters), its `columns` of `inputs`, and its `name`.
+
+    A load history holds so many `loads` for each step of a run, step after step. Any other input has none.
+    """
 
     space: FESpace | None
     columns: slice
     name: str
+    loads: int = 0
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -45,72 +52,78 @@ class Dataset:
 
     Args:
         inputs: `(samples, input_space.dim)`, or `(samples, parameters)`; or a list of such arrays.
-        outputs: `(samples, output_space.dim)`.
+        outputs: `(samples, output_space.dim)`; or a dict of such arrays by name.
         input_space: the inputs' `FESpace`, or `None` for plain parameters; a list for several inputs.
-        output_space: the outputs' `FESpace`; by default that of the first input field.
+        output_space: the outputs' `FESpace`; by default that of the first input field. For named outputs a dict, in
+            which `None` marks plain numbers.
         input_names: a name for each input.
         output_name: the name of the output field.
         parameter_names: a name for each plain parameter, through all the inputs.
+        times: of the steps, if a sample is a run and its outputs are `(runs, steps, dim)`. Runs that differ in their
+            times take a list of those, and a list of outputs. Parameters of shape `(runs, steps)` or
+            `(runs, steps, loads)` are a load history. Named outputs with no axis of steps hold for the whole run.
 
     Several inputs lie side by side in `inputs`, where `input_parts` finds them. A lone array is not copied.
     float32 stays so, and other real types become float64.
     """
 
     inputs: np.ndarray
-    outputs: np.ndarray
+    outputs: Any
     input_space: Any
-    output_space: FESpace
+    output_space: Any
     input_parts: tuple[InputPart, ...]
     output_name: str
     parameter_names: tuple[str, ...]
-    _layouts: tuple[Layout | None, ...]  # in the user's files, of each input and then of the output
+    output_parts: tuple[Output, ...]
+    times: np.ndarray | None
+    input_layouts: tuple[Layout | None, ...]  # how each lay in the files that `read` was given, if it is a field
 
     def __init__(
         self,
         inputs: ArrayLike | Sequence[ArrayLike],
-        outputs: ArrayLike,
+        outputs: ArrayLike | Mapping[str, ArrayLike],
         input_space: FESpace | Sequence[FESpace | None] | None = None,
-        output_space: FESpace | None = None,
+        output_space: FESpace | Mapping[str, FESpace | None] | None = None,
         *,
         input_names: Sequence[str] | None = None,
         output_name: str = "outputs",
         parameter_names: Sequence[str] = (),
+        times: Any = None,
     ) -> None:
         spaces, given = _separate(inputs, input_space)
-        output_space = output_space or next((space for space in spaces if space is not None), None)
-        if output_space is None:
-            raise ValueError("A Dataset needs the space of its outputs: pass output_space=fem.FESpace(mesh).")
+        times = None if times is None else checked_times(times)
+        parts = _checked_outputs(outputs, output_space, next(filter(None, spaces), None), str(output_name), times)
         roles = ["inputs"] if len(spaces) == 1 else [f"inputs_{i}" for i in range(len(spaces))]
         names = _names(roles if input_names is None else input_names, len(spaces), "input_names")
+        histories = [checked_history(x, s, times, role) for x, s, role in zip(given, spaces, roles, strict=True)]
+        if times is not None and any(histories) and not share_steps(times):
+            # A column of the inputs must mean one time in all runs.
+            grid = common_grid(times)
+            parts, histories = [part.on(grid) for part in parts], [each and each.on(grid) for each in histories]
+        given = [history.rows if history else x for history, x in zip(histories, given, strict=True)]
+        loads = [history.dim if history else 0 for history in histories]
         blocks = [as_samples(*each) for each in zip(given, spaces, roles, strict=True)]
-        y = as_samples(outputs, output_space, "outputs")
-        for block, role in zip(blocks, roles, strict=True):
-            if len(block) != len(y):
+        for (block, role), part in product(zip(blocks, roles, strict=True), parts):
+            if len(block) != len(part):
                 raise ValueError(
-                    f"The {role} hold {len(block)} samples and the outputs {len(y)}. Give one row of each per sample."
+                    f"The {role} hold {len(block)} samples and the outputs{f' {part.name!r}' * (len(parts) > 1)} "
+                    f"{len(part)}. Give one row of each per sample."
                 )
         edges = [0, *accumulate(block.shape[1] for block in blocks)]
         count = sum(block.shape[1] for block, space in zip(blocks, spaces, strict=True) if space is None)
         vars(self).update(
             inputs=blocks[0] if len(blocks) == 1 else np.hstack(blocks),
-            outputs=y,
             input_space=spaces[0] if len(spaces) == 1 else tuple(spaces),
-            output_space=output_space,
-            input_parts=tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names)),
-            output_name=str(output_name),
+            input_parts=tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names, loads)),
             parameter_names=_names(parameter_names, count, "parameter_names") if len(parameter_names) else (),
-            _layouts=(None,) * (len(spaces) + 1),
+            input_layouts=(None,) * len(spaces),
+            **_output_attributes(parts, isinstance(outputs, Mapping)),
         )
 
     @property
-    def input_layouts(self) -> tuple[Layout | None, ...]:
-        """How each input lay in the files that `read` was given; `None` for parameters and for plain arrays."""
-        return self._layouts[:-1]
-
-    @property
     def output_layout(self) -> Layout | None:
-        """Likewise for the outputs."""
-        return self._layouts[-1]
+        """How the first output lay in the files that `read` was given; `None` for plain arrays."""
+        return self.output_parts[0].layout
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -120,8 +133,8 @@ class Dataset:
         index = rows if isinstance(rows, slice) else np.atleast_1d(rows)
         if not isinstance(index, slice) and (index.ndim != 1 or index.dtype.kind not in "biu"):
             raise ValueError(f"`rows` must be one or more indices, or a mask; received {index.dtype} {index.shape}.")
-        taken = copy.copy(self)
-        vars(taken).update(inputs=self.inputs[index], outputs=self.outputs[index])
+        taken = with_outputs(self, [part.take(index) for part in self.output_parts], is_named(self))
+        vars(taken).update(inputs=self.inputs[index])
         if not len(taken):
             raise ValueError("`rows` selects no sample, and a Dataset needs at least one.")
         return taken
@@ -191,7 +204,49 @@ class Dataset:
             f"{part.columns.stop - part.columns.start:,} {'parameters' if part.space is None else 'dofs'}"
             for part in self.input_parts
         )
-        return f"<Dataset: {len(self):,} samples, {sizes} -> {self.outputs.shape[1]:,} dofs>"
+        outputs = " + ".join(f"{each.dim:,} {'dofs' if each.space else 'numbers'}" for each in self.output_parts)
+        samples = "samples" if self.times is None else f"runs of {self.times.shape[-1]:,} steps"
+        return f"<Dataset: {len(self):,} {samples}, {sizes} -> {outputs}>"
+
+
+def is_named(data: Dataset) -> bool:
+    """Whether its outputs, and so a model's, are a dict."""
+    return isinstance(data.outputs, dict)
+
+
+def with_outputs(data: Dataset, parts: Sequence[Output], named: bool = False) -> Dataset:
+    """The same inputs with other outputs."""
+    other = copy.copy(data)
+    vars(other).update(_output_attributes(parts, named))
+    return other
+
+
+def _output_attributes(parts: Sequence[Output], named: bool) -> dict[str, Any]:
+    return {
+        "output_parts": tuple(parts),
+        "outputs": {part.name: part.values for part in parts} if named else parts[0].values,
+        "output_space": {part.name: part.space for part in parts} if named else parts[0].space,
+        "output_name": ", ".join(part.name for part in parts),
+        "times": next((part.times for part in parts if part.times is not None), None),
+    }
+
+
+def _checked_outputs(outputs: Any, space: Any, default: Any, name: str, times: np.ndarray | None) -> list[Output]:
+    if isinstance(outputs, Mapping):
+        parts = named_outputs(outputs, space, default, times)
+    elif space or default:
+        parts = [checked_output(name, outputs, space or default, times, "outputs")]
+    else:
+        raise ValueError(
+            "A Dataset needs the space of its outputs: pass output_space=fem.FESpace(mesh). For plain numbers, pass "
+            'outputs={"name": values} and output_space={"name": None}.'
+        )
+    if times is not None and all(part.times is None for part in parts):
+        raise ValueError(
+            f"With {times.shape[-1]} times, expected outputs of shape (runs, {times.shape[-1]}, dim). Received no axis "
+            "of that many steps; add it, or leave the times out."
+        )
+    return parts
 
 
 def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset) -> Dataset:
@@ -220,7 +275,14 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset) -> Datas
         output_name=output.stored.name,
         parameter_names=columns if named else (),
     )
-    vars(data)["_layouts"] = tuple(field.layout for field in fields)
+    return _laid_out(data, [field.layout for field in fields])
+
+
+def _laid_out(data: Dataset, layouts: Sequence[Layout | None]) -> Dataset:
+    """With the layouts of its inputs and then of its outputs."""
+    count = len(data.input_parts)
+    parts = [replace(part, layout=layout) for part, layout in zip(data.output_parts, layouts[count:], strict=True)]
+    vars(data).update(_output_attributes(parts, is_named(data)), input_layouts=tuple(layouts[:count]))
     return data
 
 
@@ -250,23 +312,33 @@ def unnamed_parameters(part: str, count: int) -> list[str]:
 
 
 def _to_arrays(data: Dataset) -> dict[str, np.ndarray]:
-    several, layouts = len(data.input_parts) > 1, {i: each for i, each in enumerate(data._layouts) if each}
+    several, outputs = len(data.input_parts) > 1, data.output_parts
+    layouts = {i: each for i, each in enumerate([*data.input_layouts, *(part.layout for part in outputs)]) if each}
     # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
     version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
-    arrays = {"dataset_version": np.array(version), "inputs": data.inputs, "outputs": data.outputs}
+    version = 3 if is_named(data) or data.times is not None else version
+    arrays = {"dataset_version": np.array(version), "inputs": data.inputs}
     for i, layout in layouts.items():
         arrays |= layout.to_arrays(f"layout_{i}/")
-    arrays |= space_to_arrays(data.output_space)
+    arrays |= {f"outputs_{i}" if i else "outputs": part.values for i, part in enumerate(outputs)}
+    # The first field's space has no prefix, and others on its mesh store only their element.
+    first = next((part.space for part in outputs if part.space), None)
+    arrays |= space_to_arrays(first) if first else {}
+    if is_named(data):
+        arrays["output_names"] = np.array([part.name for part in outputs])
+    if data.times is not None:
+        arrays |= {"times": data.times, "loads": np.array([part.loads for part in data.input_parts])}
     arrays["input_names"] = np.array([part.name for part in data.input_parts])
     arrays["output_name"] = np.array(data.output_name)
     arrays["parameter_names"] = np.array(data.parameter_names, dtype=str)
     if several:
         arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts])
-    for i, part in enumerate(data.input_parts):
-        if part.space is not None:
-            shared = getattr(part.space, "mesh", None) is getattr(data.output_space, "mesh", False)
-            stored = space_to_arrays(part.space)
-            arrays |= {_prefix(i) + k: v for k, v in stored.items() if not shared or k == "element"}
+    spaces = {_prefix(i): part.space for i, part in enumerate(data.input_parts)}
+    spaces |= {f"output_space_{i}/": part.space for i, part in enumerate(outputs) if is_named(data)}
+    for prefix, space in spaces.items():
+        if space is not None:
+            shared = getattr(space, "mesh", None) is getattr(first, "mesh", False)
+            arrays |= {prefix + k: v for k, v in space_to_arrays(space).items() if not shared or k == "element"}
     return arrays
 
 
@@ -277,14 +349,22 @@ def _from_arrays(arrays: Mapping[str, np.ndarray], kind: type[Dataset]) -> Datas
             "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
         )
     npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
-    output_space, x = space_from_arrays(arrays), arrays["inputs"]
+    x, named, times = arrays["inputs"], "output_names" in arrays, arrays.get("times")
+    first = None if named and not {"element", "nodes"} & set(arrays) else space_from_arrays(arrays)
     blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
-    spaces = [_input_space(arrays, _prefix(i), output_space) for i in range(len(blocks))]
+    spaces = [_stored_space(arrays, _prefix(i), first) for i in range(len(blocks))]
+    for i in np.flatnonzero(arrays.get("loads", ())):
+        blocks[i] = blocks[i].reshape(len(x), arrays["times"].shape[-1], -1)
+    outputs: Any = arrays["outputs"]
+    output_space = first
+    if named:
+        own = list(enumerate(arrays["output_names"].tolist()))
+        outputs = {name: arrays[f"outputs_{i}"] if i else outputs for i, name in own}
+        output_space = {name: _stored_space(arrays, f"output_space_{i}/", first) for i, name in own}
     names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
-    data = kind(blocks, arrays["outputs"], spaces, output_space, **names)
-    layouts = (Layout.from_arrays(arrays, f"layout_{i}/", s) for i, s in enumerate([*spaces, output_space]))
-    vars(data)["_layouts"] = tuple(layouts)
-    return data
+    data = kind(blocks, outputs, spaces, output_space, **names, times=times)
+    spaces += [part.space for part in data.output_parts]
+    return _laid_out(data, [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)])
 
 
 def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
@@ -309,10 +389,10 @@ def _prefix(part: int) -> str:
     return f"input_space_{part}/" if part else "input_space/"
 
 
-def _input_space(arrays: Mapping[str, Any], prefix: str, output_space: FESpace) -> Any:
+def _stored_space(arrays: Mapping[str, Any], prefix: str, first: Any) -> Any:
     if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
         return space_from_arrays(arrays, prefix)
     if f"{prefix}element" not in arrays:
         return None
     element = arrays[f"{prefix}element"]
-    return output_space if np.array_equal(element, arrays["element"]) else FESpace(output_space.mesh, *element.tolist())
+    return first if np.array_equal(element, arrays["element"]) else FESpace(first.mesh, *element.tolist())

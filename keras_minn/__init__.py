@@ -86,6 +86,8 @@ _INNER = {
     "KernelSum": "layers.kernel",
     "Logarithm": "layers.logarithm",
     "Rectifier": "layers.mesh_unet",
+    "Result": "layers.runs",
+    "Unrolled": "layers.runs",
 }
 
 

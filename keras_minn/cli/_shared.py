@@ -12,6 +12,7 @@ from typing import Any
 
 from .._words import baseline_name, percent
 from ..folder.writing import check_writable
+from ..report.layout import outputs_of
 
 
 def start_tensorflow() -> None:
@@ -61,13 +62,16 @@ def reading_options(args: Namespace) -> dict[str, Any]:
 
 def summarise(report: dict[str, Any], out: Path) -> None:
     """Print the main figures of a surrogate's report."""
-    rows = {
-        "test error": f"{percent(report['test_error'])} over {report['test_samples']} samples "
-        f"(median {percent(report['test_error_median'])}, worst {percent(report['test_error_worst'])})",
-        "training error": percent(report["train_error"]),
-        "baselines": ", ".join(f"{baseline_name(k)} {percent(v)}" for k, v in report["baselines"].items()),
-        "training": f"{report['parameters']:,} parameters, {report['seconds']:.0f} s",
-    }
+    count = f"{report['test_samples']} {'runs' if 'times' in report else 'samples'}"
+    for _, name, own in outputs_of(report):
+        rows = {
+            "test error": f"{percent(own['test_error'])} over {count} "
+            f"(median {percent(own['test_error_median'])}, worst {percent(own['test_error_worst'])})",
+            "training error": percent(own["train_error"]),
+            "baselines": ", ".join(f"{baseline_name(k)} {percent(v)}" for k, v in own["baselines"].items()),
+        }
+        show({"output": name} | {f"  {key}": text for key, text in rows.items()} if name else rows)
+    rows = {"training": f"{report['parameters']:,} parameters, {report['seconds']:.0f} s"}
     if report.get("rate"):
         rows |= {"model": report["chosen"], "prediction": f"{report['rate']:,.0f} samples a second, in batches"}
     if report.get("paper_error"):
@@ -75,8 +79,9 @@ def summarise(report: dict[str, Any], out: Path) -> None:
     if report.get("stop_reason"):
         rows["stopped"] = report["stop_reason"]
     show(rows | {"results": str(out)})
-    if verdict := report.get("verdict"):
-        print(f"\n{textwrap.fill(printable(' '.join(verdict)), 100)}")
+    verdict = report.get("verdict", [])
+    for paragraph in filter(None, verdict if "outputs" in report else [" ".join(verdict)]):
+        print(f"\n{textwrap.fill(printable(paragraph), 100)}")
 
 
 def show(rows: dict[str, str]) -> None:

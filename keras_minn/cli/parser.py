@@ -31,6 +31,7 @@ def _number(kind: type, expected: str, valid: Callable[[float], bool]) -> Callab
 
 
 _POSITIVE = _number(float, "a positive number", lambda value: 0 < value < math.inf)
+_FINITE = _number(float, "a number", math.isfinite)
 _COUNT = _number(int, "a whole number of at least 1", lambda value: value >= 1)
 _SEED = _number(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
 _SHARE = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
@@ -94,6 +95,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _add_folder(parser)
     add("--time", type=_POSITIVE, default=300, metavar="SECONDS", help="for the whole command (default 300)")
     add("--rate", type=_POSITIVE, metavar="N", help="the least predictions a second, in batches on this machine")
+    add("--horizon", type=_FINITE, metavar="T", help="for runs in time, the latest time that will be asked for")
     add("--test-share", type=_SHARE, default=0.2, metavar="SHARE", help="kept for testing (default 0.2)")
     _add_resume(parser)
     _add_seed(parser)

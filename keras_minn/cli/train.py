@@ -13,7 +13,6 @@ from fem import Dataset
 from ..folder.writing import checkpoint_path, release
 from ..report import write_results
 from ..report.results import scored_samples
-from ..report.scores import ridge_error
 from ..surrogate.splitting import FEWEST_SAMPLES, check_trainable, split_at_random
 from ._shared import reading_options, start_tensorflow, summarise
 
@@ -40,13 +39,12 @@ def _train(args: Namespace, checkpoint: Path) -> None:
     data = Dataset.read(args.mesh, args.inputs, args.outputs, allow_noise=args.allow_noise, **reading_options(args))
     check_samples(data, args.outputs)
     count = min(max(1, round(args.test_share * len(data))), len(data) - FEWEST_SAMPLES)
-    train, _, test_rows = split_at_random(data, count, args.seed)
-    test, layout = data.take(test_rows), data.output_layout
+    layout, (train, test, test_rows) = data.output_layout, split_at_random(data, count, args.seed)
+    del data  # the two parts are copies
     details = {
         "seed": args.seed,
         "time_budget": args.time,
         "output_shape": layout.shape if layout else None,
-        "baselines": {"ridge": ridge_error(train, test, args.seed)},
         "test_indices": test_rows,
     }
     start_tensorflow()
@@ -60,7 +58,8 @@ def _train(args: Namespace, checkpoint: Path) -> None:
         message = f"--time {args.time:g} is too short: starting, training and saving take {needed} s or more"
         warnings.warn(message, stacklevel=1)
     budget = max(budget, _SHORTEST_TRAINING)
-    fit = train_surrogate(train, budget, args.seed, int(not args.quiet), checkpoint, each_unet, args.rate)
+    verbose = int(not args.quiet)
+    fit = train_surrogate(train, budget, args.seed, verbose, checkpoint, each_unet, args.rate, args.horizon)
     seconds = time.monotonic() - begun
     details = fit.details | details
     report = write_results(args.out, fit.model, train, test, fit.history, seconds, details, args.overwrite)
@@ -70,6 +69,10 @@ def _train(args: Namespace, checkpoint: Path) -> None:
 
 def _closing_seconds(train: Dataset, test: Dataset) -> tuple[float, float]:
     """About what scoring, exporting, drawing and exiting take on two cores, and what each U-net adds to that."""
-    nodes = train.output_space.dim // train.output_space.components
-    values = np.size(train.inputs) + np.size(train.outputs)
-    return 5 + 1.5e-4 * nodes + 1e-7 * values, 3.8 + 1e-4 * nodes + 3e-7 * (len(test) + scored_samples(train)) * nodes
+    outputs = train.output_parts
+    sizes = [(each.dim // each.space.components, each.steps) for each in outputs if each.space]
+    drawn, nodes = sum(nodes * min(steps, 3) for nodes, steps in sizes), max((nodes for nodes, _ in sizes), default=0)
+    values = np.size(train.inputs) + sum(each.values.size for each in outputs)
+    passes = (len(test) + scored_samples(train)) * max(each.steps for each in outputs)
+    pictures = sum(1 + 2 * (each.steps > 1) for each in outputs)
+    return 4 + pictures + 1.5e-4 * drawn + 1e-7 * values, 3.8 + 1e-4 * nodes + 3e-7 * passes * nodes

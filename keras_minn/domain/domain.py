@@ -27,12 +27,16 @@ class Domain:
         self._given = self.nodes_of(space)
         self.order = spatial_order(self._given.nodes)
         self.nodes = fem.NodeSet(self._given.nodes[self.order], self._given.spacing[self.order])
-        self.dofs = (self.order[:, None] * space.components + np.arange(space.components)).ravel()
         self.periods = find_periods(self._given.nodes, samples.reshape(len(samples), self._given.dim, -1))
         if any(self.periods):
             self.levels = Levels.of(self.nodes, fem.Periodic(self.periods))
         else:
             self.levels = Levels.of(self.nodes, fem.Euclidean(), graph=mesh_graph(space)[self.order][:, self.order])
+
+    def dofs(self, steps: int = 1) -> np.ndarray:
+        """The columns of a row of so many steps, in the order of a U-net's channels: by node, step and component."""
+        columns = np.arange(steps * self.space.dim).reshape(steps, len(self.order), -1)
+        return columns[:, self.order].swapaxes(0, 1).ravel()
 
     def nodes_of(self, space: fem.FESpace) -> fem.NodeSet:
         nodes = space.coarsen(1)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from fem import Dataset, Mesh
+from fem.dataset import Dataset, is_named
+from fem.mesh import Mesh
+
+from ..surrogate.surrogate import Steps
 
 FORMAT = "keras-minn fields"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it has a list of `outputs`, which may be in time; one steady field is still written as 1
 _DESCRIPTION, _ARRAYS = "fields.json", "fields.npz"
 
 
@@ -21,8 +23,8 @@ def field_files(dataset: Dataset, prefix: str = "") -> list[str]:
     return [prefix + name for name in (_DESCRIPTION, _ARRAYS, *(f"{key}.vtu" for key in _meshes(dataset)))]
 
 
-def write_fields(dataset: Dataset, folder: Path, prefix: str = "") -> None:
-    """Describe the inputs and the output of `dataset` in `folder`, in files whose names start with `prefix`."""
+def write_fields(dataset: Dataset, folder: Path, steps: Steps, prefix: str = "") -> None:
+    """Describe the inputs and outputs of `dataset`, and a model's `steps`, in files whose names start with `prefix`."""
     folder.mkdir(exist_ok=True)
     meshes = _meshes(dataset)
     arrays: dict[str, Any] = {}
@@ -38,20 +40,28 @@ def write_fields(dataset: Dataset, folder: Path, prefix: str = "") -> None:
             entry |= {"mesh": mesh, "degree": space.degree, "components": space.components, "bubble": space.bubble}
         return entry
 
+    entry: dict[str, Any]
     inputs, names = [], list(dataset.parameter_names)
     for k, part in enumerate(dataset.input_parts):
         start, stop = part.columns.start, part.columns.stop
         if part.space is None:
             entry, names = {"kind": "parameters", "names": names[: stop - start]}, names[stop - start :]
+            entry |= {"kind": "history", "loads": part.loads} if part.loads else {}
         else:
             entry = field(part.space, f"input_{k}")
         inputs.append({"name": part.name, "columns": [start, stop], **entry})
-    space = dataset.output_space
+    plain, outputs = dataset.times is None and not is_named(dataset), []
+    for k, output in enumerate(dataset.output_parts):
+        entry = field(output.space, "output" if plain else f"output_{k}") if output.space else {"kind": "numbers"}
+        if output.times is not None:
+            times = np.nanmax(np.atleast_2d(output.times), axis=0) if steps[0] is None else steps[0]
+            entry |= {"times": times.tolist(), "span": times[-1] if steps[1] is None else steps[1]}
+        outputs.append({"name": output.name, "columns": [0, output.dim], **entry})
     description = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if plain else FORMAT_VERSION,
         "inputs": inputs,
-        "output": {"name": dataset.output_name, "columns": [0, space.dim], **field(space, "output")},
+        **({"output": outputs[0]} if plain else {"outputs": outputs}),
         "meshes": {key: {"file": f"{prefix}{key}.vtu", "cell_type": mesh.cell_type} for key, mesh in meshes.items()},
         "arrays": prefix + _ARRAYS,
     }
@@ -60,9 +70,9 @@ def write_fields(dataset: Dataset, folder: Path, prefix: str = "") -> None:
 
 
 def _meshes(dataset: Dataset) -> dict[str, Mesh]:
-    """The distinct meshes, the output's first."""
+    """The distinct meshes, the outputs' first."""
     meshes: dict[str, Mesh] = {}
-    for space in (dataset.output_space, *(part.space for part in dataset.input_parts)):
+    for space in (*(part.space for part in dataset.output_parts), *(part.space for part in dataset.input_parts)):
         mesh = getattr(space, "mesh", None)
         if mesh is not None and not any(_same(mesh, other) for other in meshes.values()):
             meshes[f"mesh_{len(meshes)}" if meshes else "mesh"] = mesh

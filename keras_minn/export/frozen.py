@@ -12,6 +12,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from ..checkpoint import fingerprint
+from ..layers.runs import Result, Unrolled
 from ..sparse.reference import SparseProduct
 from ..sparse.tiles import TileProduct
 
@@ -27,11 +29,14 @@ class NotFreezable(ValueError):
 class Frozen:
     """A model's prediction as `steps` on its inputs and on `constants`. Calling it builds them in the current graph.
 
-    `specs` describes the inputs: one is named ``inputs``, and several have their names in the model.
+    `specs` describes the inputs: one is named ``inputs``, and several have their names in the model. `names` are
+    those of a surrogate's named outputs. A stepping network is a loop, unless it is `written_out`.
     """
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: keras.Model, written_out: bool = False) -> None:
         self.specs = input_specs(model)
+        named = isinstance(getattr(model, "output", None), dict) and any(isinstance(x, Result) for x in model.layers)
+        self.names = sorted(model.output) if named else []  # the order in which Keras flattens them
         names: list[str] = []
 
         def trace(*inputs: tf.Tensor) -> list[tf.Tensor]:
@@ -41,10 +46,14 @@ class Frozen:
             names[:] = fixed
             return list(fixed.values())
 
-        with _in_tiles(model):
+        with _in_tiles(model), _written_out(model, written_out):
             function = tf.function(trace, input_signature=self.specs, autograph=False).get_concrete_function()
         values = function(*(tf.zeros([1, *spec.shape[1:]], spec.dtype) for spec in self.specs))
-        self.constants = {name: np.asarray(value) for name, value in zip(names, values, strict=True)}
+        # Equal constants become one: steps that are written out repeat them all.
+        firsts: dict[str, str] = {}
+        arrays = {name: np.asarray(value) for name, value in zip(names, values, strict=True)}
+        self._same = {name: firsts.setdefault(fingerprint(str(x.shape), x), name) for name, x in arrays.items()}
+        self.constants = {name: arrays[name] for name in firsts.values()}
         self._graph = function.graph
 
     def __call__(
@@ -58,6 +67,7 @@ class Frozen:
         made = dict(zip(self._sources, inputs, strict=True))
         for name, value in self.constants.items():
             made[name] = tf.convert_to_tensor(stored.get(name, value))
+        made |= {name: made[first] for name, first in self._same.items()}
         for op in self.steps:
             arguments = [made[_origin(x).name] for x in op.inputs]
             if op.type in rewrites:
@@ -117,6 +127,18 @@ def _divide(
             steps.append(op)
             used |= {x.name: x for x in map(_origin, op.inputs)}
     return steps[::-1], {name: tensor for name, tensor in used.items() if tensor.op not in varying}
+
+
+@contextmanager
+def _written_out(model: keras.Model, wanted: bool) -> Iterator[None]:
+    layers = [layer for layer in model._flatten_layers() if isinstance(layer, Unrolled)]
+    try:
+        for layer in layers:
+            layer.written_out = wanted
+        yield
+    finally:
+        for layer in layers:
+            layer.written_out = False
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 from fem import Dataset
 from fem.files import atomic_path, refuse_existing
 
+from ..surrogate.surrogate import steps_of
 from .fields import field_files, write_fields
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def export_onnx(
     """Write `model` as an ONNX file from ``inputs`` to ``outputs``, for any batch size.
 
     Args:
-        model: a Keras model. Several inputs keep their names, and several outputs are ``outputs_0`` and so on.
+        model: a Keras model. Several inputs keep their names, and so do a surrogate's named outputs. Other models'
+            several outputs are ``outputs_0`` and so on.
         path: the file to write, such as ``surrogate.onnx``.
         dataset: samples of the model's kind. Its mesh, the coordinates of its dofs and its names are written beside
             the model, and its first inputs test the file. Without it, random inputs do.
@@ -43,7 +45,7 @@ def export_onnx(
     from .frozen import Frozen
     from .onnx_graph import convert
 
-    frozen = Frozen(model)
+    frozen = Frozen(model, written_out=True)
     samples = _samples(model, frozen.specs, dataset)
     contents = convert(frozen)
     difference = _compare(model, contents, samples)
@@ -56,7 +58,7 @@ def export_onnx(
         temporary.write_bytes(contents)
         if dataset is not None:
             with tempfile.TemporaryDirectory(dir=path.parent, prefix=".fields-") as folder:
-                write_fields(dataset, Path(folder), f"{path.stem}.")
+                write_fields(dataset, Path(folder), steps_of(model), f"{path.stem}.")
                 for file in beside:
                     os.replace(Path(folder, file.name), file)
     if difference > _EXPECTED:
@@ -87,8 +89,10 @@ def _samples(model: keras.Model, specs: list, dataset: Dataset | None) -> dict[s
     else:
         rows = dataset.inputs[:_TRIED]
         blocks = [rows] if len(specs) == 1 else [rows[:, part.columns] for part in dataset.input_parts]
-        found = [array.shape[1:] for array in (*blocks, dataset.outputs)]
-        expected = [tuple(tensor.shape[1:]) for tensor in (*specs, *model.outputs)]
+        outputs = sorted(dataset.output_parts, key=lambda output: output.name)  # as Keras orders them
+        found = [*(array.shape[1:] for array in blocks), *((output.dim,) for output in outputs)]
+        last = 1 if dataset.times is None else -1  # runs may have other steps than the model
+        expected = [*(tuple(spec.shape[1:]) for spec in specs), *(tuple(y.shape[last:]) for y in model.outputs)]
         if found != expected:
             raise ValueError(
                 f"The model's inputs and outputs have the shapes {expected}, but the dataset's have {found}. "

@@ -45,7 +45,10 @@ def convert(frozen: Frozen) -> bytes:
         inputs = [tf.compat.v1.placeholder(spec.dtype, spec.shape) for spec in frozen.specs]
         outputs = [tf.identity(y) for y in frozen(inputs, rewrites=_REWRITES)]
     names = {x.name: spec.name for x, spec in zip(inputs, frozen.specs, strict=True)}
-    names |= {y.name: f"outputs_{k}" if len(outputs) > 1 else "outputs" for k, y in enumerate(outputs)}
+    if taken := set(frozen.names) & set(names.values()):
+        raise ValueError(f"An output is named {taken.pop()!r}, as the file's input must be. Train with another name.")
+    given = frozen.names or [f"outputs_{k}" if len(outputs) > 1 else "outputs" for k in range(len(outputs))]
+    names |= {y.name: name for y, name in zip(outputs, given, strict=True)}
     with _quiet():
         translated = tfonnx.process_tf_graph(
             graph,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..checkpoint import fingerprint
+from ..surrogate.surrogate import steps_of
 from .fields import write_fields
 
 if TYPE_CHECKING:
@@ -23,7 +23,8 @@ _FEWEST_ZEROS = 20_000  # for a constant to be packed; fewer take less room than
 def export_saved_model(model: keras.Model, path: str | Path, dataset: Dataset | None = None) -> None:
     """Write a SavedModel whose ``serve`` and default signature take ``inputs`` of any batch size.
 
-    With a `dataset` of the model's kind, the mesh and the names of the fields go in ``assets.extra``.
+    A surrogate with named outputs gives a dict. With a `dataset` of the model's kind, the mesh and the names of
+    the fields go in ``assets.extra``.
     """
     import tensorflow as tf
 
@@ -41,29 +42,30 @@ def export_saved_model(model: keras.Model, path: str | Path, dataset: Dataset | 
 
         def serve(*args: tf.Tensor) -> Any:
             outputs = frozen(args, {name: read() for name, read in readers.items()})
+            if frozen.names:
+                return dict(zip(frozen.names, outputs, strict=True))
             return outputs[0] if len(outputs) == 1 else outputs
 
         root.serve = tf.function(serve, input_signature=frozen.specs, autograph=False)
         tf.saved_model.save(root, str(path), signatures=dict.fromkeys(("serve", "serving_default"), root.serve))
     if dataset is not None:
-        write_fields(dataset, Path(path, "assets.extra"))
+        write_fields(dataset, Path(path, "assets.extra"), steps_of(model))
 
 
 def _store(constants: dict[str, np.ndarray], root: Any) -> dict[str, Callable]:
-    """Put each distinct large constant on `root`, and return the function that reads each."""
+    """Put each large constant on `root`, and return the function that reads each."""
     import tensorflow as tf
 
     from .packed import Packed
 
-    keys = {name: fingerprint(value) for name, value in constants.items() if value.size > _LARGEST_CONSTANT}
     readers, variables, root.packed = {}, [], []
-    for key, value in {key: constants[name] for name, key in keys.items()}.items():
+    for key, value in constants.items():
         if value.dtype.kind == "f" and np.sum(value == 0) > max(_FEWEST_ZEROS, value.size / 4):
             root.packed.append(packed := Packed(value))
             readers[key] = packed.read
             variables += [packed.values, packed.bits]
-        else:
+        elif value.size > _LARGEST_CONSTANT:
             variables.append(tf.Variable(value, trainable=False, name="weights"))
             readers[key] = variables[-1].read_value
     root.variables, root.trainable_variables, root.non_trainable_variables = variables, [], list(variables)
-    return {name: readers[key] for name, key in keys.items()}
+    return readers

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import keras
 
 FORMAT = "keras-minn results"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it added named outputs, and time; other results are still written as 1
 CHECKPOINT = "keras-minn-checkpoint"
 GRAPH = "surrogate.npz"
 

@@ -24,7 +24,7 @@ import numpy as np
 from fem.files import flush
 
 from .claim import Claim
-from .reading import CHECKPOINT, FORMAT, FORMAT_VERSION, checkpoints, read_report
+from .reading import CHECKPOINT, FORMAT, checkpoints, read_report
 
 _PACKAGES = ("keras-minn", "keras", "tensorflow", "tensorflow-probability", "numpy", "scipy", "gmsh", "sfepy")
 _LITTER = {".DS_Store", "Thumbs.db"}  # left by file browsers that showed the pictures
@@ -35,9 +35,9 @@ class AlreadyFinished(FileExistsError):
     """There is nothing to resume, because the folder holds its results. A command may take that for success."""
 
 
-def write_report(folder: Path, kind: str, contents: dict[str, Any]) -> dict[str, Any]:
+def write_report(folder: Path, kind: str, contents: dict[str, Any], version: int = 1) -> dict[str, Any]:
     """Write ``report.json`` as the last file of `folder`, and return what it holds."""
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind}
+    header = {"format": FORMAT, "format_version": version, "kind": kind}
     footer = {"versions": _versions(), "files": sorted({*_files(folder), "report.json"})}
     report = _plain({**header, **contents} | header | footer)
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")

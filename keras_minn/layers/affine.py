@@ -33,7 +33,9 @@ class Affine(keras.layers.Layer):
         self.compute_output_shape(inputs.shape)
         x = tf.cast(inputs, self.compute_dtype)
         x = x - tf.cast(self._centre, x.dtype) if self._centre.any() else x
-        y = tf.transpose(self._product(tf.transpose(x))) if self._product else x @ tf.cast(self._tensor, x.dtype)
+        rows = x if x.shape.rank == 2 else tf.reshape(x, [-1, self._matrix.shape[0]])
+        y = tf.transpose(self._product(tf.transpose(rows))) if self._product else rows @ tf.cast(self._tensor, x.dtype)
+        y = y if x.shape.rank == 2 else tf.reshape(y, tf.concat([tf.shape(x)[:-1], self._matrix.shape[1:]], 0))
         return y + tf.cast(self._offset, x.dtype) if self._offset.any() else y
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:

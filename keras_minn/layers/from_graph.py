@@ -12,17 +12,20 @@ from keras_minn.layers.kernel import KernelSum
 from keras_minn.layers.logarithm import Logarithm
 from keras_minn.layers.mesh_unet import MeshUNet, Rectifier
 from keras_minn.layers.normalization import Denormalize, Normalize
+from keras_minn.layers.runs import Result, Unrolled
 from keras_minn.networks import graph
 from keras_minn.networks.network import INPUT, UNet, Weights
 
 
 def keras_model(last: graph.Operation) -> keras.Model:
     state = random.getstate()  # Keras draws a seed from it for weights that we then replace
+    named = {result.name: result for result in graph.results_of(last) if result.name is not None}
     tensors: dict[graph.Operation, Any] = {}
-    for operation in graph.in_order(last):
+    for operation in graph.in_order(last)[: -1 if named else None]:
         tensors[operation] = _tensor(operation, *(tensors[source] for source in operation.sources))
     random.setstate(state)
-    return keras.Model(next(iter(tensors.values())), tensors[last], name="surrogate")
+    outputs = {name: tensors[result] for name, result in named.items()} or tensors[last]
+    return keras.Model(next(iter(tensors.values())), outputs, name="surrogate")
 
 
 def _tensor(operation: graph.Operation, *sources: Any) -> Any:
@@ -36,8 +39,15 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
             return Normalize(operation.mean, operation.scale)(*sources)
         case graph.Concatenate():
             return keras.layers.Concatenate()(list(sources))
-        case graph.Affine():
+        case graph.Affine(steps=1):
             return Affine(operation.matrix, operation.offset, operation.centre)(*sources)
+        case graph.Affine():
+            steps = keras.layers.Reshape((operation.steps, operation.matrix.shape[0]))(*sources)
+            return keras.layers.Flatten()(Affine(operation.matrix, operation.offset, operation.centre)(steps))
+        case graph.Unrolled():
+            return Unrolled(keras_model(operation.step), operation.count)(list(sources))
+        case graph.Result():
+            return Result(operation.times, operation.span)(*sources)
         case graph.KernelSum():
             return KernelSum(operation.fitted, operation.correlation)(*sources)
         case graph.Fix():

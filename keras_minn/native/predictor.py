@@ -19,22 +19,25 @@ _LEAST_WORK = 100_000  # values; a thread with fewer costs more than it saves
 
 
 class Predictor:
-    """Calling it maps float32 rows of inputs to float32 rows of outputs. Several threads may do so at once."""
+    """Calling it maps float32 rows of inputs to what the Keras model gives. Several threads may do so at once."""
 
     def __init__(self, last: graph.Operation) -> None:
         self.graph = last
-        operations = graph.in_order(folded(last))
+        self.results = graph.results_of(last)
+        ends = [result.sources[0] for result in graph.results_of(folded(last))]
+        operations = graph.in_order(graph.Concatenate(tuple(ends)))[:-1]
         self.widths = operations[0].width, last.width
         places = {operation: k for k, operation in enumerate(operations)}
         self._steps = [(_function(each), [places[source] for source in each.sources]) for each in operations[1:]]
+        self._ends = [places[end] for end in ends]
         self._widest = max(each.width for each in operations)
-        self._on_mesh = any(isinstance(each, graph.Apply) and each.levels for each in operations)
+        self._on_mesh = any(network.levels for network in graph.networks_of(last))
 
     def __reduce__(self) -> tuple:
         return Predictor, (self.graph,)
 
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        count, outputs = len(inputs), np.empty((len(inputs), self.widths[1]), np.float32)
+    def __call__(self, inputs: np.ndarray) -> Any:
+        count, outputs = len(inputs), [np.empty((len(inputs), result.width), np.float32) for result in self.results]
         worthwhile = count if self._on_mesh else min(count // BLOCK, count * self._widest // _LEAST_WORK)
         threads = min(usable_cores(), worthwhile) if worthwhile > 1 else 1
         most = BLOCK if self._on_mesh else _CHUNK_SAMPLES
@@ -45,7 +48,8 @@ class Predictor:
             with np.errstate(all="ignore"):  # callers check the outputs
                 try:
                     for start in starts:
-                        self._run(inputs[start : start + size], outputs[start : start + size])
+                        for whole, chunk in zip(outputs, self.run(inputs[start : start + size]), strict=True):
+                            whole[start : start + size] = chunk
                 finally:
                     list(starts)  # after an error or Ctrl-C, leave the other threads nothing to do
 
@@ -54,13 +58,15 @@ class Predictor:
         else:
             with one_blas_thread():
                 Team(threads).run(work)
-        return outputs
+        named = {each.name: y.reshape(count, *each.shape) for each, y in zip(self.results, outputs, strict=True)}
+        return named.get(None, named)
 
-    def _run(self, inputs: np.ndarray, outputs: np.ndarray) -> None:
+    def run(self, inputs: np.ndarray) -> list[np.ndarray]:
+        """The rows of each result, at once and in this thread."""
         values = [np.require(inputs, np.float32, ["C", "W"])]
         for function, sources in self._steps:
             values.append(function(*(values[k] for k in sources)))
-        outputs[:] = values[-1]
+        return [values[k] for k in self._ends]
 
 
 @singledispatch
@@ -102,7 +108,7 @@ def _sum(operation: graph.Sum) -> Callable:
 @_function.register
 def _fix(operation: graph.Fix) -> Callable:
     def fix(x: np.ndarray) -> np.ndarray:
-        x[:, operation.dofs] = operation.values  # in place: it is the last operation
+        x[:, operation.dofs] = operation.values  # in place: nothing else uses its source
         return x
 
     return fix
@@ -126,14 +132,28 @@ def _affine(operation: graph.Affine) -> Callable:
         product = partial(_dense_product, np.ascontiguousarray(operation.matrix, np.float32))
 
     def affine(x: np.ndarray) -> np.ndarray:
-        y = product(x - centre if centred else x)
-        return np.add(y, offset, out=y) if shifted else y
+        steps = x.reshape(len(x) * operation.steps, -1)
+        y = product(steps - centre if centred else steps)
+        return (np.add(y, offset, out=y) if shifted else y).reshape(len(x), -1)
 
     return affine
 
 
 def _dense_product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
     return x @ matrix
+
+
+@_function.register
+def _unrolled(operation: graph.Unrolled) -> Callable:
+    step = Predictor(operation.step)
+
+    def unrolled(constants: np.ndarray, state: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        states = np.empty((len(state), operation.count, state.shape[1]), np.float32)
+        for k, load in enumerate(np.split(loads, operation.count, axis=1)):
+            states[:, k] = state = state + step.run(np.hstack([constants, state, load]))[0]
+        return states.reshape(len(state), -1)
+
+    return unrolled
 
 
 @_function.register

@@ -47,17 +47,21 @@ class Program:
     """`network` on `levels`, or on so many separate `rows`.
 
     For `training` every value keeps its own memory, and has a gradient. Otherwise memory is reused, to stay in cache.
+    The input has a gradient only if the network is `recurrent`.
 
     Attributes:
         products: the multiply-adds of a forward pass.
     """
 
-    def __init__(self, network: Network, levels: Levels | None, training: bool, rows: int = 1) -> None:
+    def __init__(
+        self, network: Network, levels: Levels | None, training: bool, rows: int = 1, recurrent: bool = False
+    ) -> None:
         self.network, self._shapes, self._training = network, network.shapes(levels), training
         self.weights: dict[str, Weight] = {}
         self.weight_count = self.gradient_count = self.products = 0
         width = padded(network.channels) if training else network.channels
-        self.input = Value(levels.sizes[0] if levels else rows, width, 0, NONE)
+        self.input = Value(levels.sizes[0] if levels else rows, width, 0, 0 if recurrent else NONE)
+        self.gradient_count += recurrent * self.input.rows * width
         self.value_count = padded(self.input.rows * width)
         self._instructions: list[list[int]] = []
         self._stencils: dict[Stencil, int] = {}  # the first row of each in `stencils()`

@@ -18,13 +18,21 @@ _AVERAGED = 1 / 20  # about this last share of the steps makes up the running av
 
 
 class Worker:
-    """One thread's activations. Fill `input`, call `forward`, fill `upstream`, call `backward`."""
+    """One thread's activations. Fill `input`, call `forward`, fill `upstream`, call `backward`.
 
-    def __init__(self, program: Program, instructions: tuple[np.ndarray, ...]) -> None:
+    `later` are the workers for further `passes` of a recurrent network. They add to the same `gradient`, and each
+    leaves that of its input in `downstream`.
+    """
+
+    def __init__(self, program: Program, instructions: tuple[np.ndarray, ...], passes: int = 1) -> None:
         self._instructions, (self._x, *self._scratch) = instructions, program.memory()
         self._dx, self.gradient = aligned(program.gradient_count, np.float32), aligned(program.weight_count, np.float32)
         self.input, self.output = (value.of(self._x, value.at) for value in (program.input, program.output))
         self.upstream = program.output.of(self._dx, program.output.gradient)
+        self.downstream = self._dx[: self.input.size]
+        self.later: list[Worker] = [Worker(program, instructions) for _ in range(passes - 1)]
+        for worker in self.later:
+            worker.gradient = self.gradient
 
     def forward(self, weights: np.ndarray) -> np.ndarray:
         forward(*self._instructions, weights, self._x, *self._scratch)
@@ -37,12 +45,12 @@ class Worker:
 class Trainer:
     """Trains `weights`, and keeps their running `average`, which is the better predictor."""
 
-    def __init__(self, program: Program, threads: int, seed: int) -> None:
+    def __init__(self, program: Program, threads: int, seed: int, passes: int = 1) -> None:
         rng = np.random.default_rng(seed)
         self.team = Team(threads)
         instructions = program.table(), *program.stencils()
-        self.workers = [Worker(program, instructions) for _ in range(self.team.size)]
-        self.weights, self.average, self._transposed = (aligned(program.weight_count, np.float32) for _ in range(3))
+        self.workers = [Worker(program, instructions, passes) for _ in range(self.team.size)]
+        self.weights, self.average, self.transposed = (aligned(program.weight_count, np.float32) for _ in range(3))
         kernels = [weight for weight in program.weights.values() if weight.kind == "kernel"]
         for weight in kernels:
             filters, width, _ = weight.shape
@@ -56,14 +64,14 @@ class Trainer:
 
     def step(self, loss: Callable[[int, Worker, np.ndarray], float], count: int, rate: float, decay: float) -> float:
         """One update from `count` passes, and their mean loss. `loss(k, worker, weights)` does pass `k` forward."""
-        transpose(self._blocks, self.weights, self._transposed)
+        transpose(self._blocks, self.weights, self.transposed)
 
         def differentiate(member: int) -> float:
             worker, total = self.workers[member], 0.0
             worker.gradient[:] = 0
             for k in range(member, count, self.team.size):
                 total += loss(k, worker, self.weights)
-                worker.backward(self._transposed)
+                worker.backward(self.transposed)
             return total
 
         total = sum(self.team.run(differentiate))

@@ -18,7 +18,7 @@ def folded(last: Operation) -> Operation:
     for old in operations:
         operation = replace(old, sources=tuple(new[source] for source in old.sources))
         first = operation.sources[0] if len(old.sources) == 1 and uses[old.sources[0]] == 1 else None
-        if isinstance(operation, Sum) and isinstance(first, Affine):
+        if isinstance(operation, Sum) and isinstance(first, Affine) and first.steps == 1:
             (weight,) = operation.weights
             operation = replace(first, matrix=weight * first.matrix, offset=weight * first.offset + operation.offset)
         elif isinstance(operation, Apply) and operation.levels and isinstance(first, Affine) and first.sparse:

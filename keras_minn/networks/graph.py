@@ -5,6 +5,7 @@ graphs come from files too, and the compiled kernels check no index.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,12 @@ class Input(Operation):
     @property
     def width(self) -> int:
         return self.size
+
+
+@cache
+def inputs(size: int) -> Input:
+    """The one start of all graphs of this width, so that they can be joined."""
+    return Input((), size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,23 +107,25 @@ class Concatenate(Operation):
 
 @dataclass(frozen=True, eq=False)
 class Affine(Operation):
-    """`(x - centre) @ matrix + offset`, with a dense or a sparse matrix."""
+    """`(x - centre) @ matrix + offset`, with a dense or a sparse matrix, on each of so many `steps` of a row."""
 
     matrix: Any
     offset: Any = 0.0
     centre: Any = 0.0
+    steps: int = 1
 
     @property
     def width(self) -> int:
-        return self.matrix.shape[1]
+        return self.steps * self.matrix.shape[1]
 
     @property
     def sparse(self) -> bool:
         return sparse.issparse(self.matrix)
 
     def _fits(self) -> bool:
-        before = self.sources[0].width
-        return before == self.matrix.shape[0] and _spans(before, self.centre) and _spans(self.width, self.offset)
+        before, after = self.matrix.shape
+        fits = self.sources[0].width == self.steps * before
+        return fits and _spans(before, self.centre) and _spans(after, self.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +169,72 @@ class Apply(Operation):
             and self.sources[0].width == self.nodes * self.network.channels
             and {name: array.shape for name, array in self.weights.items()} == self.network.shapes(self.levels)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Unrolled(Operation):
+    """The states after each of `count` steps: `state += step([constants, state, loads of that step])`.
+
+    The sources are the constants, the first state, and the loads of all steps. `step` is a graph of its own.
+    """
+
+    step: Operation
+    count: int
+
+    @property
+    def width(self) -> int:
+        return self.count * self.step.width
+
+    def _fits(self) -> bool:
+        constants, state, loads = (source.width for source in self.sources)
+        return state == self.step.width and loads == self.count * (in_order(self.step)[0].width - constants - state)
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Operation):
+    """An output of the model, which may have a `name`. A row may hold a step for each of some `times`.
+
+    Training saw those up to `span`.
+    """
+
+    name: str | None = None
+    times: np.ndarray | None = None
+    span: float | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.width,) if self.times is None else (len(self.times), self.width // len(self.times))
+
+    def _fits(self) -> bool:
+        return self.times is None or (self.width % len(self.times) == 0 and bool(np.all(np.diff(self.times) > 0)))
+
+
+def constant(source: Operation, row: np.ndarray) -> Affine:
+    """The same `row` for every sample of `source`."""
+    return Affine((Affine((source,), np.zeros((source.width, 1)), 1.0),), row[None])
+
+
+def columns(source: Operation, which: np.ndarray, factor: Any = 1.0, offset: Any = 0.0, steps: int = 1) -> Affine:
+    """`x[which] * factor + offset`, of each of so many `steps`."""
+    values, count = np.broadcast_to(np.asarray(factor, np.float32), which.shape), len(which)
+    matrix = sparse.csc_array((values.copy(), which, np.arange(count + 1)), (source.width // steps, count))
+    return Affine((source,), matrix, offset, steps=steps)
+
+
+def joined(*sources: Operation) -> Operation:
+    return Concatenate(sources) if len(sources) > 1 else sources[0]
+
+
+def results_of(last: Operation) -> list[Result]:
+    """A graph ends in a `Result`, in a `Concatenate` of named ones, or else in its one steady output."""
+    ends = last.sources if isinstance(last, Concatenate) else (last,)
+    return [end for end in ends if isinstance(end, Result)] or [Result((last,))]
+
+
+def networks_of(last: Operation) -> list[Apply]:
+    """Those within steps too."""
+    inner = [each for outer in in_order(last) if isinstance(outer, Unrolled) for each in networks_of(outer.step)]
+    return inner + [each for each in in_order(last) if isinstance(each, Apply)]
 
 
 def in_order(last: Operation) -> list[Operation]:

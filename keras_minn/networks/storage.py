@@ -10,7 +10,7 @@ from scipy import sparse
 from fem.formats import npz
 from keras_minn import _arrays
 from keras_minn.domain.levels import Levels
-from keras_minn.networks.graph import Operation, in_order
+from keras_minn.networks.graph import Input, Operation, in_order, inputs
 from keras_minn.networks.network import Network
 
 FORMAT_VERSION = 1
@@ -19,31 +19,42 @@ _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*Operation.__subclass
 
 def write_graph(path: Path, last: Operation, twin: str) -> None:
     """`twin` identifies the Keras model that computes the same."""
-    places = {operation: k for k, operation in enumerate(in_order(last))}
-    operations = [
-        {field.name: _plain(getattr(operation, field.name)) for field in fields(operation)}
-        | {"kind": type(operation).__name__, "sources": [places[source] for source in operation.sources]}
-        for operation in places
-    ]
-    npz.write(path, {"surrogate_version": FORMAT_VERSION, **_arrays.flatten({"operations": operations, "twin": twin})})
+    arrays = _arrays.flatten({"operations": to_plain(last), "twin": twin})
+    npz.write(path, {"surrogate_version": FORMAT_VERSION, **arrays})
 
 
 def read_graph(path: Path) -> tuple[Operation, str]:
     """What `write_graph` was given."""
-    operations: list[Operation] = []
     with npz.opened(path) as arrays:
         npz.check_version(arrays, "surrogate_version", FORMAT_VERSION)
         stored = _arrays.nest(arrays)
         try:
-            for each in stored["operations"]:
-                kind, sources = _KINDS[each.pop("kind")], tuple(operations[k] for k in each.pop("sources"))
-                operations.append(kind(sources, **{name: _whole(name, value) for name, value in each.items()}))
-            return operations[-1], stored["twin"]
-        except (IndexError, AttributeError) as error:
+            return from_plain(stored["operations"]), stored["twin"]
+        except (IndexError, AttributeError, ZeroDivisionError) as error:
             raise ValueError("it is damaged. Copy it again.") from error
 
 
-def _plain(value: Any) -> Any:
+def from_plain(stored: list[dict[str, Any]]) -> Operation:
+    """The inverse of `to_plain`."""
+    operations: list[Operation] = []
+    for each in stored:
+        kind, sources = _KINDS[each["kind"]], tuple(operations[k] for k in each["sources"])
+        own = {name: _whole(name, value) for name, value in each.items() if name not in ("kind", "sources")}
+        operations.append(inputs(**own) if kind is Input else kind(sources, **own))
+    if [type(each) for each in in_order(operations[-1]) if not each.sources] != [Input]:
+        raise ValueError("its operations do not start from one input.")
+    return operations[-1]
+
+
+def to_plain(value: Any) -> Any:
+    """A graph as lists and dicts of JSON values and arrays."""
+    if isinstance(value, Operation):
+        places = {operation: k for k, operation in enumerate(in_order(value))}
+        return [
+            {field.name: to_plain(getattr(operation, field.name)) for field in fields(operation)}
+            | {"kind": type(operation).__name__, "sources": [places[source] for source in operation.sources]}
+            for operation in places
+        ]
     if isinstance(value, Network):
         return {"kind": type(value).__name__, **asdict(value)}
     if isinstance(value, Levels):
@@ -53,8 +64,10 @@ def _plain(value: Any) -> Any:
 
 def _whole(name: str, value: Any) -> Any:
     if name == "network":
-        kind = _KINDS[value.pop("kind")]
-        return kind(**{key: tuple(item) if isinstance(item, list) else item for key, item in value.items()})
+        own = {key: tuple(item) if isinstance(item, list) else item for key, item in value.items()}
+        return _KINDS[str(own.pop("kind"))](**own)
+    if name == "step":
+        return from_plain(value)
     if name == "levels":
         return value and Levels.from_arrays(value)
     return _arrays.to_sparse(value) if name == "matrix" and not isinstance(value, np.ndarray) else value

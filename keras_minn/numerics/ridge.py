@@ -35,5 +35,9 @@ class Ridge:
         leverages = 1 / len(self._y) + self._left**2 @ shrink
         return (self._y - (self._left * shrink) @ self._projected) / (1 - leverages).clip(1e-14)[:, None]
 
+    def best_penalty(self, sizes: np.ndarray | float = 1.0) -> float:
+        """That of the least leave-one-out error, relative to each sample's size."""
+        return min(PENALTIES, key=lambda penalty: np.mean(np.linalg.norm(self.left_out(penalty), axis=1) / sizes))
+
     def _inverse(self, penalty: float) -> np.ndarray:
         return 1 / (self._squares + penalty * self._largest)

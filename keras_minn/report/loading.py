@@ -13,9 +13,9 @@ import numpy as np
 from .. import native
 from ..folder.reading import GRAPH, load_model, model_identity, model_path, read_report
 from ..native.predictor import Predictor
-from ..networks.graph import Apply, in_order
+from ..networks.graph import networks_of
 from ..networks.storage import read_graph
-from ..surrogate.surrogate import Surrogate, pair, predict
+from ..surrogate.surrogate import Surrogate, pair, predict, steps_of
 from ..trust import Trust, read_trust
 
 if TYPE_CHECKING:
@@ -35,12 +35,12 @@ def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[],
     """Without `trust`, it gives no warnings. `before_keras` is called if TensorFlow is about to be imported."""
     inspect = partial(_warn, trust) if trust else None
     if predictor := _predictor(folder):
-        return Surrogate(predictor, predictor.widths[0], partial(_keras_twin, predictor), inspect)
+        return Surrogate(predictor, predictor.widths[0], partial(_keras_twin, predictor), inspect, steps_of(predictor))
     model_path(folder)
     before_keras()
     model = load_model(folder)
     width = read_report(folder).get("input_width") or model.inputs[0].shape[-1]
-    return Surrogate(partial(predict, model), width, partial(load_model, folder.resolve()), inspect)
+    return Surrogate(partial(predict, model), width, partial(load_model, folder.resolve()), inspect, steps_of(model))
 
 
 def _predictor(folder: Path) -> Predictor | None:
@@ -50,8 +50,7 @@ def _predictor(folder: Path) -> Predictor | None:
     last, twin = read_graph(folder / GRAPH)
     if (folder / "model.keras").exists() and twin != model_identity(model_path(folder)):
         return None
-    compiled = any(isinstance(operation, Apply) for operation in in_order(last))
-    return None if compiled and native.unavailable() else Predictor(last)
+    return None if networks_of(last) and native.unavailable() else Predictor(last)
 
 
 def _keras_twin(predictor: Predictor) -> keras.Model:

@@ -1,4 +1,4 @@
-"""A result folder's pictures. They are drawn without pyplot, so no backend is chosen or changed."""
+"""Charts of the training and the errors. They are drawn without pyplot, so no backend is chosen or changed."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -8,39 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from fem import FESpace
+from fem.output import Output
 
 from .._words import baseline_name, percent
-
-
-def sample_figure(space: FESpace, truth: np.ndarray, prediction: np.ndarray, title: str) -> Figure:
-    """Truth and prediction on one scale, and their difference."""
-    graph = space.mesh.points.shape[1] == 1
-    signed = graph or space.components == 1  # else the colours show a vector's length
-    prediction = np.where(np.isfinite(prediction), prediction, 0)  # the title tells of a diverged model
-
-    def limits(*fields: np.ndarray) -> tuple[float, float]:
-        values = np.concatenate(fields)
-        values = values if signed else np.linalg.norm(values.reshape(-1, space.components), axis=1)
-        margin = 0.05 * graph * np.ptp(values) if np.ptp(values) else abs(values[0]) or 1.0
-        return values.min() - margin, values.max() + margin
-
-    error = prediction - truth
-    shared = limits(truth, prediction)
-    panels = [
-        ("truth", truth, shared, None),
-        ("prediction", prediction, shared, None),
-        ("prediction - truth", error, limits(error, -error), "RdBu_r" if signed else "magma"),
-    ]
-    extent = np.ptp(space.mesh.points, axis=0)
-    wide = len(extent) == 2 and extent[0] > 2.5 * extent[1]
-    figure = Figure((9, 7) if wide else (12, 3.6), layout="constrained")
-    figure.suptitle(title)
-    axes = figure.subplots(3, 1) if wide else figure.subplots(1, 3)
-    for ax, (name, field, (low, high), colours) in zip(axes, panels, strict=True):
-        space.plot(field, ax, vmin=low, vmax=high, cmap=colours)
-        ax.set_title(name)
-    return figure
 
 
 def training_figure(history: Mapping[str, Sequence[float]]) -> Figure:
@@ -77,6 +47,22 @@ def errors_figure(errors: np.ndarray, baselines: Mapping[str, float | None]) -> 
     ax.set(xscale="log", xlim=(low, high), xlabel="relative test error", ylabel="samples")
     _in_percent(ax.xaxis, low, high)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def time_figure(truth: Output, predictions: np.ndarray) -> Figure:
+    """The test error of each step, relative to the root mean square norm of its run's steps."""
+    usual = truth.sizes / np.sqrt(truth.known.sum(axis=1))
+    errors = np.where(truth.known, np.sqrt(truth.missed(predictions)) / usual[:, None], np.nan)
+    times = np.nanmax(np.atleast_2d(np.asarray(truth.times)), axis=0)
+    figure = Figure((9, 3.2), layout="constrained")
+    ax = figure.subplots()
+    low, median, high = np.nanquantile(errors, (0, 0.5, 1), axis=0)
+    ax.fill_between(times, low, high, alpha=0.25, label="all test runs")
+    ax.plot(times, median, label="median")
+    ax.set(xlabel="time", ylabel="relative test error", ylim=(0, None))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
+    ax.legend()
     return figure
 
 

@@ -1,57 +1,78 @@
 """Errors, and the two plain predictors that a surrogate has to beat."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
 from fem import Dataset, FESpace
-from fem.norms import norms
+from fem.output import Output
 
 from ..numerics.pod import POD
 from ..numerics.ridge import PENALTIES, Ridge
 
-Error = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Error = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from truths and predictions to an error a sample
 
 # These keep the linear map to a few seconds on a large dataset.
 _MOST_SAMPLES, _MOST_HELD, _MOST_RANK, _SKETCH = 5000, 100, 1000, 600
+_VALUES_AT_ONCE = 2_000_000  # that are copied to float64
 
 
 def relative_l2(space: FESpace, truth: np.ndarray, prediction: np.ndarray) -> np.ndarray:
     """``|truth - prediction| / |truth|`` for each sample, in the L2 norm of `space`."""
-    truth = np.asarray(truth, dtype=np.float64)
-    return norms(space.mass_matrix, truth - prediction) / norms(space.mass_matrix, truth)
+    return Output("", space, np.asarray(truth)).errors(np.broadcast_to(prediction, np.shape(truth)))
 
 
-def mean_error(train: Dataset, test: Dataset, error: Error) -> float:
-    """The test error of always answering with the mean training output."""
-    mean = train.outputs.mean(axis=0, dtype=np.float64)
-    return float(np.mean(error(test.outputs, np.broadcast_to(mean, test.outputs.shape))))
+def errors_of(output: Output, predictions: np.ndarray, error: Error | None) -> np.ndarray:
+    """By default they are relative L2 errors."""
+    with np.errstate(all="ignore"):
+        predictions = predictions.reshape(output.values.shape)
+        return output.errors(predictions) if error is None else np.asarray(error(output.values, predictions))
+
+
+def mean_error(train: Dataset, test: Dataset, error: Error | None = None) -> float:
+    """The test error of always answering with the mean training output. Both hold one output, at the same steps."""
+    (known,), (truth,) = train.output_parts, test.output_parts
+    mean = known.values.mean(axis=0, dtype=np.float64)
+    return float(np.mean(errors_of(truth, np.broadcast_to(mean, truth.values.shape), error)))
 
 
 def ridge_error(train: Dataset, test: Dataset, seed: int = 0, error: Error | None = None) -> float:
-    """The test error of ridge regression, its penalty tuned on a part of `train`. By default it is relative L2."""
-    error = error or partial(relative_l2, train.output_space)
+    """Likewise of ridge regression, its penalty tuned on a part of `train`."""
     if len(train) == 1:
         return mean_error(train, test, error)
-    rng = np.random.default_rng(seed)
+    (known,), (truth,), rng = train.output_parts, test.output_parts, np.random.default_rng(seed)
     rows = rng.permutation(len(train))[:_MOST_SAMPLES]
     count = min(max(1, len(rows) // 5), _MOST_HELD)
     x, queries = _features(train, rows, test.inputs, rng)
-    y = train.outputs[rows]
     refit = count > 0.05 * len(rows)  # or else the held samples would add too little for the cost
-    ridge = Ridge(x[count:], y[count:])
+    held, ridge = known.take(rows[:count]), _linear_map(x[count:], known.rows, rows[count:])
 
     @cache
     def held_error(k: int) -> float:
-        errors = error(y[:count], ridge.predict(x[:count], PENALTIES[k]))
-        return float(errors[np.isfinite(errors)].sum())  # a truth of zero has no relative error
+        errors = errors_of(held, ridge(x[:count], PENALTIES[k]), error)
+        return float(errors[np.isfinite(errors)].sum())
 
     near = min(range(1, len(PENALTIES) - 1, 3), key=held_error)
     penalty = PENALTIES[min((near - 1, near, near + 1), key=held_error)]
-    predictions = (Ridge(x, y) if refit else ridge).predict(queries, penalty)
-    return float(np.mean(error(test.outputs, predictions)))
+    predictions = (_linear_map(x, known.rows, rows) if refit else ridge)(queries, penalty)
+    return float(np.mean(errors_of(truth, predictions, error)))
+
+
+def _linear_map(x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+    """From `x` to `y[rows]`, by inputs and a penalty. A long sample is predicted as a weighted sum of those rows."""
+    if y.shape[1] <= 10 * len(rows):
+        return Ridge(x, y[rows]).predict
+    ridge, size = Ridge(x, np.eye(len(rows))), max(1, _VALUES_AT_ONCE // len(rows))
+
+    def predict(queries: np.ndarray, penalty: float) -> np.ndarray:
+        weights, predictions = ridge.predict(queries, penalty), np.empty((len(queries), y.shape[1]), y.dtype)
+        for at in range(0, y.shape[1], size):
+            predictions[:, at : at + size] = weights @ y[rows, at : at + size]
+        return predictions
+
+    return predict
 
 
 def _features(
@@ -65,7 +86,8 @@ def _features(
     variance = varies * np.einsum("ij,ij->j", x, x) / len(x)
     for part in train.input_parts:
         # Parameters each have their own unit. The nodes of a field share one, and together weigh as one parameter.
-        scale[part.columns] = np.sqrt(variance[part.columns].sum() if part.space else variance[part.columns])
+        own = variance[part.columns]
+        scale[part.columns] = np.sqrt(own.sum() if part.space or part.loads else own)
     scale[scale == 0] = np.inf
     x /= scale
     queries = (queries - mean) / scale

@@ -21,10 +21,7 @@ def verdict(report: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -
     """Sentences on the figures of `report`: how the surrogate compares, then what it needs, then any caveats."""
     error, fitted, samples = report["test_error"], report["train_error"], report["train_samples"]
     if not math.isfinite(error):
-        return [
-            "The test error is undefined: training diverged, or a test output is zero everywhere. "
-            "Do not use this surrogate before you know which."
-        ]
+        return ["The test error is undefined, as training diverged. Do not use this surrogate."]
     mean, linear = (_known(report["baselines"].get(key)) for key in ("training_mean", "ridge"))
     sentences = [_comparison(error, mean, linear)]
     if error > _EXACT and linear > _EXACT:

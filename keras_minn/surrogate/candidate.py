@@ -28,11 +28,15 @@ class Phase(StrEnum):
 
 @dataclass(frozen=True)
 class Limits:
-    """What a design must fit: the seconds of the whole budget and of its trial, and the least predictions a second."""
+    """What a design must fit: the seconds of the whole budget and of its trial, and the least predictions a second.
+
+    A model that is `needed` is made even if it cannot fit.
+    """
 
     budget: float
     trial: float
     rate: float = 0.0
+    needed: bool = False
 
 
 class Candidate(ABC):
@@ -104,5 +108,5 @@ class Candidate(ABC):
         error = float(self.samples.errors(predictions).mean())
         self.curve.append([self.seconds, float(training_error), error])
         if error < self.error:
-            self.error, self.predictions, self.best = error, predictions.astype(np.float32), best
+            self.error, self.predictions, self.best = error, predictions.astype(np.float32, copy=False), best
         return error

@@ -65,10 +65,7 @@ def averages(singles: Sequence[Option], most_heavy: float) -> list[Option]:
     """The best weighted average of each set of the best candidates, with at most so many heavy ones."""
     rates = {candidate: option.rate for option in singles for candidate in option.shares}
     candidates = sorted(rates, key=lambda candidate: candidate.error)[:_MOST_AVERAGED]
-    samples = candidates[0].samples
-    residuals = [samples.residuals(candidate.predictions) for candidate in candidates]
-    weighted = [(samples.mass @ residual.T).T for residual in residuals]
-    grams = np.array([[np.einsum("sn,sn->s", a, b) for a in residuals] for b in weighted])
+    grams = np.stack([_gram(candidates, k) for k in range(len(candidates[0].predictions))], axis=-1)
 
     def errors(counts: np.ndarray) -> np.ndarray:
         """For each row of counts, and each sample."""
@@ -89,6 +86,13 @@ def averages(singles: Sequence[Option], most_heavy: float) -> list[Option]:
         if all(shares.values()) and sum(candidate.heavy for candidate in shares) <= most_heavy:
             found.append(Option(shares, errors(counts[None])[0], 1 / sum(1 / rates[each] for each in shares)))
     return found
+
+
+def _gram(candidates: Sequence[Candidate], k: int) -> np.ndarray:
+    """The inner products of the candidates' residuals for validation sample `k`."""
+    samples, count = candidates[0].samples, len(candidates)
+    residuals = np.concatenate([samples.residual(samples.count + k, each.predictions[k]) for each in candidates])
+    return residuals.reshape(count, -1) @ (samples.mass @ residuals.T).T.reshape(count, -1).T
 
 
 def rate_of(candidate: Candidate) -> float:

@@ -28,8 +28,12 @@ class PODDense(Descending, Reduced):
         from keras_minn.native.trainer import Trainer  # importing it compiles
 
         super().__init__(samples, design, seed)
-        inputs, self._modes, self._unit = self.z.shape[1], design["output_modes"], float(samples.basis.deviations[0])
-        self._targets = (samples.coefficients[:, : self._modes] / self._unit).astype(np.float32)
+        inputs, self._modes, self._unit = (
+            self.z.shape[1],
+            design["output_modes"],
+            float(samples.basis.whole.deviations[0]),
+        )
+        self._targets = (samples.basis.coefficients[:, : self._modes] / self._unit).astype(np.float32)
         gain = float(np.sqrt(padded(inputs) / (self.z.var(axis=0).sum() or 1)))
         self._network = Residual(inputs, self._modes, design["width"], design["depth"], gain)
         self._program = Program(self._network, None, training=True, rows=design["batch"])
@@ -56,4 +60,4 @@ class PODDense(Descending, Reduced):
     def _predict(self, weights: np.ndarray) -> np.ndarray:
         rows, batch = np.arange(self.samples.count, len(self.z)), self.design["batch"]
         parts = [self._forward(rows[at : at + batch], weights) for at in range(0, len(rows), batch)]
-        return self._decode(self._unit * np.concatenate(parts))
+        return self.samples.basis.decode(self._unit * np.concatenate(parts))

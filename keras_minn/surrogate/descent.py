@@ -71,7 +71,7 @@ class Descending(Candidate):
                     level, self._level = level / 2, self._level / 2
                 elif not over and now + 2 * _COOLING * self.seconds < until and self._stalled():
                     start, until, level, final = now, now + _COOLING * self.seconds, self._level, True
-            if over:
+            if over and self.curve:  # however late it is, there is one check
                 self.finished = final
                 return None
             if final:

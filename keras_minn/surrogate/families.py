@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from keras_minn.surrogate.candidate import Candidate
 from keras_minn.surrogate.dense import PODDense
 from keras_minn.surrogate.regression import Kernel, Linear, Mean
+from keras_minn.surrogate.stepping import Stepping
 from keras_minn.surrogate.unet import UNetCandidate
 
 
@@ -28,10 +29,12 @@ class Family:
     corrects: bool = False
 
 
+STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True)  # only for runs
 FAMILIES = (
     Family("mean", "training mean", Mean, 0.01),
     Family("linear", "linear map", Linear, 0.02),
     Family("kernel", "POD with kernel regression", Kernel, 0.08),
+    STEPPING,
     Family("unet", "U-net", UNetCandidate, 0.07, network=True),
     Family("correction", "POD with a U-net correction", UNetCandidate, 0.05, network=True, corrects=True),
     Family("dense", "POD with a dense network", PODDense, 0.02, network=True),

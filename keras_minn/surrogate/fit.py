@@ -17,20 +17,18 @@ from fem.files import PathLike
 from keras_minn.checkpoint import Checkpoint, fingerprint
 from keras_minn.native.predictor import Predictor
 from keras_minn.native.team import one_blas_thread
-from keras_minn.surrogate.logarithms import with_best_logarithms
-from keras_minn.surrogate.migration import upgrade
-from keras_minn.surrogate.race import Race
-from keras_minn.surrogate.record import record
-from keras_minn.surrogate.samples import Plan, Samples
+from keras_minn.surrogate.jobs import times_beyond, whole_graph
+from keras_minn.surrogate.neighbours import steps_warning
+from keras_minn.surrogate.race import Terms
+from keras_minn.surrogate.record import summary
+from keras_minn.surrogate.schedule import Schedule
 from keras_minn.surrogate.splitting import check_trainable
 from keras_minn.surrogate.surrogate import pair
-from keras_minn.training.signals import HeldSignals
 
 if TYPE_CHECKING:
     import keras
 
 _ASSEMBLY = 0.6  # seconds to turn a network into Keras layers
-_BAR = "training |{bar}| {n:.0f} of {total:.0f} s{postfix}"
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,7 @@ def fit_surrogate(
     verbose: int = 1,
     checkpoint: PathLike | None = None,
     rate: float | None = None,
+    horizon: float | None = None,
 ) -> keras.Model:
     """Train a Keras model from the raw inputs of `dataset` to its raw outputs.
 
@@ -63,12 +62,15 @@ def fit_surrogate(
         checkpoint: a file to save progress in. If it exists, training goes on from it, for the rest of the budget.
         rate: the least predictions a second, in batches by `Surrogate.predict` on this machine. If no useful model
             reaches it, the quickest is chosen, with a warning.
+        horizon: for runs in time, the latest time that will be asked for. If it lies after their last step, the model
+            steps on to it.
 
     Returns:
-        The model. Its `history` has `candidates`, a list of what was tried; `choice` and `stop_reason`, sentences;
+        The model. It gives `(samples, dim)`; `(runs, steps, dim)` in time; and a dict of those for named outputs.
+        Its `history` has `candidates`, a list of what was tried; `choice` and `stop_reason`, sentences;
         `stop_code`; and `history`, the leading model's squared errors at each check, as `loss` and `val_loss`.
     """
-    fit = train_surrogate(dataset, time_budget, seed, verbose, checkpoint, rate=rate)
+    fit = train_surrogate(dataset, time_budget, seed, verbose, checkpoint, rate=rate, horizon=horizon)
     if verbose:
         tqdm.write(f"chose {fit.details['chosen']}", file=sys.stderr)
     return fit.model
@@ -82,6 +84,7 @@ def train_surrogate(
     checkpoint: PathLike | None = None,
     closing: float = 0,
     rate: float | None = None,
+    horizon: float | None = None,
 ) -> Fit:
     """`fit_surrogate`, with the record of what was done. It leaves `closing` seconds for each U-net in the model."""
     import keras
@@ -93,21 +96,19 @@ def train_surrogate(
         raise TypeError(f"dataset must be a fem.Dataset, got {type(dataset).__name__}")
     _check_positive(time_budget, "time_budget", "seconds")
     _check_positive(1 if rate is None else rate, "rate", "predictions a second")
+    if horizon is not None and not (isinstance(horizon, Real) and math.isfinite(horizon)):
+        raise ValueError(f"horizon must be a finite time, got {horizon!r}")
     check_trainable(dataset)
-    store = None
-    if checkpoint is not None:
-        data = fingerprint(dataset.inputs, dataset.outputs, dataset.output_space.nodes)
-        store = Checkpoint(checkpoint, {"job": "surrogate", "data": data, "seed": seed})
+    beyond = times_beyond(dataset, horizon)
+    store = None if checkpoint is None else Checkpoint(checkpoint, _identity(dataset, seed, len(beyond)))
+    terms = Terms(time_budget, time_budget, rate or 0.0, _ASSEMBLY + closing, bool(len(beyond)))
     with one_blas_thread():
-        samples, state = _start(dataset, seed, time_budget, store)
-        race = Race(samples, seed, started, time_budget, rate or 0.0, _ASSEMBLY + closing)
-        if state:
-            race.restore(state)
-        _run(race, time_budget, verbose, store)
+        schedule = Schedule(dataset, seed, started, terms, len(beyond), store)
+        outputs = schedule.run(verbose)
 
-    chosen = race.chosen()
-    predictor = Predictor(samples.raw_graph({each.describe(): share for each, share in chosen.shares.items()}))
-    curves, details = record(race, chosen, predictor)
+    predictor = Predictor(whole_graph(dataset, outputs, beyond))
+    curves, details = summary(schedule.records, predictor, dataset, rate)
+    details["caveats"] += filter(None, [steps_warning(dataset)])
     for caveat in details["caveats"]:
         warnings.warn(caveat, stacklevel=3)
     model = pair(keras_model(predictor.graph), predictor)
@@ -122,29 +123,9 @@ def _check_positive(value: Any, name: str, unit: str) -> None:
         raise ValueError(f"{name} must be a positive, finite number of {unit}, got {value!r}")
 
 
-def _start(data: Dataset, seed: int, seconds: float, store: Checkpoint | None) -> tuple[Samples, dict[str, Any] | None]:
-    """The samples, and the state of the race to go on with."""
-    if not (store and (state := store.load())):
-        return with_best_logarithms(Samples(data, seed, Plan.of(data, seconds))), None
-    if store.version == 1:
-        return upgrade(data, seed, state)
-    return Samples(data, seed, Plan(**state["plan"])), state["race"]
-
-
-def _run(race: Race, seconds: float, verbose: int, store: Checkpoint | None) -> None:
-    def save() -> None:
-        if store:
-            store.save({"plan": vars(race.samples.plan), "race": race.state()})
-
-    def watch() -> None:
-        if store and (signals.waiting or (race.trial and store.due())):
-            signals.after(save)
-        if race.trial and race.scored and min(race.now, seconds) > bar.n + 0.2:
-            best, name = min(c.error for c in race.scored), race.entries[race.trial.entry].family.name
-            bar.set_postfix_str(f"validation error {best:.2%}, training {name}", refresh=False)
-            bar.update(min(race.now, seconds) - bar.n)
-
-    bar = tqdm(total=seconds, bar_format=_BAR, miniters=0, mininterval=0.5, disable=not verbose)
-    with bar, HeldSignals(store is not None) as signals:
-        race.run(watch)
-    save()
+def _identity(data: Dataset, seed: int, beyond: int) -> dict[str, Any]:
+    """What must not change while a checkpoint is in use."""
+    parts, times = data.output_parts, [] if data.times is None else [data.times]
+    arrays = [*(part.values for part in parts), *(part.space.nodes for part in parts if part.space), *times]
+    identity = {"job": "surrogate", "data": fingerprint(data.inputs, *arrays), "seed": seed}
+    return identity | ({"steps to the horizon": beyond} if beyond else {})

@@ -19,10 +19,10 @@ _PROBED = 120  # samples, on which the best two kernels take about half a second
 
 def with_best_logarithms(samples: Samples) -> Samples:
     options = floor_options(samples)
-    best, least = samples, _WORTH * _error(samples) if options else 0.0
+    best, least = samples, _WORTH * probe_error(samples) if options else 0.0
     for floors in options:
         other = samples.with_floors(floors)
-        if (error := _error(other)) < least:
+        if (error := probe_error(other)) < least:
             best, least = other, error
     return best
 
@@ -31,7 +31,7 @@ def floor_options(samples: Samples) -> list[np.ndarray]:
     """Floors for the inputs that a logarithm makes more symmetric; with all wide parameters; with all positive ones."""
     some, lowest = samples.raw_inputs[samples.rows[: min(samples.count, 200)]], samples.raw_inputs.min(axis=0)
     skewed, wide, positive = options = np.zeros((3, len(lowest)))
-    for part in samples.parts:
+    for part in (part for part in samples.parts if not part.loads):
         columns = np.arange(len(lowest))[part.columns]
         for group in columns.reshape(-1, part.space.components if part.space else len(columns)).T:
             values, low = some[:, group].astype(np.float64), float(lowest[group].min())
@@ -49,8 +49,10 @@ def _skew(values: np.ndarray) -> float:
     return float(np.mean((values - values.mean()) ** 3) / values.std() ** 3)
 
 
-def _error(samples: Samples) -> float:
+def probe_error(samples: Samples) -> float:
     """The leave-one-out error of a kernel regression."""
+    if not samples.free.any():
+        return 0.0
     try:
         search = Kernel(samples, Kernel.choose_design(samples, Limits(0, 0))).search(_PROBED)
         return math.exp(search.best(lambda: False, forms=2)[0])

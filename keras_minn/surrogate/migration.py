@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 import fem
+from keras_minn.surrogate.features import Shown
 from keras_minn.surrogate.logarithms import floor_options
+from keras_minn.surrogate.nodal import program_of, sized_design
 from keras_minn.surrogate.samples import Plan, Samples, affordable_basis
-from keras_minn.surrogate.unet import sized_design, unet_program
 
 _KEYS = {
     "training mean": "mean",
@@ -48,8 +49,9 @@ def upgrade(data: fem.Dataset, seed: int, state: dict[str, Any]) -> tuple[Sample
                 own["design"] = input_modes | sizes | {"batch": min(32, samples.count)}
             elif own["trainer"]:
                 corrects, size = key == "correction", len(own["trainer"]["weights"])
-                designs = (sized_design(samples, seconds, widths, blocks, corrects) for widths, blocks in _UNETS)
-                own["design"] = next(d for d in designs if unet_program(samples, d, corrects).weight_count == size)
+                shown = Shown(int(corrects))
+                designs = (sized_design(samples, seconds, widths, blocks, shown) for widths, blocks in _UNETS)
+                own["design"] = next(d for d in designs if program_of(samples, d, shown).weight_count == size)
                 own["base"] = min(fitted, key=lambda k: fitted[k]["error"]) if corrects else None
     leg = old["leg"] if old["leg"] and entries[old["leg"]["entry"]]["candidate"] else None
     trial = leg and {"entry": leg["entry"], "until": leg["until"], "phase": "final" if leg["last"] else "trial"}

@@ -20,7 +20,7 @@ from keras_minn.stopping import Stop
 from keras_minn.surrogate import choice
 from keras_minn.surrogate.candidate import Candidate, Limits, Phase, Unsuitable
 from keras_minn.surrogate.choice import Option
-from keras_minn.surrogate.families import FAMILIES, RETIRED, Family
+from keras_minn.surrogate.families import FAMILIES, RETIRED, STEPPING, Family
 from keras_minn.surrogate.regression import Regression
 from keras_minn.surrogate.samples import Samples
 
@@ -31,7 +31,7 @@ _CLOSE = 1.25  # a ratio of forecasts that their own error could reverse
 _MOST_OF_A_KIND = 4  # each makes prediction slower
 _OVERTIME = 0.06  # of the budget, that a better average may take to finish
 _EXACT = 1e-5  # about what float32 allows
-_GOOD = 0.01  # an error of a regression that networks seldom beat, so that they get only short trials
+GOOD = 0.01  # an error of a regression that networks seldom beat, so that they get only short trials
 _SHORT_TRIALS = 60.0  # seconds: the budget of which they then get their shares
 
 
@@ -55,17 +55,30 @@ class Trial:
     phase: Phase
 
 
-class Race:
-    """Times count from `started`, a reading of `time.monotonic`.
+@dataclass(frozen=True)
+class Terms:
+    """What a race is given.
 
-    `closing` is the seconds that each heavy member of the result will cost after the race.
+    Attributes:
+        budget: its seconds, out of the `whole` for all outputs.
+        least_rate: of predictions a second.
+        closing: the seconds that each heavy member of the result will cost after the race.
+        beyond: whether times after the runs' last step will be asked for. A stepping network is then needed, whatever
+            wins within the runs. It is the only network, and is trained in full.
     """
 
-    def __init__(
-        self, samples: Samples, seed: int, started: float, budget: float, least_rate: float, closing: float
-    ) -> None:
-        self.samples, self._seed, self._started = samples, seed, started
-        self._whole, self.least_rate, self._closing = budget, least_rate, closing
+    budget: float
+    whole: float
+    least_rate: float
+    closing: float
+    beyond: bool
+
+
+class Race:
+    """Times count from `started`, a reading of `time.monotonic`."""
+
+    def __init__(self, samples: Samples, seed: int, started: float, terms: Terms) -> None:
+        self.samples, self._seed, self._started, self.terms = samples, seed, started, terms
         self._watch: Callable[[], None] = lambda: None
         self.entries: list[Entry] = []
         self.trial: Trial | None = None
@@ -81,7 +94,7 @@ class Race:
     def budget(self) -> float:
         """For training: less the closing time of one network, and of each further one of its kind."""
         networks = 1 + len(self.entries) - len({entry.family for entry in self.entries})
-        return max(self._whole - networks * self._closing, self._whole / 2)
+        return max(self.terms.budget - networks * self.terms.closing, self.terms.budget / 2)
 
     def options(self) -> list[Option]:
         """Each candidate alone, and the averages with a network that there is time to finish."""
@@ -89,12 +102,17 @@ class Race:
             entry.rate = entry.rate or choice.rate_of(candidate)
         singles = [Option({candidate: 1.0}, candidate.errors, entry.rate) for candidate, entry in self.scored.items()]
         networks = {candidate for candidate, entry in self.scored.items() if entry.family.network}
-        affordable = max(1, ((1 + _OVERTIME) * self._whole - self.now) // self._closing)
+        affordable = max(1, ((1 + _OVERTIME) * self.terms.budget - self.now) // self.terms.closing)
         averages = choice.averages(singles, affordable) if networks else []
         return singles + [option for option in averages if networks & set(option.shares)]
 
     def chosen(self) -> Option:
-        return choice.choose(self.options(), self.least_rate)
+        return choice.choose(self.options(), self.terms.least_rate)
+
+    def stepper(self) -> Candidate | None:
+        """The network that goes beyond the last step, if that is asked for."""
+        steppers = [each for each, entry in self.scored.items() if entry.family is STEPPING and self.terms.beyond]
+        return min(steppers, key=lambda candidate: candidate.error, default=None)
 
     def run(self, watch: Callable[[], None]) -> None:
         """`watch` is called often, and may take `state`."""
@@ -146,21 +164,26 @@ class Race:
 
     def _first_trial(self) -> Trial | None:
         tried = {entry.family for entry in self.entries}
-        for family in FAMILIES:
+        for family in (each for each in FAMILIES if each is not STEPPING or self.samples.steps > 1):
             if family not in tried and self._enter(family):
                 return Trial(len(self.entries) - 1, self.now + self._trial_seconds(family), Phase.TRIAL)
         return None
 
     def _trial_seconds(self, family: Family) -> float:
-        short = family.network and self._has_good_regression()
-        return family.share * (min(self._whole, _SHORT_TRIALS) if short else self._whole)
+        budget = self.terms.budget
+        if not family.network:  # a regression mostly ends early, so it may take as long as if its output were alone
+            return min(family.share * self.terms.whole, budget / 2)
+        return family.share * (min(budget, _SHORT_TRIALS) if self._has_good_regression() else budget)
 
     def _has_good_regression(self) -> bool:
-        return any(c.errors.mean() < _GOOD for c, entry in self.scored.items() if not entry.family.network)
+        return any(c.errors.mean() < GOOD for c, entry in self.scored.items() if not entry.family.network)
 
     def _further_trial(self) -> Trial | None:
         """More training with validation, while some network promises to be chosen."""
-        chosen = self.chosen()
+        chosen, stepper = self.chosen(), self.stepper()
+        if stepper and not stepper.finished:
+            left = max(self.budget - self._clock() - stepper.refit_seconds, 0) / (1 + stepper.refit_share)
+            return Trial(self.entries.index(self.scored[stepper]), self.now + left, Phase.FINAL)
         error = float(chosen.errors[-self.samples.plan.validation :].mean())
         if error < _EXACT:
             self.stop = Stop.EXACT
@@ -169,7 +192,10 @@ class Race:
         if left < _SHORTEST * self.budget:
             return None
         # Until some model has learnt something, even one that is too slow goes on.
-        forecasts, floor = {}, min(self.least_rate, chosen.rate) * (self.entries[0].candidate not in chosen.shares)
+        forecasts, floor = (
+            {},
+            min(self.terms.least_rate, chosen.rate) * (self.entries[0].candidate not in chosen.shares),
+        )
         for k, entry in enumerate(self.entries):
             if entry.candidate in self.scored and entry.candidate and entry.rate >= floor:
                 forecast, allowed = _forecast(entry.candidate, left), choice.allowed_ratio(entry.rate, chosen.rate)
@@ -191,12 +217,12 @@ class Race:
     def _ensemble(self, chosen: Option, left: float) -> Trial | None:
         """Another network of the best kind, trained about as long, while each one earns its place in the average."""
         leader = max(chosen.shares, key=chosen.shares.__getitem__)
-        winner, left = self.scored[leader], left / (1 + leader.refit_share) - self._closing
+        winner, left = self.scored[leader], left / (1 + leader.refit_share) - self.terms.closing
         self.stop = Stop.STALLED if winner.family.network else Stop.NO_GAIN
         kind = [entry for entry in self.entries if entry.family is winner.family]
         if not winner.family.network or len(kind) >= _MOST_OF_A_KIND or left < _DECIDED * kind[0].seconds:
             return None
-        if kind[-1].candidate not in chosen.shares or 1 / (1 / chosen.rate + 1 / winner.rate) < self.least_rate:
+        if kind[-1].candidate not in chosen.shares or 1 / (1 / chosen.rate + 1 / winner.rate) < self.terms.least_rate:
             return None
         if not self._enter(winner.family):
             return None
@@ -206,7 +232,8 @@ class Race:
 
     def _refit(self) -> Trial | None:
         """The chosen networks in turn. They share the time that is left, if it is less than they want."""
-        wanted = {candidate: candidate.refit_seconds for candidate in self.chosen().shares if candidate.refit_seconds}
+        members = [*self.chosen().shares, self.stepper()]
+        wanted = {candidate: candidate.refit_seconds for candidate in members if candidate and candidate.refit_seconds}
         for candidate, seconds in wanted.items():
             seconds *= min(1, (self.budget - self._clock()) / sum(wanted.values()))
             return Trial(self.entries.index(self.scored[candidate]), self.now + seconds, Phase.REFIT)
@@ -214,12 +241,13 @@ class Race:
 
     def _enter(self, family: Family) -> bool:
         """Add an entry, and say whether it has a candidate."""
-        entry = Entry(family)
+        entry, needed = Entry(family), self.terms.beyond and family is STEPPING
         try:
             base = self._base() if family.corrects else None
             if self.scored:
-                self._check(family, base)
-            limits = Limits(self._whole, self._trial_seconds(family), self.least_rate)
+                self._check(family, base, needed)
+            trial = self.terms.budget if needed else self._trial_seconds(family)
+            limits = Limits(self.terms.budget, trial, self.terms.least_rate, needed)
             design = family.kind.choose_design(self.samples, limits, base)
             entry.candidate = family.kind(self.samples, design, self._next_seed(), base)
         except (Unsuitable, MemoryError) as reason:
@@ -232,16 +260,19 @@ class Race:
         regressions = [candidate for candidate in self.scored if isinstance(candidate, Regression)]
         return min(regressions, key=lambda candidate: candidate.errors.mean(), default=None)
 
-    def _check(self, family: Family, base: Candidate | None) -> None:
+    def _check(self, family: Family, base: Candidate | None, needed: bool) -> None:
+        if family.network and (reason := native.unavailable()):
+            raise Unsuitable(reason)
+        if needed:
+            return
+        if family.network and self.terms.beyond:
+            raise Unsuitable("it cannot go beyond the last step")
         if min(candidate.errors.mean() for candidate in self.scored) < _EXACT:
             raise Unsuitable("a simpler model is already exact")
         if family.corrects and base is None:
             raise Unsuitable("there is no POD model to correct")
-        if family.network:
-            if reason := native.unavailable():
-                raise Unsuitable(reason)
-            while not self._compiled.done() and self._clock() < _LATE * self.budget:
-                wait([self._compiled], 0.05)
+        while family.network and not self._compiled.done() and self._clock() < _LATE * self.budget:
+            wait([self._compiled], 0.05)
         if self._clock() > (_LATE if family.network else 1) * self.budget:
             raise Unsuitable("the time budget is too short")
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+import fem
+from fem.dataset import is_named
 from keras_minn._words import percent
 from keras_minn.native.predictor import Predictor
 from keras_minn.stopping import Stop
@@ -12,7 +14,7 @@ from keras_minn.surrogate.choice import Option
 from keras_minn.surrogate.race import Race
 
 
-def record(race: Race, chosen: Option, predictor: Predictor) -> tuple[dict[str, list[float]], dict[str, Any]]:
+def record(race: Race, chosen: Option) -> tuple[dict[str, list[float]], dict[str, Any]]:
     """The leading model's curves, and the details for a report."""
     samples, scored = race.samples, race.scored
     candidates = [
@@ -26,23 +28,24 @@ def record(race: Race, chosen: Option, predictor: Predictor) -> tuple[dict[str, 
         }
         for entry in race.entries
     ]
-    rate, caveats = choice.measure_rate(predictor, samples.raw_inputs), []
+    caveats, least = [], race.terms.least_rate
     if race.stop is Stop.TIME and all(len(candidate.curve) < 2 for candidate in scored):
         caveats.append("the time ran out before any network was trained; give a larger time budget")
-    if chosen.rate < race.least_rate:
+    if chosen.rate < least:
         caveats.append(
-            f"no useful model reaches {race.least_rate:,.0f} predictions a second on this machine, so the quickest "
+            f"no useful model reaches {least:,.0f} predictions a second on this machine, so the quickest "
             f"was chosen, at {chosen.rate:,.0f}; ask for a lower rate, or use a coarser mesh"
         )
     leader = max(chosen.shares, key=lambda candidate: (len(candidate.curve) > 1, chosen.shares[candidate]))
     squares, error = np.array(leader.curve) ** 2, float(chosen.errors[-samples.plan.validation :].mean())
+    continued = race.terms.beyond and race.stepper() not in chosen.shares
     details = {
-        "chosen": describe(candidates),
+        "chosen": describe(candidates) + ", with a stepping network beyond the last step" * continued,
         "choice": _reason(race, chosen),
         "candidates": candidates,
         "caveats": caveats,
-        "rate": round(rate, 1),
-        "least_rate": race.least_rate or None,
+        "rate": round(chosen.rate, 3),
+        "least_rate": least or None,
         "validation_samples": samples.plan.validation,
         "validation_error": error,
         "validation_loss": error**2,
@@ -54,6 +57,27 @@ def record(race: Race, chosen: Option, predictor: Predictor) -> tuple[dict[str, 
         "stop_code": race.stop,
     }
     return {"loss": squares[:, 1].tolist(), "val_loss": squares[:, 2].tolist()}, details
+
+
+def summary(
+    records: list[dict[str, Any]], predictor: Predictor, data: fem.Dataset, least_rate: float | None
+) -> tuple[dict[str, list[float]], dict[str, Any]]:
+    """The curves and details of the last job, which had most of the time, with what holds for all jobs.
+
+    For named outputs, `models` keeps the details of each job.
+    """
+    models = [each["details"] for each in records]
+    details = models[-1] | {"rate": round(choice.measure_rate(predictor, data.inputs), 1), "least_rate": least_rate}
+    if is_named(data):
+        labelled = [(", ".join(model["outputs"]), model) for model in models]
+        error = float(np.mean([model["validation_error"] for model in models]))
+        details |= {"models": models, "validation_error": error, "validation_loss": error**2}
+        details["chosen"] = "; ".join(f"{model['chosen']} for {label}" for label, model in labelled)
+        details["choice"] = " ".join(f"For {label}: {model['choice']}" for label, model in labelled)
+        details["caveats"] = [f"for {label}, {text}" for label, model in labelled for text in model["caveats"]]
+        details["candidates"] = [each | {"outputs": m["outputs"]} for m in models for each in m["candidates"]]
+    del details["outputs"]
+    return records[-1]["curves"], details
 
 
 def describe(candidates: list[dict[str, Any]]) -> str:
@@ -85,6 +109,6 @@ def _reason(race: Race, chosen: Option) -> str:
     figures = f"{ours} at {chosen.rate:,.0f} predictions a second, against {theirs} at {rival.rate:,.0f} for {name}"
     if ratio(rival) >= 1:
         return f"It had a lower validation error than any other single model: {figures}."
-    if rival.rate < race.least_rate:
-        return f"The most accurate model is slower than the {race.least_rate:,.0f} a second asked for: {figures}."
+    if rival.rate < (least := race.terms.least_rate):
+        return f"The most accurate model is slower than the {least:,.0f} a second asked for: {figures}."
     return f"No slower model was better by more than the validation noise and the margin for its cost: {figures}."

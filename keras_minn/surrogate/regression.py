@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fem.norms import norms
-from keras_minn.networks.graph import Affine, KernelSum, Operation
+from keras_minn.networks.graph import Affine, KernelSum, Operation, constant
 from keras_minn.numerics.kernel import kernel_sum
 from keras_minn.numerics.kernel_search import Search
-from keras_minn.numerics.ridge import PENALTIES, Ridge
+from keras_minn.numerics.ridge import Ridge
 from keras_minn.surrogate.candidate import Candidate, Clock, Design, Limits, Phase, Unsuitable
 from keras_minn.surrogate.samples import Samples
 
@@ -22,6 +21,7 @@ _MOST_CENTRES = 2000  # the fit grows with their cube, and a prediction with the
 _MOST_FOR_FORMS, _MOST_FOR_TUNING = 250, 750  # samples, on which all kernels are tried and the best is refined
 _TUNING_SPEED = 5e7  # samples cubed a second: some forty evaluations, of ten products each
 _KERNEL_MODES = 64  # of an input field
+_LARGEST_PRODUCT = 4_000_000  # values, in the modes of whole runs; larger ones stay in two factors
 _OWN_RATES = 40  # so many parameters get a length scale each; more share one
 
 
@@ -29,15 +29,14 @@ class Mean(Candidate):
     """The mean output: the answer where the inputs tell nothing."""
 
     def train(self, clock: Clock, until: float, phase: Phase) -> None:
-        samples, some = self.samples, slice(100)
+        samples = self.samples
         mean = samples.y.mean(axis=0)
-        error = np.mean(norms(samples.mass, samples.y[some] - mean) / samples.norms[some])
+        error = samples.errors(np.broadcast_to(mean, samples.y[: samples.plan.validation].shape), 0).mean()
         self._offer(mean + (mean - samples.y[samples.validation]) / (len(samples) - 1), {"mean": mean}, error)
         self.finished = True
 
     def describe(self) -> Operation:
-        x = self.samples.x_graph
-        return Affine((Affine((x,), np.zeros((x.width, 1)), 1.0),), self.best["mean"][None])
+        return constant(self.samples.x_graph, self.best["mean"])
 
 
 class Reduced(Candidate):
@@ -51,19 +50,22 @@ class Reduced(Candidate):
             raise Unsuitable("the inputs or the outputs never vary")
 
     def _decoded(self, coefficients: Operation, unit: float = 1.0) -> Affine:
-        basis = self.samples.basis
-        return Affine((coefficients,), (unit * basis.modes[: coefficients.width]).astype(np.float32), basis.mean)
-
-    def _decode(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.samples.basis.first(coefficients.shape[1]).decode(coefficients)
+        basis, count = self.samples.basis, coefficients.width
+        modes, mean, space = unit * basis.whole.modes[:count], basis.whole.mean, basis.in_space
+        if space and (count > len(space) or count * self.samples.y.shape[1] > _LARGEST_PRODUCT):
+            series = Affine((coefficients,), modes.astype(np.float32), mean)
+            return Affine((series,), space.modes.astype(np.float32), space.mean, steps=basis.steps)
+        if space:
+            modes = (modes.reshape(-1, len(space)) @ space.modes).reshape(count, -1)
+            mean = space.decode(mean.reshape(-1, len(space))).ravel()
+        return Affine((coefficients,), modes.astype(np.float32), mean)
 
 
 class Regression(Reduced):
     """`best["unseen"]` predicts every sample's coefficients without the use of that sample."""
 
     def unseen(self) -> np.ndarray:
-        basis, coefficients = self.samples.basis, self.best["unseen"].astype(np.float32)
-        return coefficients @ basis.modes[: coefficients.shape[1]].astype(np.float32) + basis.mean.astype(np.float32)
+        return self.samples.basis.decode(self.best["unseen"])
 
     @property
     def errors(self) -> np.ndarray:
@@ -83,7 +85,7 @@ class Regression(Reduced):
 
     def _errors_by_modes(self, unseen: np.ndarray) -> np.ndarray:
         """Each sample's error if only the first mode is kept, the first two, and so on."""
-        truth, count = self.samples.coefficients, unseen.shape[1]
+        truth, count = self.samples.basis.coefficients, unseen.shape[1]
         missed = np.cumsum(np.c_[truth**2, np.zeros(len(truth))][:, ::-1], axis=1)[:, ::-1]
         wrong = np.cumsum((unseen - truth[:, :count]) ** 2, axis=1)
         return np.sqrt(wrong + missed[:, 1 : count + 1]) / self.samples.norms[:, None]
@@ -96,7 +98,7 @@ class Regression(Reduced):
         best |= {
             name: best[name][..., :modes].copy() for name in ("unseen", "amounts", "slopes", "offset") if name in best
         }
-        self._offer(self._decode(unseen[self.samples.validation, :modes]), best, errors[modes - 1])
+        self._offer(self.samples.basis.decode(unseen[self.samples.validation, :modes]), best, errors[modes - 1])
         self.finished = True
 
 
@@ -104,9 +106,9 @@ class Linear(Regression):
     """Ridge regression."""
 
     def train(self, clock: Clock, until: float, phase: Phase) -> None:
-        truth, sizes = self.samples.coefficients, self.samples.norms
+        truth = self.samples.basis.coefficients
         ridge = Ridge(self.z, truth)
-        penalty = min(PENALTIES, key=lambda penalty: np.mean(np.linalg.norm(ridge.left_out(penalty), axis=1) / sizes))
+        penalty = ridge.best_penalty(self.samples.norms)
         slopes, offset = ridge.solve(penalty)
         self._finish(truth - ridge.left_out(penalty), {"slopes": slopes, "offset": offset})
 
@@ -135,7 +137,7 @@ class Kernel(Regression):
             sharing += list(np.eye(len(part))[plain])
         deviations = np.log(self.z.std(axis=0).clip(1e-6))
         sharing += [(part == k) * (deviations[part == k].max() - deviations) / 4 for k in np.unique(part[~plain])]
-        x, y = self.z[:count] / self._spread, self.samples.coefficients[:count]
+        x, y = self.z[:count] / self._spread, self.samples.basis.coefficients[:count]
         y = np.linalg.qr(y.T)[1].T if y.shape[1] > len(y) else y  # fewer columns, the same lengths
         return Search(x, y, self.samples.norms[:count], np.array(sharing, float).T)
 
@@ -148,7 +150,7 @@ class Kernel(Regression):
         if refined:
             search = self.search(count)
             settings = search.descend(form, settings, lambda: clock() > until)[1]
-        kernel, x, truth = search.kernel(form, settings), self.z / self._spread, self.samples.coefficients
+        kernel, x, truth = search.kernel(form, settings), self.z / self._spread, self.samples.basis.coefficients
         count = min(_MOST_CENTRES, 3 * max(count, _MOST_FOR_FORMS))
         fitted, residuals = kernel.fit(x[:count], truth[:count])
         unseen = np.vstack([truth[:count] - residuals, kernel_sum(x[count:], form.name, fitted)])

@@ -8,16 +8,12 @@ FEWEST_SAMPLES = 4
 
 
 def check_trainable(data: Dataset, fewest: int = FEWEST_SAMPLES) -> None:
-    """Raise unless a surrogate can be trained on `data` and judged by its relative error."""
-    if len(data.inputs) < fewest:
+    """Raise unless a surrogate can be trained on `data` and checked."""
+    if len(data) < fewest:
+        unit = "samples" if data.times is None else "runs"
         raise ValueError(
-            f"{len(data.inputs)} samples are too few to train and check a surrogate; give at least {fewest}, "
+            f"{len(data)} {unit} are too few to train and check a surrogate; give at least {fewest}, "
             "and better a few hundred"
-        )
-    if (zero := np.flatnonzero(~data.outputs.any(axis=1))).size:
-        raise ValueError(
-            f"the output of sample {zero[0]} (counting from 0) is zero everywhere, so it has no relative "
-            f"error; leave out such samples ({zero.size} in all)"
         )
 
 

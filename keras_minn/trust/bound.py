@@ -9,17 +9,19 @@ Errors are ranked relative to the size of their prediction, so that a larger fie
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem import Dataset, FESpace
-from fem.norms import norms
+from fem.dataset import Dataset, is_named
+from fem.output import Output
 
-from ..surrogate.surrogate import Surrogate, predict
+from ..surrogate.comparison import compared
+from ..surrogate.surrogate import Surrogate, steps_of
 
 if TYPE_CHECKING:
     import keras
@@ -32,27 +34,36 @@ _ROUNDING = 1e-9  # 0.07 * 100 is a little over 7
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The L2 norms of held-out samples' errors and of their predictions."""
+    """The L2 norms of held-out samples' errors and of their predictions. A run's steps are summed inside the norm.
+
+    Runs were compared on the first `steps[0]` of the model's `steps[1]`. Steady samples have no `steps`.
+    """
 
     errors: np.ndarray
     sizes: np.ndarray
+    steps: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, held_out: Dataset, predictions: np.ndarray) -> Self:
-        space, predictions = held_out.output_space, np.asarray(predictions, np.float64)
-        errors, sizes = norms(space.mass_matrix, held_out.outputs - predictions), norms(space.mass_matrix, predictions)
-        finite = np.isfinite(errors) & np.isfinite(sizes)
-        return cls(np.where(finite, errors, np.inf), np.where(finite, sizes, 0))
+    def of(cls, held_out: Output, predictions: np.ndarray, times: np.ndarray | None = None) -> Self:
+        """`times` are those of the model."""
+        with np.errstate(all="ignore"):
+            errors, sizes = (np.sqrt(each(predictions).sum(axis=1)) for each in (held_out.missed, held_out.squares))
+        finite, own = np.isfinite(errors) & np.isfinite(sizes), held_out.steps
+        steps = () if held_out.times is None else (own, own if times is None else len(times))
+        return cls(np.where(finite, errors, np.inf), np.where(finite, sizes, 0), steps)
 
-    def bound(self, space: FESpace, predictions: ArrayLike, coverage: float) -> np.ndarray:
+    def bound(self, output: Output, predictions: ArrayLike, coverage: float) -> np.ndarray:
         values = np.asarray(predictions)
-        if values.ndim not in (1, 2) or values.shape[-1] != space.dim:
+        shapes: list[tuple] = [(steps, output.dim) for steps in self.steps]
+        shapes = shapes or [(output.dim,)]
+        axes = len(shapes[0])
+        if values.ndim - axes not in (0, 1) or values.shape[-axes:] not in shapes:
             raise ValueError(
-                f"Expected the model's predictions, of shape (samples, {space.dim}); received {values.shape}."
+                f"Expected the model's predictions{' at its own times' * bool(self.steps)}, of shape "
+                f"(samples, {', '.join(map(str, shapes[-1]))}); received {values.shape}."
             )
-        return self.at_sizes(norms(space.mass_matrix, values.reshape(-1, space.dim)), coverage).reshape(
-            values.shape[:-1]
-        )
+        squares = output.squares(values.reshape(-1, *values.shape[-axes:]))[:, : min(self.steps, default=1)]
+        return self.at_sizes(np.sqrt(squares.sum(axis=1)), coverage).reshape(values.shape[:-axes])
 
     def at_sizes(self, sizes: np.ndarray, coverage: float) -> np.ndarray:
         """The bounds for predictions of these norms."""
@@ -97,19 +108,29 @@ class ErrorBound:
 
     `bound(predictions, coverage=0.9)` gives a number for each prediction, in the unit of `space.norm`. For a new
     sample from the same source as `held_out`, the true error is within it with probability at least `coverage`.
+    A run gets one bound, with its steps summed inside the norm. Named outputs each get their own, in a dict.
     """
 
     def __init__(self, model: keras.Model | Surrogate, held_out: Dataset) -> None:
         if not isinstance(held_out, Dataset):
             raise TypeError(f"`held_out` must be a fem.Dataset; received {type(held_out).__name__}.")
-        predictions = predict(model, held_out.inputs)
-        if predictions.shape != held_out.outputs.shape:
-            raise ValueError(
-                f"The model gives outputs of shape {predictions.shape}, but the held-out ones have shape "
-                f"{held_out.outputs.shape}. Pass samples of the kind that it was trained on."
-            )
-        self._space, self._calibration = held_out.output_space, Calibration.of(held_out, predictions)
+        self._held_out, self._calibrations = held_out, calibrate(model, held_out)
 
-    def __call__(self, predictions: ArrayLike, coverage: float = 0.9) -> np.ndarray:
+    def __call__(self, predictions: Any, coverage: float = 0.9) -> Any:
         """The bound for each row of `predictions`. It takes `coverage / (1 - coverage)` held-out samples or more."""
-        return self._calibration.bound(self._space, predictions, coverage)
+        return bounds(self._held_out, self._calibrations, predictions, coverage)
+
+
+def calibrate(model: Any, held_out: Dataset) -> list[Calibration]:
+    return [Calibration.of(*pair, steps_of(model)[0]) for pair in compared(model, held_out)]
+
+
+def bounds(held_out: Dataset, calibrations: Sequence[Calibration], predictions: Any, coverage: float) -> Any:
+    """An array; for named outputs a dict of those that `predictions` holds."""
+    pairs = {part.name: (part, each) for part, each in zip(held_out.output_parts, calibrations, strict=True)}
+    if not is_named(held_out):
+        return calibrations[0].bound(held_out.output_parts[0], predictions, coverage)
+    if not isinstance(predictions, Mapping) or not set(predictions) <= set(pairs):
+        received = list(predictions) if isinstance(predictions, Mapping) else type(predictions).__name__
+        raise ValueError(f"Expected the model's predictions, a dict with the names {list(pairs)}; received {received}.")
+    return {name: pairs[name][1].bound(pairs[name][0], values, coverage) for name, values in predictions.items()}

@@ -15,28 +15,28 @@ from fem import Dataset
 from fem.formats import npz
 
 from ..folder.reading import load_model, read_report
-from ..surrogate.surrogate import checked_inputs, predict
-from .bound import Calibration, conformal_rank
+from ..surrogate.surrogate import checked_inputs
+from .bound import Calibration, bounds, calibrate, conformal_rank
 from .novelty import Extent, Guard, Shape
 
 FILE = "trust.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it added further outputs, and steps; one steady output is still written as 1
 _MOST_WARNINGS = 5
 
 
 class Trust:
     """What a result folder knows about the reliability of its model. `read_trust` makes one."""
 
-    def __init__(self, folder: Path, calibration: Calibration | None, guards: Sequence[Guard]) -> None:
-        self._folder, self._calibration, self._guards = folder, calibration, guards
+    def __init__(self, folder: Path, calibrations: Sequence[Calibration], guards: Sequence[Guard]) -> None:
+        self._folder, self._calibrations, self._guards = folder, calibrations, guards
 
-    def bound(self, predictions: ArrayLike, coverage: float = 0.9) -> np.ndarray:
+    def bound(self, predictions: Any, coverage: float = 0.9) -> Any:
         """A bound on the L2 norm of each prediction's error, calibrated on the test samples as in `ErrorBound`."""
-        if self._calibration is None:
+        if not self._calibrations:
             # The first release stored no errors, so its model is run on its test samples.
             conformal_rank(len(self._test), coverage)
-            self._calibration = Calibration.of(self._test, predict(load_model(self._folder), self._test.inputs))
-        return self._calibration.bound(self._test.output_space, predictions, coverage)
+            self._calibrations = calibrate(load_model(self._folder), self._test)
+        return bounds(self._test, self._calibrations, predictions, coverage)
 
     def unusual(self, inputs: ArrayLike) -> list[str]:
         """Warnings, as sentences, about rows of `inputs` that lie far outside the training data."""
@@ -59,7 +59,7 @@ def read_trust(folder: str | Path) -> Trust:
     folder = Path(folder)
     read_report(folder)
     if not (folder / FILE).is_file():
-        return Trust(folder, None, ())
+        return Trust(folder, (), ())
     with npz.opened(folder / FILE) as arrays:
         npz.check_version(arrays, "trust_version", FORMAT_VERSION)
         guards = [
@@ -72,12 +72,18 @@ def read_trust(folder: str | Path) -> Trust:
             )
             for k, label in enumerate(arrays["labels"])
         ]
-        return Trust(folder, _unpack(Calibration, arrays), guards)
+        calibrations: list[Calibration] = []
+        while (prefix := _prefix(len(calibrations))) + "errors" in arrays or not calibrations:
+            steps = arrays[f"{prefix}steps"].tolist() if f"{prefix}steps" in arrays else ()
+            calibrations.append(Calibration(arrays[f"{prefix}errors"], arrays[f"{prefix}sizes"], tuple(steps)))
+        return Trust(folder, calibrations, guards)
 
 
-def write_trust(folder: Path, train: Dataset, calibration: Calibration) -> None:
-    guards = guards_of(train)
-    arrays = {"trust_version": FORMAT_VERSION, "labels": [guard.label for guard in guards], **vars(calibration)}
+def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration]) -> None:
+    guards, plain = guards_of(train), len(calibrations) == 1 and not calibrations[0].steps
+    arrays = {"trust_version": 1 if plain else FORMAT_VERSION, "labels": [guard.label for guard in guards]}
+    for k, calibration in enumerate(calibrations):
+        arrays |= {_prefix(k) + name: array for name, array in vars(calibration).items() if len(array)}
     for k, guard in enumerate(guards):
         own = {"names": np.array(guard.names, str), "columns": [guard.columns.start, guard.columns.stop]}
         arrays |= {f"{k}/{name}": array for name, array in (own | vars(guard.extent) | vars(guard.shape)).items()}
@@ -89,14 +95,18 @@ def guards_of(train: Dataset) -> list[Guard]:
     guards, named, count = [], train.parameter_names, 0
     for part in train.input_parts:
         columns = slice(*part.columns.indices(train.inputs.shape[1])[:2])
-        values, field = train.inputs[:, columns], part.space is not None
+        values, field = train.inputs[:, columns], bool(part.space or part.loads)
         numbers = range(count, count if field else count + values.shape[1])
         names = tuple(f"parameter {named[k]!r}" if k < len(named) else f"parameter {k}" for k in numbers)
-        label = f"the field {part.name!r}" if field else "the parameters"
+        label = f"the {'history' if part.loads else 'field'} {part.name!r}" if field else "the parameters"
         guards.append(Guard(label, names, columns, Extent.of(values, field), Shape.of(values, part.space)))
-        count += len(names)
+        count += 0 if part.space else values.shape[1]
     return guards
 
 
-def _unpack(kind: type, arrays: Mapping[str, np.ndarray], prefix: str = "") -> Any:
+def _prefix(output: int) -> str:
+    return f"output_{output}/" if output else ""
+
+
+def _unpack(kind: type, arrays: Mapping[str, np.ndarray], prefix: str) -> Any:
     return kind(*(arrays[prefix + field.name] for field in fields(kind)))

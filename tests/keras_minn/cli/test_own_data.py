@@ -35,7 +35,7 @@ def write_files(folder):
     return ["--mesh", mesh, "--inputs", load, "--inputs", table, "--outputs", heat, "--dof-coordinates", dofs]
 
 
-def exact_surrogate(dataset, time_budget, seed, verbose, checkpoint=None, closing=0, rate=None):
+def exact_surrogate(dataset, time_budget, seed, verbose, checkpoint=None, closing=0, rate=None, horizon=None):
     """In place of training, which is tested elsewhere: the true map with an error of 1%."""
     model = keras.Sequential([keras.Input((82,)), keras.layers.Dense(80, use_bias=False)])
     model.set_weights([1.01 * WEIGHTS])
@@ -92,7 +92,7 @@ def test_inspect_shows_what_train_would_read(capfd):
 def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
     found = []
 
-    def surrogate(dataset, time_budget, seed, verbose, checkpoint, closing, rate):
+    def surrogate(dataset, time_budget, seed, verbose, checkpoint, closing, rate, horizon):
         found.append(checkpoint.exists())
         if len(found) > 1:
             return exact_surrogate(dataset, time_budget, seed, verbose)

@@ -72,7 +72,7 @@ def test_the_fields_are_described_in_plain_files(fixtures, tmp_path):
     spaces = [fem.FESpace(fem.Mesh.grid(3, 3)), None, coarse, None]
     names = {"input_names": ["T", "a", "../k", "b"], "output_name": "vélocité", "parameter_names": ["p", "q", "r"]}
     data = fem.Dataset([np.ones((1, n)) for n in (9, 2, 2, 1)], np.ones((1, 18)), spaces, fine, **names)
-    write_fields(data, tmp_path)
+    write_fields(data, tmp_path, (None, None))
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(field_files(data))
     fields = json.loads((tmp_path / "fields.json").read_text())
     assert fields == json.loads((fixtures / "fields_v1.json").read_text())

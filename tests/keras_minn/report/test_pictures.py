@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import fem
-from keras_minn.report.pictures import errors_figure, sample_figure, training_figure
+from fem.output import Output
+from keras_minn.report.pictures import errors_figure, training_figure
+from keras_minn.report.samples import sample_figure
 
 CORNERS = np.r_[np.zeros((1, 3)), np.eye(3)]
 MESHES = {
@@ -18,7 +20,7 @@ def test_truth_and_prediction_share_their_colours(kind):
     mesh, components = MESHES[kind]
     space = fem.FESpace(mesh, components=components)
     truth = np.repeat(1 + mesh.points[:, 0], components) / np.sqrt(components)
-    figure = sample_figure(space, truth, 1.5 * truth, "title")
+    figure = sample_figure(Output("u", space, truth[None]), 1.5 * truth, "title")
     figure.draw_without_rendering()
     limits = [ax.collections[0].get_clim() for ax in figure.axes[:3]]
     np.testing.assert_allclose(limits, [(1, 3), (1, 3), (-1 if components == 1 else 0.5, 1)])
@@ -26,7 +28,7 @@ def test_truth_and_prediction_share_their_colours(kind):
 
 def test_graphs_show_the_values():
     space = fem.FESpace(fem.Mesh.interval(0, 1, 4))
-    figure = sample_figure(space, np.full(5, 2.0), np.full(5, 2.0), "a perfect, constant prediction")
+    figure = sample_figure(Output("u", space, np.full((1, 5), 2.0)), np.full(5, 2.0), "a perfect, constant prediction")
     assert [set(ax.lines[0].get_ydata()) for ax in figure.axes] == [{2}, {2}, {0}]
 
 

@@ -46,3 +46,33 @@ def snapshots(kind, n=80):
     f = rng.normal(size=(n, len(mesh.points)))
     units = (1e-7, 1e9) if kind.startswith("micro") else (1, 1)
     return fem.Dataset(units[0] * f, units[1] * (1 + abs(f)), fem.FESpace(mesh))
+
+
+def decay(p, times, space=None):
+    """`(runs, steps, dim)`: two waves that fade at their own rates."""
+    x = (space or fem.FESpace(GRID)).nodes[:, 0]
+    t = np.asarray(times)[..., None]
+    return p[:, :1, None] * np.exp(-t) * np.cos(3 * x) + np.exp(-p[:, 1:, None] * t) * (2 + x)
+
+
+def growth(first, times):
+    """The solution of `u' = u (1 - u)` at each node, from a rough initial field."""
+    return 1 / (1 + (1 / first[:, None] - 1) * np.exp(-np.asarray(times))[:, None])
+
+
+def runs(kind, n=40):
+    rng, space, times = np.random.default_rng(0), fem.FESpace(GRID), np.linspace(0, 1, 6)
+    p, first = rng.uniform(1, 2, (n, 2)), rng.uniform(0.1, 0.9, (n, space.dim))
+    if kind == "parameters":
+        return fem.Dataset(p, decay(p, times), None, space, times=times)
+    if kind == "uneven steps":
+        return fem.Dataset(first, growth(first, times**2), space, times=times**2)
+    if kind == "no first step":
+        return fem.Dataset(first, growth(first, times[1:]), space, times=times[1:])
+    if kind == "a load history":
+        loads = rng.normal(size=(n, len(times)))
+        sums = np.cumsum(loads, axis=1)[..., None] - loads[:, :1, None]
+        return fem.Dataset(loads, sums * (1 + space.nodes[:, 0]), None, space, times=times)
+    if kind == "numbers":
+        return fem.Dataset(first[:, :2], {"u": growth(first[:, :2], times)}, output_space={"u": None}, times=times)
+    return fem.Dataset(first, growth(first, times), space, times=times)

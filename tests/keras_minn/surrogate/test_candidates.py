@@ -9,9 +9,11 @@ from keras_minn.layers.from_graph import keras_model
 from keras_minn.native.predictor import Predictor
 from keras_minn.networks.storage import read_graph, write_graph
 from keras_minn.surrogate.candidate import Limits, Phase
-from keras_minn.surrogate.families import FAMILIES
+from keras_minn.surrogate.families import FAMILIES, STEPPING
+from keras_minn.surrogate.features import Shown
+from keras_minn.surrogate.nodal import sized_design
 from keras_minn.surrogate.regression import Kernel, Linear, Mean
-from keras_minn.surrogate.unet import UNetCandidate, sized_design
+from keras_minn.surrogate.unet import UNetCandidate
 from tests.keras_minn.surrogate.examples import GRID, samples_of, snapshots, waves
 
 
@@ -32,7 +34,7 @@ def check_engines_agree(candidate, folder):
     return (outputs - samples.y_mean) / samples.y_scale
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.key)
+@pytest.mark.parametrize("family", [each for each in FAMILIES if each is not STEPPING], ids=lambda family: family.key)
 def test_keras_and_the_kernels_agree_for_every_family(family, clock, tmp_path):
     samples = samples_of(snapshots("two fields and a parameter"))
     base = trained(Linear, samples, clock) if family.corrects else None
@@ -48,7 +50,7 @@ def test_keras_and_the_kernels_agree_for_every_family(family, clock, tmp_path):
 def test_a_light_unet_predicts_as_it_trained(blocks, clock, tmp_path):
     space, p = fem.FESpace(fem.Mesh.grid(30, 30), components=2), np.random.default_rng(0).normal(size=(20, 2))
     samples = samples_of(fem.Dataset(p, 1 + np.resize([1, -1], space.dim) * waves(space, p) ** 2, None, space))
-    design = sized_design(samples, 20, (16, 16, 32), blocks, False)
+    design = sized_design(samples, 20, (16, 16, 32), blocks, Shown())
     assert design["blocks"][: len(blocks)] == blocks
     candidate = trained(UNetCandidate, samples, clock, design=design)
     np.testing.assert_allclose(check_engines_agree(candidate, tmp_path), candidate.predictions, atol=2e-5)
@@ -59,7 +61,7 @@ def test_every_outside_mesh_trains(shared, clock):
         space = fem.FESpace(fem.Mesh.read(shared / "meshes" / name))
         f = np.random.default_rng(0).normal(size=(20, space.dim))
         samples = samples_of(fem.Dataset(f, 1 + abs(f), space))
-        design = sized_design(samples, 1, (16, 32, 32, 48), (1,), False)
+        design = sized_design(samples, 1, (16, 32, 32, 48), (1,), Shown())
         network = trained(UNetCandidate, samples, clock, 3, design=design)
         assert network.error < 0.7 * trained(Mean, samples, clock).error, name
 

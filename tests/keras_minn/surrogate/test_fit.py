@@ -162,7 +162,7 @@ def test_a_new_family_is_one_row_and_the_steeper_learner_gets_the_time(monkeypat
         return Family(name, name, Known, 0.05)
 
     monkeypatch.setattr(race, "FAMILIES", [family("flat", lambda t: 0.9), family("steep", lambda t: 1 / t**0.5)])
-    contest = race.Race(samples_of(snapshots("tiny")), 0, 0, BUDGET, 0, 0.1)
+    contest = race.Race(samples_of(snapshots("tiny")), 0, 0, race.Terms(BUDGET, BUDGET, 0, 0.1, False))
     contest.run(lambda: None)
     flat, steep = contest.entries
     assert steep.candidate.halfway < flat.candidate.error < min(row[2] for row in steep.candidate.curve[:45])

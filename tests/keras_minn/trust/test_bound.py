@@ -68,5 +68,6 @@ def test_a_model_with_a_known_error():
 
 def test_a_diverged_prediction_counts_as_an_infinite_error():
     truth = np.ones((9, 5))
-    calibration = Calibration.of(fem.Dataset(truth, truth, SPACE), np.r_[1.5 * truth[1:], np.nan * truth[:1]])
-    assert calibration.bound(SPACE, truth[0], 0.8) < calibration.bound(SPACE, truth[0], 0.9) == np.inf
+    (output,) = fem.Dataset(truth, truth, SPACE).output_parts
+    calibration = Calibration.of(output, np.r_[1.5 * truth[1:], np.nan * truth[:1]])
+    assert calibration.bound(output, truth[0], 0.8) < calibration.bound(output, truth[0], 0.9) == np.inf

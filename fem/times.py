@@ -1,0 +1,78 @@
+"""The times of runs: checking them, a grid that all runs can share, and interpolation between steps."""
+
+from typing import Any
+
+import numpy as np
+
+from fem.checks import real_array
+
+_SAME = 1e-4  # of the shortest step: times nearer than this are one, as files round them
+
+
+def checked_times(times: Any) -> np.ndarray:
+    """`(steps,)` for runs that share their times, or else `(runs, steps)` with NaN after each run's end."""
+    if isinstance(times, list | tuple) and times and all(np.ndim(each) == 1 for each in times):
+        rows = [real_array(each, "The times") for each in times]
+        times = [np.pad(row, (0, max(map(len, rows)) - len(row)), constant_values=np.nan) for row in rows]
+    times = real_array(times, "The times").astype(np.float64)
+    if times.ndim not in (1, 2) or not times.size:
+        raise ValueError(f"Expected times of shape (steps,), or a row for each run; received shape {times.shape}.")
+    for run, row in enumerate(np.atleast_2d(times)):
+        own = row[: np.count_nonzero(~np.isnan(row))] if times.ndim == 2 else row
+        if len(own) < 2 or not np.isfinite(own).all() or (np.diff(own) <= 0).any():
+            raise ValueError(
+                f"The times{f' of run {run}' * (times.ndim == 2)} must be two or more finite numbers that increase; "
+                f"received {np.array2string(own, threshold=8)}. Sort the steps, and remove those that repeat."
+            )
+    if times.ndim == 2:
+        late, early = times[:, 0].argmax(), times[:, 0].argmin()
+        if times[late, 0] - times[early, 0] > 1.001 * (times[late, 1] - times[late, 0]):
+            raise ValueError(
+                f"Run {late} starts at time {times[late, 0]:g} and run {early} at {times[early, 0]:g}. "
+                "Count each run's time from its own start."
+            )
+    return simplest(times)
+
+
+def simplest(times: np.ndarray) -> np.ndarray:
+    """One row, if all runs have the same times."""
+    if times.ndim == 1 or not times.size:
+        return times
+    same = np.abs(times - times[0]) <= slack(times)
+    return times[0] if same.all() else times
+
+
+def share_steps(times: np.ndarray) -> bool:
+    """Whether the runs differ at most in their lengths."""
+    return times.ndim == 1 or not (np.abs(times - times[np.isfinite(times).sum(axis=1).argmax()]) > slack(times)).any()
+
+
+def slack(times: np.ndarray) -> float:
+    """How far a time may lie from one of these and still be it."""
+    return _SAME * float(np.nanmin(np.diff(times))) + 1e-7 * float(np.nanmax(np.abs(times)))
+
+
+def common_grid(times: np.ndarray) -> np.ndarray:
+    """The times of the run that lasts longest, with each step divided if most runs take shorter ones."""
+    if times.ndim == 1:
+        return times
+    longest = times[np.nanmax(times, axis=1).argmax()]
+    longest = longest[~np.isnan(longest)]
+    if (start := times[:, 0].min()) < longest[0] - slack(times):
+        longest = np.r_[start, longest]
+    counts = [np.isfinite(row).sum() / max(1, np.sum(longest <= np.nanmax(row) + slack(times))) for row in times]
+    parts = max(1, round(float(np.median(counts))))
+    return np.interp(np.arange((len(longest) - 1) * parts + 1) / parts, np.arange(len(longest)), longest)
+
+
+def interpolation(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The matrix from values at `times` to values at the `wanted` times, by cubics through the four nearest steps."""
+    nearest = np.abs(wanted[:, None] - times).argmin(axis=1)
+    wanted = np.where(np.abs(wanted - times[nearest]) <= slack(times), times[nearest], wanted)
+    count, matrix = min(4, len(times)), np.zeros((len(wanted), len(times)))
+    steps = (np.searchsorted(times, wanted) - 2).clip(0, len(times) - count)[:, None] + np.arange(count)
+    for k in range(count):
+        others = times[np.delete(steps, k, axis=1)]
+        factors = (wanted[:, None] - others) / (times[steps[:, [k]]] - others)
+        matrix[np.arange(len(wanted)), steps[:, k]] = factors.prod(axis=1)
+    return matrix
