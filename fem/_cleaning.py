@@ -5,11 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem import _topology, _welding
-from fem._cells import CELLS, KINDS, Block, dimension
+from fem import _source, _topology, _welding
+from fem._cells import CELLS, KINDS, Block, determinants, dimension
 from fem.checks import real_array
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
 from fem.formats.raw import RawMesh, corner_blocks, flatten
+
+
+_FEW_FLAT = 0.2  # of the triangles: with more, the surface is broken rather than carelessly faceted
+
+
+class NoCells(ValueError):
+    """A file has points only."""
 
 
 class Cleaned(NamedTuple):
@@ -22,6 +29,7 @@ class Cleaned(NamedTuple):
     twins: np.ndarray | None  # the point that each point was merged into
     parents: np.ndarray  # the cell of `blocks` that each cell is, or is a piece of
     blocks: list[Block]
+    ids: _source.Ids
 
 
 def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
@@ -32,7 +40,7 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
     blocks = [(name, cells) for name, cells in raw.blocks if len(cells)]
     dim = max((dimension(name) for name, _ in blocks), default=0)
     if dim == 0:
-        raise ValueError("it holds no cells. Export the mesh with its elements (in Gmsh, mesh it first).")
+        raise NoCells("it holds no cells. Export the mesh with its elements (in Gmsh, mesh it first).")
     blocks = [(name, np.asarray(cells)) for name, cells in blocks if dimension(name) == dim]
     corners, numbers = corner_blocks(blocks, len(points))
     sides = {
@@ -52,8 +60,26 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
     # The cells stay in the order of their blocks, and Gmsh 2 repeats a cell for each of its groups.
     order = np.argsort(np.cumsum([len(rows) for _, rows in blocks]).searchsorted(parents, "right"), kind="stable")
     order = order[_distinct(cells[order])]
+    if cell_type == "triangle" and (raw.faceted or points.shape[1] == 3):
+        order = order[~_few_flat(points[cells[order]])]
     cells, parents = cells[order], parents[order]
-    return Cleaned(points, cells, cell_type, _boundaries(cell_type, cells, sides), twins, parents, blocks)
+    named = _boundaries(cell_type, cells, sides)
+    return Cleaned(points, cells, cell_type, named, twins, parents, blocks, _ids(raw, dim))
+
+
+def _few_flat(corners: np.ndarray) -> np.ndarray:
+    """Which triangles have no area, if they are few."""
+    edges = corners - np.roll(corners, 1, axis=1)
+    flat = np.abs(determinants(edges[:, :2])) <= 1e-12 * (edges**2).sum(axis=2).max(axis=1)
+    return flat & (flat.sum() <= max(2, _FEW_FLAT * len(flat)) and not flat.all())
+
+
+def _ids(raw: RawMesh, dim: int) -> _source.Ids:
+    cells = raw.cell_ids
+    if cells is not None:
+        top = np.repeat([dimension(name) == dim for name, _ in raw.blocks], [len(rows) for _, rows in raw.blocks])
+        cells = np.concatenate([cells[top], cells[~top]])
+    return _source.Ids(raw.point_ids, cells, raw.parts)
 
 
 def _one_type(corners: list[Block], numbers: list[np.ndarray], d: int) -> tuple[str, np.ndarray, np.ndarray]:

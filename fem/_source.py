@@ -4,7 +4,7 @@ Only what cannot be derived from the mesh is kept, so a mesh that needed no clea
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,22 @@ from fem._cells import Block
 from fem.checks import frozen
 
 _KEYS = ("source_points", "vertex_of_source", "source_cells", "source_types", "source_shapes", "source_connectivity")
+ID_KEYS = ("source_point_ids", "source_cell_ids", "source_parts")
+
+
+class Ids(NamedTuple):
+    """The numbers that a file gives its points and cells; `None` where it has none or simply counts from 1.
+
+    The cells of the highest dimension come first. The numbers of the k-th of several `parts` are raised by k * 2**40.
+    """
+
+    points: np.ndarray | None = None
+    cells: np.ndarray | None = None
+    parts: tuple[str, ...] = ()
 
 
 def record(
-    own: Block, points: np.ndarray, twins: np.ndarray | None, parents: np.ndarray, blocks: Sequence[Block]
+    own: Block, points: np.ndarray, twins: np.ndarray | None, parents: np.ndarray, blocks: Sequence[Block], ids: Ids
 ) -> dict[str, np.ndarray]:
     """What a mesh keeps, whose `own` cells count the source's `points`. The rest is as in `_cleaning.Cleaned`."""
     used = np.zeros(len(points), bool)
@@ -33,12 +45,17 @@ def record(
             "source_shapes": np.array([cells.shape for _, cells in blocks], np.int64),
             "source_connectivity": np.concatenate([cells.ravel() for _, cells in blocks]).astype(np.int64),
         }
+    for key, numbers, count in zip(ID_KEYS, ids[:2], (len(points), sum(len(c) for _, c in blocks)), strict=False):
+        if numbers is not None and not np.array_equal(numbers, np.arange(1, count + 1)):
+            kept[key] = numbers.astype(np.int64)
+    if len(ids.parts) > 1:
+        kept["source_parts"] = np.array(ids.parts)
     return {key: frozen(array) for key, array in kept.items()}
 
 
 def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, size: int) -> dict[str, np.ndarray]:
     """The record among stored arrays, after checking that it fits a mesh whose source had `size` points."""
-    kept = {key: frozen(np.array(arrays[key])) for key in _KEYS if key in arrays}
+    kept = {key: frozen(np.array(arrays[key])) for key in (*_KEYS, *ID_KEYS) if key in arrays}
 
     def require(key: str, shape: tuple[int, ...], low: int | None = None, high: float = np.inf) -> None:
         array = kept.get(key, np.array(""))
@@ -54,6 +71,11 @@ def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, si
         require("source_shapes", (np.size(kept.get("source_types", ())), 2), 1)
         require("source_connectivity", (int(kept["source_shapes"].prod(axis=1).sum()),), 0, size)
         require("source_cells", (len(cells),), 0, kept["source_shapes"][:, 0].sum())
+    if "source_point_ids" in kept:
+        require("source_point_ids", (size,), -(2**62))
+    if "source_cell_ids" in kept:
+        count = kept["source_shapes"][:, 0].sum() if "source_shapes" in kept else len(cells)
+        require("source_cell_ids", (max(count, kept["source_cell_ids"].size),), -(2**62))
     return kept
 
 

@@ -20,14 +20,19 @@ def positive(value: Any, name: str) -> float:
 
 
 def real_array(values: Any, name: str) -> np.ndarray:
-    """`values` as a float array: float32 stays so, all else becomes float64."""
+    """`values` as a float array: float32 stays so, all else becomes float64. Masked values become NaN."""
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers; its rows differ in length.") from error
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers; received values of type {array.dtype}.")
-    return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+    array = array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+    if hasattr(values, "mask") and isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, array)
+    if isinstance(values, list | tuple) and array.ndim > 1 and any(hasattr(row, "mask") for row in values):
+        return np.stack([real_array(row, name) for row in values])
+    return array
 
 
 def coordinates(values: Any, name: str) -> np.ndarray:

@@ -21,7 +21,7 @@ from fem.files import PathLike
 from fem.formats import matlab, mesh_arrays, mesh_files, npz
 from fem.formats.raw import RawMesh
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2  # which added the file's own ids
 _TYPES = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has none
 
@@ -88,7 +88,7 @@ class Mesh:
             source_indices=frozen(np.flatnonzero(used).copy()),
             source_size=len(used),
         )
-        self._record_source(given, None, parents, [block])
+        self._record_source(given, None, parents, [block], _source.Ids())
 
     @classmethod
     def interval(cls, a: float, b: float, cells: int) -> Mesh:
@@ -180,6 +180,12 @@ class Mesh:
         parts = np.split(self._source["source_connectivity"], np.cumsum(shapes.prod(axis=1))[:-1])
         return [(str(name), part.reshape(shape)) for name, part, shape in zip(types, parts, shapes, strict=True)]
 
+    @property
+    def source_ids(self) -> _source.Ids:
+        """The numbers that the file gives its `points` and `cells`; `None` where it has none or counts from 1."""
+        points, cells, parts = (self._source.get(key) for key in _source.ID_KEYS)
+        return _source.Ids(points, cells, () if parts is None else tuple(map(str, parts.ravel())))
+
     def unmerged(self) -> Mesh:
         """The same cells, with the points that reading merged kept apart: the mesh for data that jumps there."""
         if "vertex_of_source" not in self._source:
@@ -189,7 +195,7 @@ class Mesh:
         merged, apart = _topology.facets_of(cell, self.cells), _topology.facets_of(cell, cells)
         named = {name: apart[_topology.find(facets, merged) >= 0] for name, facets in self.boundaries.items()}
         mesh = Mesh(self.source_points, cells, named, cell_type=self.cell_type)
-        mesh._record_source(self.source_points, None, self.source_cells, self.source_blocks)
+        mesh._record_source(self.source_points, None, self.source_cells, self.source_blocks, self.source_ids)
         return mesh
 
     @cached_property
@@ -248,9 +254,9 @@ class Mesh:
             vars(mesh)["_source"] = _source.restore(arrays, mesh.points, mesh.cells, size)
         return mesh
 
-    def _record_source(self, points: np.ndarray, twins: Any, parents: np.ndarray, blocks: list[Block]) -> None:
+    def _record_source(self, points: np.ndarray, twins: Any, parents: np.ndarray, blocks: list[Block], ids: _source.Ids) -> None:
         own = self.cell_type, self.source_indices[self.cells]
-        vars(self)["_source"] = _source.record(own, points, twins, parents, blocks)
+        vars(self)["_source"] = _source.record(own, points, twins, parents, blocks, ids)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Mesh.from_arrays, (self.to_arrays(),)
@@ -289,7 +295,9 @@ def write_mesh(mesh: Mesh, path: PathLike, *, overwrite: bool = False) -> None:
         return len(copy.cells) == len(mesh.cells) and math.isclose(copy.measure, mesh.measure, rel_tol=1e-3)
 
     if Path(path).suffix.lower() == ".npz":
-        npz.write(path, {"mesh_version": np.array(_FORMAT_VERSION), **mesh.to_arrays()}, overwrite=overwrite)
+        arrays = mesh.to_arrays()
+        version = _FORMAT_VERSION if arrays.keys() & set(_source.ID_KEYS) else 1
+        npz.write(path, {"mesh_version": np.array(version), **arrays}, overwrite=overwrite)
     else:
         mesh_files.write(Path(path), mesh.points, (mesh.cell_type, mesh.cells), mesh.boundaries, is_whole, overwrite)
 
@@ -298,7 +306,7 @@ def build_mesh(raw: RawMesh, merge: bool | None = None) -> Mesh:
     """The mesh of what a reader found. `merge` is as in `Mesh.read`."""
     found = _cleaning.clean(raw, merge)
     mesh = Mesh(found.points, found.cells, found.boundaries, cell_type=found.cell_type)
-    mesh._record_source(found.points, found.twins, found.parents, found.blocks)
+    mesh._record_source(found.points, found.twins, found.parents, found.blocks, found.ids)
     return mesh
 
 
@@ -308,7 +316,9 @@ def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:
         return mesh if merge is None else mesh.unmerged()
     kind = CELLS[mesh.cell_type].facet_name
     named = {name: [(kind, mesh.source_indices[facets])] for name, facets in mesh.boundaries.items()}
-    return build_mesh(RawMesh(mesh.source_points, mesh.source_blocks, named), merge)
+    points, cells, parts = mesh.source_ids
+    cells = None if cells is None else cells[: mesh.source_cell_count]
+    return build_mesh(RawMesh(mesh.source_points, mesh.source_blocks, named, {}, {}, points, cells, parts), merge)
 
 
 def _chain(index: np.ndarray) -> np.ndarray:

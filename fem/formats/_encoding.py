@@ -48,8 +48,8 @@ def as_utf8(path: Path) -> Iterator[Path]:
     """`path` if it is binary or plain UTF-8 with line feeds, or else a temporary copy that is."""
     data = path.read_bytes()
     text = decode(data)
-    if text is not None and "\n" not in text:
-        text = text.replace("\r", "\n")
+    if text is not None:
+        text = text.replace("\r\n" if "\n" in text else "\r", "\n")
     plain = None if text is None or (encoded := text.encode()) == data else encoded
     del data, text
     if plain is None:

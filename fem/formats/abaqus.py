@@ -86,6 +86,8 @@ class _Deck:
                 f"it computes nodes or elements with *{key}. Import it into Abaqus/CAE and write the input file again."
             )
         self.open += (key in ("PART", "INSTANCE", "ASSEMBLY")) - (key in ("ENDPART", "ENDINSTANCE", "ENDASSEMBLY"))
+        if key in ("PART", "ENDPART", "INSTANCE", "ENDINSTANCE"):
+            self.system([], False)  # one holds only within its part
         if key == "PART":
             self.part = self.parts[options["NAME"].upper()] = _Part()
         elif key == "INSTANCE":
@@ -162,7 +164,7 @@ class _Deck:
         placed = {**placed, "": (self.model, [])}
         check_size(sum(len(rows) for part, _ in placed.values() for _, rows in part.elements), MOST_CELLS, "cells")
         # Elements of the assembly itself connect instances: springs and couplings.
-        pieces = {name: _Piece(part, rows) for name, (part, rows) in placed.items() if part.numbers}
+        pieces = {name: _Piece(name, part, rows) for name, (part, rows) in placed.items() if part.numbers}
         if not pieces:
             raise ValueError("it has no *Node section")
         for home, (part, _) in placed.items():
@@ -177,7 +179,7 @@ class _Deck:
 class _Piece:
     """A part in its place."""
 
-    def __init__(self, part: _Part, placement: list[list[str]]) -> None:
+    def __init__(self, title: str, part: _Part, placement: list[list[str]]) -> None:
         points = np.vstack(part.points)
         for row in placement[:2]:
             if len(row) <= 3:
@@ -187,11 +189,13 @@ class _Piece:
                 start, axis = np.array(ends[:3]), np.subtract(ends[3:], ends[:3])
                 turn = scipy.spatial.transform.Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True)
                 points = turn.apply(points - start) + start
-        self.raw, place = RawMesh(points), Numbering(np.concatenate(part.numbers), points)
+        nodes = np.concatenate(part.numbers)
+        self.raw, place = RawMesh(points, point_ids=nodes, parts=(title,)), Numbering(nodes, points)
         blocks = [(name, rows) for name, rows in part.elements if len(rows)]
         for name, rows in blocks:
             self.raw.add(name, place(rows[:, 1:]))
         numbers = np.concatenate([np.empty(0, np.int64), *(rows[:, 0] for _, rows in blocks)])
+        self.raw.cell_ids = numbers
         self.order, self.numbers = np.argsort(numbers), np.sort(numbers)
         self.starts = np.cumsum([0, *(len(rows) for _, rows in blocks)])
 

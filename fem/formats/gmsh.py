@@ -1,6 +1,5 @@
 """Gmsh's `.msh` files, versions 2 to 4.1, text and binary. Physical groups keep their names, or go by their numbers."""
 
-import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from fem._cells import CELLS, KINDS, Block, kind_of
 from fem.formats import _scan
 from fem.formats._scan import Cursor
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
-from fem.formats.raw import Fields, Numbering, RawMesh, groups, records
+from fem.formats.raw import Fields, Numbering, RawMesh, at_step, groups, records
 
 # For each kind of cell, Gmsh's codes with their numbers of nodes.
 _CODES = {
@@ -101,6 +100,8 @@ class _Reader:
                 self.entities(partitioned=name != b"Entities")
             elif name == b"Nodes":
                 (self.nodes_2 if old else self.nodes_4)()
+            elif name == b"ParametricNodes":
+                self.parametric_nodes()
             elif name == b"Elements" and not old:
                 self.elements_4()
             elif name == b"Elements":
@@ -148,6 +149,18 @@ class _Reader:
 
     def nodes_2(self) -> None:
         self.nodes.append(_numbered(self.file, check_size(int(self.file.filled_line()), MOST_POINTS, "points"), 3))
+
+    def parametric_nodes(self) -> None:
+        """Version 2: a node goes on with its entity, and with its place on it if that is a curve or a surface."""
+        file, rows = self.file, []
+        for _ in range(check_size(int(file.filled_line()), MOST_POINTS, "points")):
+            if file.order:
+                rows.append([*file.array(1, "i4"), *file.array(3, "f8")])
+                file.array(file.array(2, "i4")[0] % 3, "f8")
+            else:
+                rows.append(file.filled_line().split()[:4])
+        table = _scan.convert([word for row in rows for word in row], float).reshape(len(rows), 4)
+        self.nodes.append((_scan.integers(table[:, 0]), table[:, 1:]))
 
     def blocks_4(self, limit: int, what: str) -> tuple[int, int]:
         blocks, total = self.file.array(2 if self.version == 4 else 4, self.size)[:2].tolist()
@@ -198,7 +211,9 @@ class _Reader:
 
     def assemble(self) -> RawMesh:
         raw = RawMesh(np.vstack([points for _, points in self.nodes]))
-        place = Numbering(np.concatenate([tags for tags, _ in self.nodes]), raw.points)
+        raw.point_ids = np.concatenate([tags for tags, _ in self.nodes])
+        raw.cell_ids = np.concatenate([np.empty(0, np.int64), *(tags for _, tags, _, _ in self.elements)])
+        place = Numbering(raw.point_ids, raw.points)
         for code, _, rows, owner in self.elements:
             kind, nodes = _TYPES[code]
             name = kind if nodes == KINDS[kind][1] else f"{kind}{nodes}"
@@ -207,18 +222,28 @@ class _Reader:
             for tag, chosen in groups(np.asarray(owner)) if every is None else every:
                 if tag:
                     raw.name(self.names.get((KINDS[kind_of(name)][0], tag), str(tag)), (name, cells[chosen]))
-        raw.point_data = self.fields(b"NodeData", [tags for tags, _ in self.nodes])
-        raw.cell_data = self.fields(b"ElementData", [tags for _, tags, _, _ in self.elements])
+        raw.point_data = self.fields(b"NodeData", raw.point_ids)
+        raw.cell_data = self.fields(b"ElementData", raw.cell_ids)
         return raw
 
-    def fields(self, section: bytes, tags: list[np.ndarray]) -> Fields:
-        found: Fields = {}
-        for name, body in self.data:
-            if name == section and (title := re.match(rb'\s*\d+\s+"([^"\n]*)"', body)):
-                key = _scan.string(title[1])
-                key += f" {len(found)}" * (key in found)  # a later step of the same view
-                found[key] = partial(_values, Cursor(body, self.file.order), tags)
-        return found
+    def fields(self, section: bytes, tags: np.ndarray) -> Fields:
+        """The views. A step may come in several sections, one for each partition."""
+        views: dict[str, list[tuple[float, list[bytes]]]] = {}
+        latest: dict[tuple[str, float, bytes], tuple[set[bytes], list[bytes]]] = {}
+        for body in (body for name, body in self.data if name == section):
+            strings, reals, integers = _tags(Cursor(body))
+            title, time = _scan.string(b"".join(strings[:1])).strip('"'), float(reals[0]) if reals else 0.0
+            key, partition = (title, time, integers[0]), b"".join(integers[3:4])
+            if key not in latest or partition in latest[key][0]:
+                latest[key] = set(), []
+                views.setdefault(title, []).append((time, latest[key][1]))
+            latest[key][0].add(partition)
+            latest[key][1].append(body)
+        return {
+            at_step(title, k, time) if len(steps) > 1 else title: partial(_values, bodies, self.file.order, tags)
+            for title, steps in views.items()
+            for k, (time, bodies) in enumerate(steps)
+        }
 
 
 def _numbered(file: Cursor, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -230,14 +255,20 @@ def _numbered(file: Cursor, count: int, width: int) -> tuple[np.ndarray, np.ndar
     return _scan.integers(rows[:, 0]), rows[:, 1:]
 
 
-def _values(file: Cursor, tags: list[np.ndarray]) -> np.ndarray:
+def _tags(file: Cursor) -> list[list[bytes]]:
+    """The strings, reals and integers at the head of a view."""
+    return [[file.filled_line() for _ in range(int(file.filled_line()))] for _ in range(3)]
+
+
+def _values(bodies: list[bytes], order: str, tags: np.ndarray) -> np.ndarray:
     """A view's values in the order of the nodes or elements; NaN where it has none."""
-    file.at = 0
-    for _ in ("strings", "reals", "integers"):
-        header = [file.filled_line() for _ in range(int(file.filled_line()))]
-    numbers, given = _numbered(file, int(header[2]), check_size(int(header[1]), 9, "components"))
-    values = np.full((sum(map(len, tags)), given.shape[1]), np.nan)
-    values[Numbering(np.concatenate(tags), what="node or element")(numbers)] = given
+    parts = []
+    for file in (Cursor(body, order) for body in bodies):
+        _, width, count = map(int, _tags(file)[2][:3])
+        parts.append(_numbered(file, count, check_size(width, 9, "components")))
+    numbers, given = map(np.concatenate, zip(*parts, strict=True))
+    values = np.full((len(tags), given.shape[1]), np.nan)
+    values[Numbering(tags, what="node or element")(numbers)] = given
     return values[:, 0] if values.shape[1] == 1 else values
 
 

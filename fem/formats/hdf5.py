@@ -57,4 +57,29 @@ def load(dataset: Any) -> np.ndarray:
     check_room(dataset.shape, dataset.dtype.itemsize)
     if dataset.size and not dataset.id.get_storage_size():
         raise ValueError(f"{dataset.name!r} was created but never written. Export it again, and close the file.")
-    return np.asarray(dataset[()])
+    values = np.asarray(dataset[()])
+    fills = [np.ravel(dataset.attrs[key]) for key in ("_FillValue", "missing_value") if key in dataset.attrs]  # netCDF
+    if fills and (masked := np.isin(values, np.concatenate(fills))).any():
+        return np.where(masked, np.nan, values)
+    return values
+
+
+def check_closed(path: Path) -> None:
+    """Before a library opens an HDF5 file: that it leads to no other file, and claims no array past the limits."""
+    import h5py
+
+    def visit(name: str, link: Any) -> None:
+        item = root[name] if isinstance(link, h5py.HardLink) else None
+        array = item if isinstance(item, h5py.Dataset) and item.shape else None
+        elsewhere = array and array.is_virtual and any(part.file_name != "." for part in array.virtual_sources())
+        if isinstance(link, h5py.ExternalLink) or elsewhere or (array and array.external):
+            raise ValueError(f"{name!r} keeps its values in other files. Save them in the file itself.")
+        if array:
+            check_room(array.shape, array.dtype.itemsize)
+
+    if h5py.is_hdf5(path):
+        with file(path) as root:
+            links: list[tuple[str, Any]] = []
+            root.visititems_links(lambda *link: links.append(link))
+            for link in links:
+                visit(*link)

@@ -1,7 +1,7 @@
 """Nastran bulk data in small, large and free fields. The property numbers of boundary elements name groups."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from fem._cells import KINDS
 from fem.formats import _scan
+from fem.formats.limits import MOST_POINTS, check_room, check_size
 from fem.formats.raw import Numbering, RawMesh, groups
 
 _INCLUDE = re.compile(r"(?im)^[ \t]*include[ \t]+('[^']*'|[^\n]+)")
@@ -29,6 +30,7 @@ _SECOND_ORDER = {
     "CTETRA": ("tetra10", range(10)),
     "CHEXA": ("hexahedron20", [*range(12), 16, 17, 18, 19, 12, 13, 14, 15]),
 }
+_REPEAT = re.compile(r"=\(?(\d+)\)?")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")  # 1.5-3 is 0.0015
 
 
@@ -37,12 +39,13 @@ def read(path: Path) -> RawMesh:
     begin, end = re.search(r"(?m)^[ \t]*BEGIN +BULK.*", text), re.search(r"(?m)^[ \t]*ENDDATA", text)
     if not end and (begin or not text.endswith("\n")):  # a file meant to be included has neither card
         raise EOFError
-    grids, cells, systems, default = [], [], {}, ""
-    for card, fields in _cards(text[begin.end() if begin else 0 : end.start() if end else None]):
+    grids, cells, numbers, systems, default = [], [], [], {}, ""
+    for card, fields in _replicated(_cards(text[begin.end() if begin else 0 : end.start() if end else None])):
         if card == "GRID":
             grids.append(fields[:5])
         elif card in _KINDS:
             cells.append(_cell(card, fields))
+            numbers.append(fields[0])
         elif card in ("CORD2R", "CORD2C", "CORD2S"):
             systems[int(fields[0])] = card[-1], int(fields[1] or 0), _reals(fields[2:11]).reshape(3, 3)
         elif card == "GRDSET":
@@ -52,7 +55,8 @@ def read(path: Path) -> RawMesh:
     points = _reals([word for grid in grids for word in grid[2:]]).reshape(-1, 3)
     for system, chosen in groups(_scan.convert([grid[1] or default or "0" for grid in grids], int)):
         points[chosen] = _to_basic(points[chosen], system, systems)
-    raw, place = RawMesh(points), Numbering(_scan.convert([grid[0] for grid in grids], int), points)
+    ids = _scan.convert([grid[0] for grid in grids], int)
+    raw, place = RawMesh(points, point_ids=ids, cell_ids=_scan.convert(numbers, int)), Numbering(ids, points)
     for cell_type, run in groupby(cells, key=lambda cell: cell[0]):
         _, labels, nodes = zip(*run, strict=True)
         rows = _scan.convert([word for row in nodes for word in row], int).reshape(len(nodes), -1)
@@ -84,6 +88,40 @@ def _cards(text: str) -> Iterator[tuple[str, list[str]]]:
         if card.split()[:1] != [card] and (card.split()[0] == "GRID" or card.split()[0] in _KINDS):
             raise ValueError(f"the fields of {line[:30]!r} are neither 8 columns wide nor separated by commas")
     yield card, fields + [""] * 22
+
+
+def _replicated(cards: Iterable[tuple[str, list[str]]]) -> Iterator[tuple[str, list[str]]]:
+    """The cards, with those written out that copy the one before (`=`, `==`), add to it (`*1`) or repeat (`=4`)."""
+    name, last, rule = "", list[str](), list[str]()
+    for card, fields in cards:
+        repeat = _REPEAT.fullmatch(card)
+        name = name if card.startswith("=") else card
+        if not (name == "GRID" or name in _KINDS or name.startswith("CORD2")):
+            yield name, fields
+        elif card == name and "=" not in (text := "".join(fields)) and "*" not in text:
+            last, rule = fields, []
+            yield name, fields
+        else:
+            rule = ["=="] if card == "==" else fields if any(fields) else rule
+            if not last or not rule:
+                raise ValueError(f"a {name} card repeats nothing")
+            count = check_size(int(repeat[1]), MOST_POINTS, "copies of a card") if repeat else 1
+            check_room((count, 100))
+            for _ in range(count):
+                yield name, (last := _following(last, rule))
+
+
+def _following(last: list[str], rule: list[str]) -> list[str]:
+    fields = []
+    for i, word in enumerate(rule):
+        if word == "==":
+            return fields + last[i:]
+        before = last[i] if i < len(last) else ""
+        if word.startswith("*"):
+            total = float(_reals([before, word.strip("*()")]).sum())
+            word = repr(total) if "." in before + word else str(int(total))
+        fields.append(before if word == "=" else word)
+    return fields
 
 
 def _cell(card: str, fields: list[str]) -> tuple[str, str, list[str]]:

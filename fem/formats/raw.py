@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -15,18 +15,40 @@ Fields = dict[str, Callable[[], np.ndarray]]  # decoded only when asked for
 _WHOLE = ("line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27", "polygon", "VTK_LAGRANGE")
 _BYTES_A_POINT = 500  # less than cleaning takes
 TELLING_CELLS = 20_000  # that suffice to tell one reading of a mesh from another
+PART = 1 << 40  # ids of the k-th part are k * PART + the file's number, since each part may count from 1
+GHOSTS = ("vtkGhostType", "vtkGhostLevels")
 TENSOR_ORDER = {"quad": [0, 1, 3, 2], "pyramid": [0, 1, 3, 2, 4], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 @dataclass
 class RawMesh:
-    """Points, cells of any dimension, and named groups of cells. Cell data runs through all the blocks."""
+    """Points, cells of any dimension, and named groups of cells. Cell data runs through all the blocks.
+
+    The ids are the numbers that the file gives its points and cells, if it does. The pieces of a cell share its id.
+    """
 
     points: np.ndarray
     blocks: list[Block] = field(default_factory=list)
     named: dict[str, list[Block]] = field(default_factory=dict)
     point_data: Fields = field(default_factory=dict)
     cell_data: Fields = field(default_factory=dict)
+    point_ids: np.ndarray | None = None
+    cell_ids: np.ndarray | None = None
+    parts: tuple[str, ...] = ()  # their names
+    faceted: bool = False  # a surface from CAD, which may hold flat triangles
+    moves: bool = False  # later steps have other coordinates
+
+    @property
+    def cell_count(self) -> int:
+        return sum(len(rows) for _, rows in self.blocks)
+
+    def with_cells(self, blocks: list[Block], parents: np.ndarray) -> "RawMesh":
+        """The mesh with other cells, each of which is its cell in `parents`, or a piece of it."""
+        data: Fields = {name: partial(_taken, load, parents) for name, load in self.cell_data.items()}
+        ids = self.cell_ids[parents] if self.cell_ids is not None else None
+        if ids is None and (parents[1:] == parents[:-1]).any():
+            ids = parents + 1
+        return replace(self, blocks=blocks, cell_data=data, cell_ids=ids)
 
     def add(self, cell_type: str, rows: np.ndarray, labels: np.ndarray | None = None) -> Block:
         """Append cells. Those with a label other than 0 also join the group of that name."""
@@ -42,6 +64,15 @@ class RawMesh:
 
     def name(self, name: str, block: Block) -> None:
         self.named.setdefault(name, []).append(block)
+
+
+def _taken(load: Callable[[], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    return load()[rows]
+
+
+def at_step(name: str, step: int, time: float) -> str:
+    """The name of a field's array at one of several steps."""
+    return f"{name} @ step {step}, time {time:.9g}"
 
 
 class Numbering:
@@ -150,16 +181,33 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         for name, blocks in piece.named.items():
             whole.named.setdefault(name, []).extend((t, rows.astype(np.int64) + start) for t, rows in blocks)
         start += len(piece.points)
-    whole.point_data = _common([piece.point_data for piece in pieces])
-    whole.cell_data = _common([piece.cell_data for piece in pieces])
+    points, cells = [len(piece.points) for piece in pieces], [piece.cell_count for piece in pieces]
+    whole.point_data = _common([piece.point_data for piece in pieces], points)
+    whole.cell_data = _common([piece.cell_data for piece in pieces], cells)
+    whole.point_ids = _in_parts([piece.point_ids for piece in pieces], points)
+    whole.cell_ids = _in_parts([piece.cell_ids for piece in pieces], cells)
+    whole.parts = tuple(name for piece in pieces for name in piece.parts)
     return whole
 
 
-def _common(parts: list[Fields]) -> Fields:
+def _common(parts: list[Fields], sizes: list[int]) -> Fields:
     def load(name: str) -> np.ndarray:
-        return np.concatenate([part[name]() for part in parts])
+        arrays = [part[name]() if name in part else np.zeros(size) for part, size in filled]
+        return np.concatenate([array.ravel() for array in arrays] if name in GHOSTS else arrays)
 
-    return {name: partial(load, name) for name in parts[0] if all(name in part for part in parts)}
+    filled = [(part, size) for part, size in zip(parts, sizes, strict=True) if size]
+    names = dict.fromkeys(name for part, _ in filled for name in part)
+    return {n: partial(load, n) for n in names if n in GHOSTS or all(n in part for part, _ in filled)}
+
+
+def _in_parts(ids: list[np.ndarray | None], sizes: list[int]) -> np.ndarray | None:
+    if all(each is None for each in ids):
+        return None
+    found, start = [], 0
+    for each, size in zip(ids, sizes, strict=True):
+        found.append(start + (np.arange(1, size + 1) if each is None else each.astype(np.int64)))
+        start = (int(found[-1].max(initial=start)) // PART + 1) * PART
+    return np.concatenate(found)
 
 
 def in_vtk_order(points: np.ndarray, kind: str, rows: np.ndarray) -> np.ndarray:

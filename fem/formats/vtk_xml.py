@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import _scan, _vtk_cells
+from fem.formats import _scan, _vtk_cells, polytopes
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
 from fem.formats.raw import Fields, RawMesh, grid_points, grid_size, joined, structured, writable_blocks
 
@@ -83,7 +83,24 @@ class _File:
         if "cells" not in cells:
             return _vtk_cells.poly_data(points, cells, *data)
         codes = self.array(_child(_child(piece, "Cells"), "DataArray", "types"), counts["Cells"])
-        return _vtk_cells.unstructured(points, cells["cells"], codes, *data)
+        return _vtk_cells.unstructured(points, cells["cells"], codes, *data, self.faces(_child(piece, "Cells"), codes))
+
+    def faces(self, parent: Element, codes: np.ndarray) -> polytopes.Faces | None:
+        """Those of the polyhedra: as streams or, since VTK 9.4, as two lists."""
+        solid, named = np.flatnonzero(codes == _vtk_cells.POLYHEDRON), {item.get("Name") for item in parent}
+        if not len(solid):
+            return None
+
+        def array(name: str, count: int) -> np.ndarray:
+            return _scan.integers(self.array(_child(parent, "DataArray", name), count))
+
+        if "faceoffsets" in named:
+            ends = array("faceoffsets", len(codes))[solid]
+            return polytopes.of_streams(array("faces", int(ends[-1])), np.append(0, ends[:-1]), solid)
+        cell_ends = array("polyhedron_offsets", len(codes))
+        chosen = array("polyhedron_to_faces", int(cell_ends[-1]))
+        face_ends = array("face_offsets", int(chosen.max()) + 1)
+        return polytopes.of_lists((cell_ends, chosen), (face_ends, array("face_connectivity", int(face_ends[-1]))))
 
     def grid(self, dataset: Element, piece: Element) -> RawMesh:
         extent = _scan.integers(_vector(piece, "Extent", "")).reshape(3, 2).tolist()
@@ -164,7 +181,7 @@ def _inflated(compressor: str, data: bytes, most: int) -> bytes:
 
 
 def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: str, overwrite: bool) -> None:
-    """Write `(samples, places, components)` values as a `.vtu` with an array a sample."""
+    """Write `(samples, places, components)` values as a `.vtu` with an array a sample, beside the mesh's own data."""
     import meshio
 
     # meshio writes names into the XML as they are.
@@ -173,10 +190,9 @@ def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: s
     names = [name] if len(values) == 1 else [f"{name}_{k:0{digits}}" for k in range(len(values))]
     arrays = dict(zip(names, values[:, :, 0] if values.shape[2] == 1 else values, strict=True))
     blocks = [(kind, cells.copy()) for kind, cells in writable_blocks(mesh, meshio._vtk_common.meshio_to_vtk_type)]
-    if not on_cells:
-        grid = meshio.Mesh(mesh.points, blocks, point_data=arrays)
-    else:
-        ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
-        grid = meshio.Mesh(mesh.points, blocks, cell_data={k: np.split(v, ends) for k, v in arrays.items()})
+    at_points, at_cells = ({key: load() for key, load in data.items()} for data in (mesh.point_data, mesh.cell_data))
+    (at_cells if on_cells else at_points).update(arrays)
+    ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
+    grid = meshio.Mesh(mesh.points, blocks, at_points, {k: np.split(v, ends) for k, v in at_cells.items()})
     with atomic_path(path, overwrite) as temporary:
         meshio.vtu.write(temporary, grid)
