@@ -9,9 +9,9 @@ import tensorflow as tf
 from scipy import sparse
 
 from keras_minn._config import decode, encode, serializable
+from keras_minn.domain.stencil import Stencil
 from keras_minn.layers._arguments import check_count, check_support, checked_metric, node_set
 from keras_minn.sparse.fixed import FixedProduct
-from keras_minn.sparse.stencil import Stencil
 
 _PRODUCTS: WeakKeyDictionary[Stencil, FixedProduct] = WeakKeyDictionary()  # layers on one stencil share its tiles
 
@@ -19,6 +19,10 @@ _PRODUCTS: WeakKeyDictionary[Stencil, FixedProduct] = WeakKeyDictionary()  # lay
 @serializable
 class MeshConv(keras.layers.Layer):
     """`activation(sum_k (F_k x) W_k + b)`, where each `F_k` is a fixed filter of the offsets to nearby nodes.
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> minn.MeshConv(V, V, filters=8)(np.ones((4, 11))).shape
+    TensorShape([4, 11, 8])
 
     The filters give a field's value and its slope along each axis, by a local least-squares fit; between a node
     set and itself, its curvature too. The number of weights does not depend on the mesh.

@@ -12,9 +12,9 @@ from fem.distance import Geodesic, metric_from_config
 from keras_minn import initializers
 from keras_minn._activations import exact_slope, typical_slope
 from keras_minn._config import decode, encode, serializable
+from keras_minn.domain.pattern import Pattern
 from keras_minn.layers._arguments import check_support, checked_metric, coordinates
 from keras_minn.sparse import reference
-from keras_minn.sparse.pattern import Pattern
 from keras_minn.sparse.tiles import TileProduct
 
 # Tiles beat `tf.sparse` on every mesh pattern measured, and only they compile under XLA.
@@ -24,6 +24,11 @@ BACKENDS = {"auto": TileProduct, "tiles": TileProduct, "sparse": reference.Spars
 @serializable
 class MeshInformed(keras.layers.Layer):
     """`activation(W x + b)`, where `W[i, j]` exists only if nodes `i` and `j` are within `support`.
+
+    >>> V = fem.FESpace(fem.Mesh.interval(0, 1, 10))
+    >>> layer = minn.MeshInformed(V, V, support=0.15, use_bias=False)
+    >>> layer(np.ones((4, 11))).shape, layer.count_params()
+    (TensorShape([4, 11]), 31)
 
     Inputs have the shape `(..., input_space.dim)` and outputs `(..., output_space.dim)`.
 
