@@ -9,14 +9,9 @@ from fem import _source, _topology, _welding
 from fem._cells import CELLS, KINDS, Block, determinants, dimension
 from fem.checks import real_array
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
-from fem.formats.raw import RawMesh, corner_blocks, flatten
-
+from fem.formats.raw import NoCells, RawMesh, corner_blocks, flatten
 
 _FEW_FLAT = 0.2  # of the triangles: with more, the surface is broken rather than carelessly faceted
-
-
-class NoCells(ValueError):
-    """A file has points only."""
 
 
 class Cleaned(NamedTuple):

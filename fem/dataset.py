@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem._source import ID_KEYS
 from fem.checks import integer
 from fem.files import PathLike
 from fem.formats import npz
@@ -25,7 +24,7 @@ from fem.space import FESpace
 
 __all__ = ["FORMAT_VERSION", "Dataset", "InputPart", "as_samples", "space_from_arrays", "space_to_arrays"]
 
-FORMAT_VERSION = 3  # 2 added several inputs and dofs in an order of the user's own, and 3 the ids of nodes and cells
+FORMAT_VERSION = 2  # which added several inputs, and dofs in an order of the user's own
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ class Dataset:
         """Read snapshots that another program made, and find their spaces.
 
         Args:
-            mesh: a `Mesh` or a mesh file; `None` takes the mesh in the files of the outputs, or joins their points.
+            mesh: a `Mesh` or a mesh file; `None` takes the mesh in the VTK or XDMF files of the outputs.
             inputs: an array, a file, a folder or a pattern, with `":name"` to choose an array in it; or a list
                 of several. Each sample holds values at the vertices or cells, or a few plain parameters.
             outputs: likewise, but one, and never parameters.
@@ -268,8 +267,6 @@ def _to_arrays(data: Dataset) -> dict[str, np.ndarray]:
             shared = getattr(part.space, "mesh", None) is getattr(data.output_space, "mesh", False)
             stored = space_to_arrays(part.space)
             arrays |= {_prefix(i) + k: v for k, v in stored.items() if not shared or k == "element"}
-    if any(name.rpartition("/")[2] in (*ID_KEYS, "ids") for name in arrays):
-        arrays["dataset_version"] = np.array(FORMAT_VERSION)
     return arrays
 
 

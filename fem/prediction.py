@@ -106,7 +106,7 @@ def _parameters(
     source: Stored | TableFile, role: str, width: int, names: list[str], reader: Reader
 ) -> list[Field | ValueError]:
     listable = names and not any("," in name for name in names)
-    if listable and isinstance(source, TableFile) and source.wanted is None and set(names) < set(source.table.names):
+    if listable and isinstance(source, TableFile) and source.wanted is None and set(names) <= set(source.table.names):
         source = replace(source, wanted=",".join(names))  # the other columns may then hold anything
     found: list[Field | ValueError] = []
     for field in reader.readings(source, role, True):
@@ -187,5 +187,5 @@ def _field(
 
 def _as_trained(stored: Stored, layout: Layout) -> bool:
     """Whether bare values have the shape of the training inputs, and so their order too."""
-    bare = stored.points is None and not stored.from_dataset and not stored.columns
+    bare = stored.points is None and stored.ids is None and not stored.from_dataset and not stored.columns
     return bare and stored.values.shape[1:] == layout.shape

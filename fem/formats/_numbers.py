@@ -8,6 +8,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)", "#div/0!"
 _SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "\u2019": " "})
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ]\d{3})+([.,]\d*)?)([ed][-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")}
+_QUANTITY = re.compile(r"[-+\u2212]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*(\[[^\]]+\]|(?:[^\W\d_]|°)[^\s_.,;]{0,11})")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -18,14 +19,24 @@ def _tidy(cell: str) -> str:
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number, in any convention, or the mark of a missing one."""
     cell = _tidy(cell)
-    return cell in _MISSING or cell.lstrip("+-") in ("nan", "inf", "infinity") or bool(_NUMBER.fullmatch(cell))
+    return cell in _MISSING or cell.lstrip("+-") in ("nan", "inf", "infinity") or bool(_NUMBER.fullmatch(_bare(cell)))
+
+
+def unit(cell: str) -> str:
+    """The unit after the number in `cell`, if there is one."""
+    match = _QUANTITY.fullmatch(cell.strip()) if len(cell) < 60 else None
+    return match[1] if match and not is_number(cell) else ""
+
+
+def _bare(cell: str) -> str:
+    return cell[:-1].rstrip() if cell.endswith("%") else cell
 
 
 def decimal_mark(rows: Iterable[tuple[int, list[str]]], usual: str | None) -> str:
     """The mark that the cells show to be the decimal one. `usual` settles a table in which none does."""
     doubt, usual_seen = None, False
     for line, cells in rows:
-        for cell in map(_tidy, cells):
+        for cell in map(_bare, map(_tidy, cells)):
             if ("," not in cell and ("." not in cell or "e" in cell)) or not _NUMBER.fullmatch(cell):
                 continue
             if not _EITHER.fullmatch(cell):
@@ -48,6 +59,8 @@ def parse(cell: str, mark: str) -> float | None:
     cell = _tidy(cell)
     if cell in _MISSING:
         return math.nan
+    if cell.endswith("%"):  # a share, as in a spreadsheet
+        return None if (share := parse(_bare(cell), mark) if cell.count("%") == 1 else None) is None else share / 100
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(f"[^-+0-9{mark}]", "", cell)
     elif mark == "," and "." in cell and "e" not in cell:

@@ -29,7 +29,12 @@ Cells = tuple[np.ndarray, np.ndarray]  # each cell's number of points, and all t
 
 
 def unstructured(
-    points: np.ndarray, cells: Cells, codes: np.ndarray, point_data: Fields, cell_data: Fields, faces: Faces | None = None
+    points: np.ndarray,
+    cells: Cells,
+    codes: np.ndarray,
+    point_data: Fields,
+    cell_data: Fields,
+    faces: Faces | None = None,
 ) -> RawMesh:
     """Without `faces`, a polyhedron lists them in the place of its points."""
     sizes, flat = (part.astype(np.int64) for part in cells)

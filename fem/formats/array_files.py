@@ -1,7 +1,8 @@
 """Choosing the reader or writer of a file of arrays, by its suffix."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,44 +10,69 @@ from typing import Any
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import excel, frames, hdf5, matlab, mesh_files, npz, pvd, text, xdmf
-from fem.formats.names import choose
-from fem.formats.stored import Stored, reading
+from fem.formats import comsol, excel, foreign, frames, hdf5, matlab, mesh_files, npz, pvd, text, xdmf
+from fem.formats.names import Absent, choose
+from fem.formats.raw import RawMesh, joined
+from fem.formats.stored import Stored, require_file
 from fem.formats.table import TableFile
 
 _CONTAINERS = {".npy": npz.opened, ".npz": npz.opened, ".mat": matlab.opened}
 _CONTAINERS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), hdf5.opened)
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".out")
-_EXCEL, _VTK, XDMF = (".xlsx", ".xlsm"), (".vtu", ".pvtu", ".vtk", ".vtp", ".vts", ".vtr", ".vti"), (".xdmf", ".xmf")
-SUFFIXES = (*_CONTAINERS, *_TEXT, *_EXCEL, *_VTK, ".pvd", *XDMF)
-WITH_MESH = (*_VTK, ".pvd", *XDMF)
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".out", ".rpt", ".lis", ".lst", ".prn", ".raw", ".xy", ".xls")
+_EXCEL, XDMF = (".xlsx", ".xlsm"), (".xdmf", ".xmf")
+_VTK = (".vtu", ".pvtu", ".vtk", ".vtp", ".vts", ".vtr", ".vti", ".pvtp", ".pvts", ".pvtr", ".pvti", ".vtm", ".pvd")
+_RESULTS = (
+    ".msh",
+    ".med",
+    ".rmed",
+    ".tec",
+    ".frd",
+    ".e",
+    ".exo",
+    ".ex2",
+    ".cgns",
+    ".case",
+    ".encas",
+    ".vtkhdf",
+    ".foam",
+)
+SUFFIXES = (*_CONTAINERS, *_TEXT, *_EXCEL, *_VTK, *XDMF, *_RESULTS)
 WRITTEN = (".npy", ".npz", ".csv", ".mat")
+_LAST = "@last"
 
 
 def read(path: Path, wanted: str | None, one_sample: bool) -> Stored | TableFile:
     """The array or field `wanted`. If the file holds `one_sample`, its fields `u1` and `u2` are no samples of `u`."""
     suffix = path.suffix.lower()
+    if has_mesh(path):
+        if wanted is None or not wanted.endswith(_LAST):
+            return _on_mesh(path, wanted, one_sample, slice(None))
+        return _on_mesh(path, wanted.removesuffix(_LAST).strip() or None, one_sample, slice(-1, None)).take([-1])
     if suffix in _CONTAINERS:
         with _CONTAINERS[suffix](path) as arrays:
             saved = "dataset_version" in arrays and wanted in ("inputs", "outputs")
             stored = choose(arrays, wanted, path)
             first = stored.samples_first or saved
             return replace(stored, samples_first=first, from_dataset=saved, column_major=suffix == ".mat")
-    if suffix in _TEXT:
-        return TableFile(text.read(path), path, path.stem, wanted)
     if suffix in _EXCEL:
         table, name, columns = excel.read(path, wanted)
         return TableFile(table, path, name, columns)
-    if suffix in XDMF:
-        return xdmf.read_field(path, wanted, one_sample)
-    if suffix == ".pvd":
-        steps = pvd.steps(path)
-        return frames.series(((str(s[0]), _step(s, wanted, True)) for s in progress(steps, path.name)), len(steps))
-    if suffix in _VTK:
-        return _step([path], wanted, one_sample)
-    with reading(path):
-        hint = "Save it as .xlsx or .csv." if suffix in (".xls", ".ods") else f"Use one of {', '.join(SUFFIXES)}."
-        raise ValueError(f"its suffix names no format of snapshots. {hint}")
+    if suffix not in _TEXT and b"\0" in mesh_files.head(path):
+        raise ValueError(f"Cannot read {path}: its suffix names no format of snapshots. Use {', '.join(SUFFIXES)}.")
+    return TableFile(text.read(path), path, path.stem, wanted)
+
+
+def has_mesh(path: Path) -> bool:
+    """Whether a file of snapshots brings its mesh. Some suffixes are used for tables too."""
+    require_file(path)
+    suffix, head = path.suffix.lower(), mesh_files.head(path)
+    foreign.refuse(path, head)
+    if suffix in _CONTAINERS:
+        return suffix == ".hdf" and b"VTKHDF" in head
+    name = mesh_files.format_of(path, head)
+    if suffix in _TEXT:
+        return name == "Tecplot" or (name == "COMSOL" and comsol.is_sectionwise(head))
+    return name is not None
 
 
 def write(path: Path, values: np.ndarray, name: str, overwrite: bool, key: str = "outputs") -> None:
@@ -76,12 +102,31 @@ def progress(items: list, name: str) -> Iterable:
     return tqdm(items, desc=f"reading {Path(name).name}", unit="file", delay=2, leave=False, disable=None)
 
 
-def _step(pieces: list[Path], wanted: str | None, one_sample: bool) -> Stored:
-    with reading(pieces[0]):
-        return frames.field(frames.join([_frame(piece) for piece in pieces]), wanted, pieces[0], one_sample)
+def _on_mesh(path: Path, wanted: str | None, one_sample: bool, which: slice) -> Stored:
+    """A field of a file that brings its mesh, with a sample for each of those steps that hold it."""
+    if path.suffix.lower() in XDMF:
+        return xdmf.read_field(path, wanted, one_sample)
+    if path.suffix.lower() == ".pvd":
+        steps = pvd.steps(path)[which]
+        parts = ((str(f[0]), frames.at_time(_of_pieces(f, wanted), time)) for time, f in progress(steps, path.name))
+        return frames.series(parts, len(steps))
+    with mesh_files.parsed(path) as raw:
+        if not raw.steps:
+            return frames.field(raw, wanted, path, one_sample)
+        return frames.series(_steps(raw, wanted, path, which), len(raw.steps[which]))
 
 
-def _frame(path: Path) -> frames.Frame:
-    raw = mesh_files.read_meshio(path)
-    cell_data = {name: np.concatenate(parts) for name, parts in raw.cell_data.items()}
-    return frames.Frame.of(raw.points, [(block.type, block.data) for block in raw.cells], raw.point_data, cell_data)
+def _of_pieces(files: list[Path], wanted: str | None) -> Stored:
+    with ExitStack() as stack:
+        raw = joined([stack.enter_context(mesh_files.parsed(file)) for file in files])
+        return frames.field(raw, wanted, files[0], True)
+
+
+def _steps(raw: RawMesh, wanted: str | None, path: Path, which: slice) -> Iterator[tuple[str, Stored]]:
+    """Solvers leave fields out of some steps, above all of the first. The last one must hold the field."""
+    last = frames.field(mesh_files.tidied(raw.steps[-1][1]()), wanted, path, True)
+    asked = wanted or last.name
+    for time, load in progress(list(raw.steps[which][:-1]), path.name):
+        with suppress(Absent):
+            yield f"time {time:g}", frames.at_time(frames.field(mesh_files.tidied(load()), asked, path, True), time)
+    yield f"time {raw.steps[-1][0]:g}", frames.at_time(last, raw.steps[-1][0])

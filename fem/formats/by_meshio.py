@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from fem.formats import _encoding
+from fem._cells import Block
+from fem.formats import _encoding, hdf5
 from fem.formats.limits import MOST_CELLS, MOST_FILE_BYTES, MOST_POINTS, check_size
-from fem.formats.raw import RawMesh
+from fem.formats.raw import RawMesh, at_step
 
 _LOCK = threading.RLock()  # redirections of the standard streams must nest
 # These readers wait for ever for a line that a cut-off file lacks; the value is whether they take text.
@@ -32,6 +33,8 @@ _CLAIMS = {
 
 def read(path: Path, name: str) -> RawMesh:
     check_size(path.stat().st_size, MOST_FILE_BYTES, "bytes")
+    if name in ("med", "cgns"):
+        hdf5.check_closed(path)
     with _encoding.as_utf8(path) as plain:
         _check_claims(plain, name)
         try:
@@ -46,13 +49,27 @@ def read(path: Path, name: str) -> RawMesh:
     if "not closed" in messages.getvalue():
         raise EOFError
     raw = RawMesh(found.points, [(block.type, block.data) for block in found.cells])
-    raw.point_data = {key: partial(np.asarray, values) for key, values in found.point_data.items()}
-    raw.cell_data = {key: partial(np.concatenate, parts) for key, parts in found.cell_data.items()}
+    raw.faceted = name == "stl"
+    raw.point_data = {_named(key): partial(np.asarray, values) for key, values in found.point_data.items()}
+    raw.cell_data = {_named(key): partial(_through_blocks, parts, raw.blocks) for key, parts in found.cell_data.items()}
     for key, parts in found.cell_sets.items():
         for block, chosen in zip(found.cells, parts, strict=False):
             if chosen is not None and np.ndim(chosen) == 1:
                 raw.name(key, (block.type, block.data[np.asarray(chosen, dtype=np.int64)]))
     return raw
+
+
+def _named(key: str) -> str:
+    """meshio calls a step of a MED field `TEMP[3] - 0.5`."""
+    step = re.fullmatch(r"(.*)\[(\d+)\] - ([-+.e\d]+)", key)
+    return at_step(step[1], int(step[2]), float(step[3])) if step else key
+
+
+def _through_blocks(parts: list[np.ndarray | None], blocks: list[Block]) -> np.ndarray:
+    """Cell data as one array, with NaN for the blocks that have none."""
+    shape = next(part for part in parts if part is not None).shape[1:]
+    sizes = [len(rows) for _, rows in blocks]
+    return np.concatenate([np.full((n, *shape), np.nan) if p is None else p for p, n in zip(parts, sizes, strict=True)])
 
 
 @contextmanager

@@ -32,6 +32,10 @@ def read(path: Path) -> RawMesh:
     raise ValueError("it holds no COMSOL mesh. Export it as .mphtxt, or as text in the sectionwise format.")
 
 
+def is_sectionwise(head: bytes) -> bool:
+    return any(match[1] == b"Coordinates" for match in _SECTION.finditer(head))
+
+
 def _uncommented(data: bytes) -> Cursor:
     return Cursor(re.sub(rb"#.*", b"", data))
 

@@ -1,9 +1,8 @@
 """Fields that come with their own points, as in VTU and XDMF files, and series of them."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,51 +10,16 @@ import scipy
 
 from fem._cells import Block, dimension
 from fem.checks import real_array
+from fem.formats import ghosts
 from fem.formats.limits import check_room
-from fem.formats.names import choose_columns, natural_key
-from fem.formats.stored import Stored
+from fem.formats.names import Absent, choose_columns, narrowed, natural_key, setting
+from fem.formats.raw import CELL_IDS, NODE_IDS, RawMesh, time_of
+from fem.formats.stored import Origin, Stored
 
 _NEAR = 0.1  # of the distance to the next point: coordinates are often printed with few digits
-_BOOKKEEPING = ("vtkGhost", "vtkOriginal", "vtkValidPointMask", "gmsh:")
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """A mesh, as points and cells of its highest dimension, with arrays at either."""
-
-    points: np.ndarray
-    blocks: Sequence[Block]
-    point_data: Mapping[str, np.ndarray]
-    cell_data: Mapping[str, np.ndarray]
-
-    @classmethod
-    def of(
-        cls,
-        points: np.ndarray,
-        blocks: Sequence[Block],
-        at_points: Mapping[str, np.ndarray],
-        at_cells: Mapping[str, np.ndarray],
-    ) -> Frame:
-        """Without the cells of lower dimension, and their share of the data."""
-        dims = np.array([dimension(name) for name, _ in blocks], int)
-        top = dims == dims.max(initial=0)
-        kept = top.repeat([len(cells) for _, cells in blocks])
-        blocks = [(name, np.asarray(cells, np.int64)) for (name, cells), keep in zip(blocks, top, strict=True) if keep]
-        return cls(np.asarray(points, np.float64), blocks, at_points, {k: v[kept] for k, v in at_cells.items()})
-
-
-def join(pieces: Sequence[Frame]) -> Frame:
-    """The pieces that a parallel run wrote, as one."""
-    if len(pieces) == 1:
-        return pieces[0]
-    starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
-    blocks = [(name, cells + start) for p, start in zip(pieces, starts, strict=False) for name, cells in p.blocks]
-
-    def common(parts: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        return {k: np.concatenate([part[k] for part in parts]) for k in parts[0] if all(k in part for part in parts)}
-
-    data = common([piece.point_data for piece in pieces]), common([piece.cell_data for piece in pieces])
-    return Frame(np.concatenate([piece.points for piece in pieces]), blocks, *data)
+_ROUNDING = 1e-5  # of the largest coordinate: six digits are the fewest that programs print
+_VALID = "vtkValidPointMask"
+_BOOKKEEPING = re.compile(r"vtkGhost|vtkOriginal|vtkValidPointMask|gmsh:|(point|cell)_tags$|ObjectId$")
 
 
 def centres(points: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:
@@ -68,57 +32,115 @@ def connectivity(blocks: Sequence[Block]) -> np.ndarray:
     return np.concatenate([np.zeros(0, np.int64), *(cells.ravel() for _, cells in blocks)])
 
 
-def field(frame: Frame, wanted: str | None, path: Path, one_sample: bool) -> Stored:
-    """The samples of one of a frame's fields."""
-    names = [n for n in {**frame.point_data, **frame.cell_data} if n == wanted or not n.startswith(_BOOKKEEPING)]
+def field(raw: RawMesh, wanted: str | None, path: Path, one_sample: bool) -> Stored:
+    """The samples of one of a mesh's fields. Cells of lower dimension are left out, with their share of the data."""
+    asked, place, components = narrowed(wanted, [*raw.point_data, *raw.cell_data])
+    offered = {"points": raw.point_data, "cells": raw.cell_data}.get(place, raw.point_data | raw.cell_data)
+    names = [name for name in offered if name == asked or not _is_bookkeeping(name)]
     if not names:
-        raise ValueError("it holds a mesh but no point or cell data. Export it with its fields.")
+        raise Absent(f"it holds a mesh but no data at its {place or 'points or cells'}. Export it with its fields.")
     if not any("@" in name for name in names):  # COMSOL's own order is that of its table of parameters
         names.sort(key=natural_key)
-    name, samples = choose_columns(names, wanted, path, one_sample)
-    on_cells = names[samples[0][0]] not in frame.point_data
-    data = frame.cell_data if on_cells else frame.point_data
-    points = centres(frame.points, frame.blocks) if on_cells else frame.points
+    name, samples = choose_columns(names, asked, path, one_sample)
+    firsts = [names[sample[0]] for sample in samples]
+    on_cells = place == "cells" or firsts[0] not in raw.point_data
+    dims = np.array([dimension(kind) for kind, _ in raw.blocks], int)
+    top = dims == dims.max(initial=0)
+    blocks = [(kind, np.asarray(cells, np.int64)) for (kind, cells), keep in zip(raw.blocks, top, strict=True) if keep]
+    vertices = np.asarray(raw.points, np.float64)
+    data, count = (raw.cell_data, raw.cell_count) if on_cells else (raw.point_data, len(vertices))
+    rows = top.repeat([len(cells) for _, cells in raw.blocks]) if on_cells else ghosts.owners(raw)
 
     def column(i: int) -> np.ndarray:
         if names[i] not in data:
-            raise ValueError(f"{name!r} mixes point data and cell data. Choose one kind.")
-        values = real_array(data[names[i]], f"its array {names[i]!r}")
-        if values.shape[:1] != points.shape[:1] or not values.size:
-            raise ValueError(f"{names[i]!r} has shape {values.shape}, for {len(points)} places. Export it again.")
-        return values.reshape(len(points), -1)
+            raise ValueError(f"{name!r} mixes point data and cell data. Choose one kind, as in {path}:NAME:cells.")
+        values = real_array(data[names[i]](), f"its array {names[i]!r}")
+        if values.shape[:1] != (count,) or not values.size:
+            raise ValueError(f"{names[i]!r} has shape {values.shape}, for {count} places. Export it again.")
+        values = values.reshape(count, -1)
+        return (np.where(data[_VALID]().reshape(count, 1), values, np.nan) if _VALID in data else values)[rows]
 
     arrays = [np.hstack([column(i) for i in sample]) for sample in samples]
     if len({array.shape for array in arrays}) > 1:
         raise ValueError(f"the arrays of {name!r} differ in their components. Name one of them.")
-    return Stored(np.stack(arrays), name, True, points=points, on_cells=on_cells, cells=connectivity(frame.blocks))
+    values = np.stack(arrays)
+    if components:
+        if max(components) >= values.shape[2]:
+            raise ValueError(f"{name!r} has {values.shape[2]} components, counted from 0. Choose among those.")
+        values, name = values[:, :, components], str(wanted)
+    origins = tuple(Origin(path, time_of(first), vertices) for first in firsts)
+    settings = tuple(map(setting, firsts)) if all("@" in first and time_of(first) is None for first in firsts) else ()
+    points = centres(vertices, blocks) if on_cells else vertices
+    found = Stored(values, name, True, points=points, on_cells=on_cells, cells=connectivity(blocks))
+    return replace(found, settings=settings, origins=origins)
+
+
+def at_time(part: Stored, time: float | None) -> Stored:
+    return replace(part, origins=tuple(replace(origin, time=time) for origin in part.origins))
+
+
+def _is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.match(name) or NODE_IDS.fullmatch(name) or CELL_IDS.fullmatch(name))
 
 
 def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
     """The samples of `count` named parts, all in the first one's order of points."""
-    first, origin, arrays = None, "", []
+    first, start, moved, arrays = None, "", "", []
+    origins: list[Origin] = []
+    settings: list[str] = []
     for where, part in parts:
         if first is None:
-            first, origin = part, where
+            first, start = part, where
             check_room((count, *part.values.shape), part.values.itemsize)
-        values = part.values
-        if first.points is not None and part.points is not None and not np.array_equal(first.points, part.points):
-            if (moved := _reordered(part, part.points, first, first.points)) is None:
-                raise ValueError(
-                    f"The points of {where} are not those of {origin}. All samples must lie on one mesh: "
-                    "interpolate them onto one."
-                )
-            values = moved
+        values, moves = _aligned(part, first, f"of {where} are not those of {start}")
         if values.shape[1:] != first.values.shape[1:] or (first.points is None) != (part.points is None):
             raise ValueError(
-                f"A sample of {where} has shape {values.shape[1:]}, but one of {origin} has "
+                f"A sample of {where} has shape {values.shape[1:]}, but one of {start} has "
                 f"{first.values.shape[1:]}. Give files of one kind, on one mesh."
             )
         if part.columns != first.columns:
-            raise ValueError(f"The columns of {where} are not those of {origin}. Give all files the same header.")
+            raise ValueError(f"The columns of {where} are not those of {start}. Give all files the same header.")
+        moved = moved or part.moved or where * moves
         arrays.append(values)
+        settings += part.settings
+        for origin in part.origins:
+            same = origins and np.array_equal(np.asarray(origin.points), np.asarray(origins[-1].points))
+            origins.append(replace(origin, points=origins[-1].points) if same else origin)
     assert first is not None
-    return replace(first, values=np.concatenate(arrays), labels=())
+    whole = replace(first, values=np.concatenate(arrays), labels=(), moved=moved)
+    total = len(whole.values)
+    return replace(
+        whole,
+        settings=tuple(settings) * (len(set(settings)) == total),
+        origins=tuple(origins) * (len(origins) == total),
+    )
+
+
+def _aligned(part: Stored, first: Stored, differ: str) -> tuple[np.ndarray, bool]:
+    """The values of `part` at the places of `first`, and whether those have moved."""
+    numbered = first.ids is not None and part.ids is not None and np.array_equal(np.sort(first.ids), np.sort(part.ids))
+    if first.points is None or part.points is None:
+        if not numbered and (first.ids is not None or part.ids is not None):
+            raise ValueError(f"The node or element numbers {differ}. Export the same set from each run.")
+        return part.values, False
+    if np.array_equal(first.points, part.points):
+        return part.values, False
+    index = _reordered(part, part.points, first, first.points)
+    if index is None and numbered and first.points.shape == part.points.shape:
+        index = np.argsort(np.asarray(part.ids))[np.argsort(np.argsort(np.asarray(first.ids)))]
+        index = index if is_deformed(first.points, part.points[index]) else None
+    if index is None:
+        raise ValueError(f"The points {differ}. All samples must lie on one mesh: interpolate them onto one.")
+    shift = np.abs(part.points[index] - first.points).max()
+    return part.values[:, index], bool(shift > _ROUNDING * np.abs(first.points).max())
+
+
+def is_deformed(points: np.ndarray, others: np.ndarray) -> bool:
+    """Whether `others` are the same points in the same order, stretched or bent, rather than scrambled."""
+    design = np.column_stack([points - points.mean(axis=0), np.ones(len(points))])
+    misfit = others - design @ np.linalg.lstsq(design, others)[0]
+    extent = np.ptp(others, axis=0)
+    return bool((np.abs(misfit).max(axis=0) <= 0.25 * np.maximum(extent, 1e-3 * extent.max())).all())
 
 
 def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,6 +159,7 @@ def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _reordered(part: Stored, points: np.ndarray, first: Stored, targets: np.ndarray) -> np.ndarray | None:
+    """For each target its point, by coordinates or else because the cells are the same."""
     if points.shape[1] != targets.shape[1] or part.on_cells != first.on_cells:
         return None
     same_cells = (
@@ -147,11 +170,11 @@ def _reordered(part: Stored, points: np.ndarray, first: Stored, targets: np.ndar
     )
     index, reach = nearest(targets, points)
     if points.shape == targets.shape and (index >= 0).all() and (np.abs(points - targets).max(axis=1) <= reach).all():
-        return part.values
+        return np.arange(len(points))
     if (index < 0).any():
-        return part.values if same_cells and points.shape == targets.shape else None  # a mesh that moves
+        return np.arange(len(points)) if same_cells and points.shape == targets.shape else None  # a mesh that moves
     # Where the field jumps between copies of a point, coordinates cannot tell which copy is which.
     distances, pairs = scipy.spatial.cKDTree(points).query(targets, 2)
     twins = pairs[distances[:, 1] <= reach]
     jump = np.abs(part.values[:, twins[:, 0]] - part.values[:, twins[:, 1]]).max(initial=0)
-    return None if jump > 1e-4 * np.abs(part.values).max() else part.values[:, index]
+    return None if jump > 1e-4 * np.abs(part.values).max() else index

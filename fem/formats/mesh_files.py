@@ -7,6 +7,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -18,35 +19,61 @@ from fem.files import PathLike, atomic_path
 from fem.formats import (
     _encoding,
     abaqus,
+    by_library,
     by_meshio,
     comsol,
     dolfin,
+    fluent,
+    foreign,
     freefem,
+    ghosts,
     gmsh,
+    lsdyna,
     medit,
     nastran,
+    polytopes,
+    tecplot,
     vtk_legacy,
     vtk_xml,
     xdmf,
 )
-from fem.formats.raw import RawMesh
+from fem.formats.names import Absent
+from fem.formats.raw import NoCells, RawMesh, with_ids
 
-# Our readers, with their suffixes and, if there is one, what their files begin with.
-_FORMATS = {
-    "Gmsh": (gmsh, ".msh .msh2 .msh4 .gmsh", rb"\$(MeshFormat|Comments)"),
-    "legacy VTK": (vtk_legacy, ".vtk", rb"(?i:# vtk DataFile)"),
-    "VTK XML": (vtk_xml, ".vtu .vtp .vts .vtr .vti .pvtu .pvtp .pvts .pvtr .pvti .vtm .pvd", rb"<(?s:.*?)VTKFile"),
-    "XDMF": (xdmf, ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3", rb"<(?s:.*?)Xdmf"),
-    "DOLFIN XML": (dolfin, ".xml", rb"<(?s:.*?)dolfin"),
-    "Medit": (medit, ".mesh", rb"(#.*+\s++)*+MeshVersionFormatted"),
-    "Abaqus": (abaqus, ".inp", rb"(?i:\*(\*|heading|node|part|preprint))"),
-    "Nastran": (nastran, ".bdf .nas .fem .nastran .blk", rb"(?ms:.*?^(BEGIN BULK|GRID[ ,*\t]|CEND|SOL ))"),
-    "COMSOL": (comsol, ".mphtxt .txt .csv", rb'"?(%|#.*COMSOL)'),
-    "FreeFEM": (freefem, "", rb"\d+ +\d+ +\d+\s*\n"),
+# The readers, with their suffixes and, if there is one, what their files begin with. meshio takes the other formats.
+_FORMATS: dict[str, tuple[Callable[[Path], RawMesh], str, bytes]] = {
+    "Gmsh": (gmsh.read, ".msh .msh2 .msh4 .gmsh", rb"\$(MeshFormat|Comments)"),
+    "legacy VTK": (vtk_legacy.read, ".vtk", rb"(?i:# vtk DataFile)"),
+    "VTK XML": (vtk_xml.read, ".vtu .vtp .vts .vtr .vti .pvtu .pvtp .pvts .pvtr .pvti .vtm .pvd", rb"<(?s:.*?)VTKFile"),
+    "XDMF": (xdmf.read, ".xdmf .xmf .xdmf2 .xdmf3 .xmf2 .xmf3", rb"<(?s:.*?)Xdmf"),
+    "DOLFIN XML": (dolfin.read, ".xml", rb"<(?s:.*?)dolfin"),
+    "Medit": (medit.read, ".mesh", rb"(#.*+\s++)*+MeshVersionFormatted"),
+    "Ansys archive": (by_library.reader("ansys"), ".cdb", rb"(?ims:.*?^nblock,)"),
+    "LS-DYNA": (lsdyna.read, ".k .key .dyn", rb"(\$.*+\s++)*+(?i:\*KEYWORD)"),
+    "Abaqus": (abaqus.read, ".inp", rb"(?i:\*(\*|heading|node|part|preprint))"),
+    "Nastran": (nastran.read, ".bdf .nas .fem .nastran .blk", rb"(?ms:.*?^(BEGIN BULK|GRID[ ,*\t]|CEND|SOL ))"),
+    "COMSOL": (comsol.read, ".mphtxt .txt .csv", rb'"?(%|#.*COMSOL)'),
+    "FreeFEM": (freefem.read, "", rb"\d+ +\d+ +\d+\s*\n"),
+    "Fluent": (fluent.read, ".cas", rb"\(\d+\s"),
+    "Tecplot": (tecplot.read, ".tec", rb"(?i:(#.*+\s++|(TITLE|FILETYPE|VARIABLES)\s*=.*+\s++|\".*+\s++)++ZONE\b)"),
+    "MED": (partial(by_meshio.read, name="med"), ".med .rmed", b""),
+    "CalculiX": (by_library.reader("calculix"), ".frd", b""),
+    "Exodus": (by_library.reader("exodus"), ".e .exo .ex2 .exii .g .gen", b""),
+    "CGNS": (by_library.reader("cgns"), ".cgns", b""),
+    "EnSight": (by_library.reader("ensight"), ".case .encas", b""),
+    "VTKHDF": (by_library.reader("vtkhdf"), ".vtkhdf .hdf", b""),
+    "OpenFOAM": (by_library.reader("openfoam"), ".foam .openfoam", b""),
 }
 _BY_SUFFIX = {suffix: name for name, (_, suffixes, _) in _FORMATS.items() for suffix in suffixes.split()}
 # Suffixes that several programs use, and the formats that the content may show them to be.
-_SHARED = {".msh": ["FreeFEM"], ".dat": ["COMSOL", "Nastran"], ".xml": ["VTK XML", "XDMF"], ".txt": list(_FORMATS)}
+_SHARED = {
+    ".msh": ["FreeFEM", "Fluent"],
+    ".dat": ["COMSOL", "Nastran", "Tecplot", "Ansys archive"],
+    ".inp": ["Ansys archive"],
+    ".plt": ["Tecplot"],
+    ".xml": ["VTK XML", "XDMF"],
+    ".txt": list(_FORMATS),
+}
 _DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, SyntaxError, OSError, zlib.error, lzma.LZMAError)
 
 
@@ -108,50 +135,63 @@ def existing(name: PathLike) -> Path:
     return path
 
 
+def head(path: Path) -> bytes:
+    """The start of a file, from which its format can be told."""
+    with open(path, "rb") as file:
+        return _encoding.as_ascii_superset(file.read(1 << 16)).lstrip()
+
+
+def tidied(raw: RawMesh) -> RawMesh:
+    """A reader's mesh with its ids, and without ghost cells and polygons."""
+    return polytopes.without_polygons(ghosts.without_ghost_cells(with_ids(raw)))
+
+
 @contextmanager
 def parsed(path: Path) -> Iterator[RawMesh]:
     """A file's content. Errors raised meanwhile name the file, the cause and the remedy, in one line."""
-    with open(path, "rb") as file:
-        head = _encoding.as_ascii_superset(file.read(1 << 16)).lstrip()
-    seen = [name for name, (*_, start) in _FORMATS.items() if re.match(start, head)]
-    name, raw = _format(path, head, seen), None
-    if not head:
+    start, raw = head(path), None
+    foreign.refuse(path, start)
+    if (name := format_of(path, start)) is None:
+        raise ValueError(
+            f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
+            ".inp, .bdf, .cdb, .exo, .cgns, .xml, .mphtxt, .mat or .npz."
+        )
+    if not start and name != "OpenFOAM":
         raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")
     try:
-        with np.errstate(all="ignore"):  # what overflows is refused as not finite
-            raw = _FORMATS[name][0].read(path) if name in _FORMATS else by_meshio.read(path, name)
-            yield raw
+        with np.errstate(all="ignore"), by_library.session():  # what overflows is refused as not finite
+            raw = _FORMATS[name][0](path) if name in _FORMATS else by_meshio.read(path, name)
+            yield tidied(raw)
     except PermissionError:
         raise
     except (EOFError, *_DAMAGE) as error:
-        cause = " ".join(str(error).split())[:400]
+        cause, seen = " ".join(str(error).split()), _seen(start)
+        if cause.startswith("Cannot read "):
+            raise
         if raw is None and seen and name not in seen and (suffixes := _FORMATS[seen[0]][1].split()):
             cause = f"its suffix says {name}, but it looks like {seen[0]}. Rename it to end in {suffixes[0]}."
         elif isinstance(error, EOFError):
             cause = f"it is cut short, or claims more than it holds. Copy or export the {name} file again."
-        elif type(error) is not ValueError or not cause.endswith("."):
-            cause = cause if isinstance(error, ValueError | ParseError | OSError) else ""
+        elif type(error) not in (ValueError, Absent, NoCells) or not cause.endswith("."):
+            cause = cause[:400] if isinstance(error, ValueError | ParseError | OSError) else ""
             cause = (
                 f"it is damaged or not in {name} format ({cause or 'unexpected content'}). "
                 "Check that it is complete and that its suffix names its format, or export it again."
             )
-        raise ValueError(f"Cannot read {path}: {cause}") from error
+        raise (NoCells if isinstance(error, NoCells) else ValueError)(f"Cannot read {path}: {cause[:3000]}") from error
 
 
-def _format(path: Path, head: bytes, seen: list[str]) -> str:
+def format_of(path: Path, start: bytes) -> str | None:
+    """The name of the format of a file that begins with `start`."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if told := [name for name in seen if name in _SHARED.get(suffix, ())]:
+    suffix = re.sub(r"^\.e-s\d+$", ".e", suffix)  # MOOSE numbers the files of an adapted mesh so
+    if told := [name for name in _seen(start) if name in _SHARED.get(suffix, ())]:
         return told[0]
-    if suffix == ".msh" and head.startswith(b"("):
-        return "ansys"
-    if name := _BY_SUFFIX.get(suffix) or _meshio_format(path):
-        return name
-    if suffix in (".mph", ".mphbin"):
-        raise ValueError(f"Cannot read {path}: COMSOL's binary files are not supported. Export the mesh as .mphtxt.")
-    raise ValueError(
-        f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
-        ".inp, .bdf, .xml, .mphtxt, .mat or .npz."
-    )
+    return _BY_SUFFIX.get(suffix) or (None if suffix == ".dat" else _meshio_format(path))
+
+
+def _seen(start: bytes) -> list[str]:
+    return [name for name, (*_, pattern) in _FORMATS.items() if pattern and re.match(pattern, start)]
 
 
 def _meshio_format(path: Path) -> str | None:

@@ -1,7 +1,7 @@
 """Choosing among a file's arrays or columns by name."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -12,7 +12,12 @@ from fem.formats.stored import Stored
 
 _UNIT = re.compile(r"[ _]+\(.*\)$|\s*\[[^\[\]]*\]$")
 _COMPONENT = re.compile(r":\d$")
+_AXES = {**{str(i): i for i in range(9)}, **{axis: i % 3 for i, axis in enumerate("xyzXYZ")}}
 _MOST_FIELDS = 9  # more columns than this, all named differently, are samples
+
+
+class Absent(ValueError):
+    """A file, or one of its steps, lacks the field that was asked for."""
 
 
 def without_unit(name: str) -> str:
@@ -85,13 +90,38 @@ def choose_columns(
     parts = []
     for part in [wanted] if wanted in names or wanted in fields else [part.strip() for part in wanted.split(",")]:
         exact = [[i] for i, name in enumerate(names) if part in (name, without_unit(name))]
-        found = exact or list(fields.get(part, {}).values())
+        found = exact or list(fields.get(part if part in fields else _alike(part, fields), {}).values())
         parts.append(found or [[i] for i, name in enumerate(names) if fnmatchcase(name, part)])
         if not parts[-1]:
-            raise ValueError(ask_to_choose("fields", list(fields), part, path))
+            raise Absent(ask_to_choose("fields", list(fields), part, path))
     if len({len(samples) for samples in parts}) > 1:
         raise ValueError(f"the components {wanted!r} differ in their number of samples. Export them together.")
     return wanted, [[i for part in sample for i in part] for sample in zip(*parts, strict=True)]
+
+
+def _alike(wanted: str, names: Iterable[str]) -> str:
+    """The one name that differs only in its case, or by a group before it, as Abaqus's `S.Mises` does."""
+    found = [name for name in names if wanted.casefold() in (name.casefold(), name.casefold().rpartition(".")[2])]
+    return found[0] if len(found) == 1 else wanted
+
+
+def narrowed(wanted: str | None, names: Sequence[str]) -> tuple[str | None, str, list[int]]:
+    """The name, the place and the components in `T:cells`, `U:0` or `U:x,U:y`."""
+    if wanted is None or wanted in names:
+        return wanted, "", []
+    place = ""
+    if match := re.fullmatch(r"(.+):(point|cell)s?", wanted):
+        wanted, place = match[1], f"{match[2]}s"
+    parts = [part.strip().rpartition(":") for part in wanted.split(",")]
+    known = any("".join(part) in names for part in parts)
+    if known or len({name for name, _, _ in parts}) > 1 or not all(n and c in _AXES for n, _, c in parts):
+        return wanted, place, []
+    return parts[0][0], place, [_AXES[c] for _, _, c in parts]
+
+
+def setting(name: str) -> str:
+    """What follows the `@` in the name of a sample."""
+    return _COMPONENT.sub("", name).partition("@")[2].strip("_ ")
 
 
 def ask_to_choose(kind: str, names: Sequence[str], wanted: str | None, path: Path) -> str:

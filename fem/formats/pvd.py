@@ -8,8 +8,8 @@ from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.stored import reading
 
 
-def steps(path: Path) -> list[list[Path]]:
-    """The files of a collection, in order of time. The parts of one step belong together."""
+def steps(path: Path) -> list[tuple[float, list[Path]]]:
+    """The times and files of a collection, in order. The parts of one step belong together."""
     with reading(path):
         try:
             items = list(_scan.xml(_scan.load(path)).iter("DataSet"))
@@ -23,4 +23,4 @@ def steps(path: Path) -> list[list[Path]]:
             time = float(item.get("timestep") or 0)
             found.setdefault((time, seen[time, item.get("part")]), []).append(_scan.beside(path, item.get("file", "")))
             seen[time, item.get("part")] += 1
-        return [found[step] for step in sorted(found)]
+        return [(step[0], found[step]) for step in sorted(found)]

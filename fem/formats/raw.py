@@ -1,6 +1,7 @@
 """A mesh as its file has it, and the index work that several formats share."""
 
 import math
+import re
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,7 +18,13 @@ _BYTES_A_POINT = 500  # less than cleaning takes
 TELLING_CELLS = 20_000  # that suffice to tell one reading of a mesh from another
 PART = 1 << 40  # ids of the k-th part are k * PART + the file's number, since each part may count from 1
 GHOSTS = ("vtkGhostType", "vtkGhostLevels")
+NODE_IDS = re.compile(r"(?i)(global|original|ansys)?[ _]?node[ _]?(ids?|labels?|num|numbers?)")
+CELL_IDS = re.compile(r"(?i)(global|original|ansys)?[ _]?elem(ent)?[ _]?(ids?|labels?|num|numbers?)")
 TENSOR_ORDER = {"quad": [0, 1, 3, 2], "pyramid": [0, 1, 3, 2, 4], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+class NoCells(ValueError):
+    """A file has points only."""
 
 
 @dataclass
@@ -36,7 +43,7 @@ class RawMesh:
     cell_ids: np.ndarray | None = None
     parts: tuple[str, ...] = ()  # their names
     faceted: bool = False  # a surface from CAD, which may hold flat triangles
-    moves: bool = False  # later steps have other coordinates
+    steps: Sequence[tuple[float, Callable[[], "RawMesh"]]] = ()  # with their times, if the file has several
 
     @property
     def cell_count(self) -> int:
@@ -72,7 +79,12 @@ def _taken(load: Callable[[], np.ndarray], rows: np.ndarray) -> np.ndarray:
 
 def at_step(name: str, step: int, time: float) -> str:
     """The name of a field's array at one of several steps."""
-    return f"{name} @ step {step}, time {time:.9g}"
+    return f"{name} @ step {step}, time {time:.12g}"
+
+
+def time_of(name: str) -> float | None:
+    """The time in a name that `at_step` made."""
+    return float(match[1]) if (match := re.search(r" @ step \d+, time ([-+.e\d]+)$", name)) else None
 
 
 class Numbering:
@@ -188,6 +200,16 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
     whole.cell_ids = _in_parts([piece.cell_ids for piece in pieces], cells)
     whole.parts = tuple(name for piece in pieces for name in piece.parts)
     return whole
+
+
+def with_ids(raw: RawMesh) -> RawMesh:
+    """The mesh with the ids that its file keeps among its fields, as converters and our predictions do."""
+    for kind, data, pattern in (("point_ids", raw.point_data, NODE_IDS), ("cell_ids", raw.cell_data, CELL_IDS)):
+        if (name := next(filter(pattern.fullmatch, data), None)) and (ids := data[name]()).dtype.kind in "iu":
+            count = len(raw.points) if kind == "point_ids" else raw.cell_count
+            if ids.size == count:
+                setattr(raw, kind, ids.astype(np.int64).ravel())
+    return raw
 
 
 def _common(parts: list[Fields], sizes: list[int]) -> Fields:

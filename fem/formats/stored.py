@@ -2,15 +2,25 @@
 
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ParseError, UnicodeError, RecursionError, OverflowError)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where one sample comes from. Samples of one shape share their array of `points`."""
+
+    file: Path
+    time: float | None = None
+    points: np.ndarray | None = None  # of the file's own mesh, or else the table's coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +35,21 @@ class Stored:
     points: np.ndarray | None = None  # the places of the second axis of (samples, places, components)
     on_cells: bool | None = None
     cells: np.ndarray | None = None  # the flat connectivity of the file's own mesh
+    ids: np.ndarray | None = None  # a table's numbers of the nodes or elements on the second axis
     labels: tuple[str, ...] = ()  # of the samples
+    settings: tuple[str, ...] = ()  # what the file says of each sample, as in COMSOL's "k=4, q=2"
+    origins: tuple[Origin, ...] = ()  # of each sample, for fields that come with their places
+    moved: str = ""  # a sample whose points are not at the first one's places
     columns: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()  # a table's other columns, each with the reason
+    doubts: tuple[str, ...] = ()
     from_table: bool = False
+
+    def take(self, samples: Sequence[int]) -> "Stored":
+        """These samples, along the first axis."""
+        listed: dict[str, Any] = {name: getattr(self, name) for name in ("labels", "settings", "origins")}
+        taken: dict[str, Any] = {name: each and tuple(each[i] for i in samples) for name, each in listed.items()}
+        return replace(self, values=self.values[list(samples)], **taken)
 
 
 class LazyArrays(Mapping[str, np.ndarray]):

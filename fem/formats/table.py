@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,17 @@ from fem.formats._numbers import is_number
 from fem.formats.limits import check_room
 from fem.formats.names import without_unit
 
-_ID = r"([ _.-]?(id|ids|no|nr|number|label|name|index|tag|#))?\.?"
+_ID = r"([ _.-]?(id|ids|no|nr|num|number|label|name|index|tag|#))?\.?"
 INDEX = re.compile(r"|unnamed: \d+|index|idx|id|no\.?|nr\.?|#|row")
-SAMPLE = re.compile(rf"(sample|run|case|snapshot|sim|simulation|design|file){_ID}|name|label")
-NODE = re.compile(rf"(node|vertex|point|dof|element|elem|cell){_ID}|nid|eid")
+_RUN = r"sample|run|case|snapshot|sim|simulation|design|file|job|trial|experiment|scenario|variant|reali[sz]ation"
+SAMPLE = re.compile(
+    rf"({_RUN}|(design|sample|doe)[ _.-]?(point|pt)|(load|test)[ _.-]?case|folder|directory){_ID}|name|label"
+)
+# These may also be parameters: a pressure drop, an exponent.
+PERHAPS_SAMPLE = re.compile(rf"(dp|exp|test|doe|study|config|configuration|model|iter|iteration|number|num){_ID}|id")
+NODE = re.compile(rf"(node|vertex|point|grid|dof|element|elem|cell){_ID}|nid|eid")
 AXIS = re.compile(
-    r"(?:coord(?:inate)?s?[ _]?)?([xyzr])(?:[ _-]?(?:coord(?:inate)?|location))?|(?:points|coords?)[:_](\d)"
+    r"(?:coord(?:inate)?s?[ _]?)?([xyzr])(?:[ _-]?(?:coord(?:inate)?|location|position))?|(?:points|coords?)[:_](\d)"
 )
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average):?")
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
@@ -70,6 +76,8 @@ def build(
     The header may be the last of the `comments` above the numbers. `words` gives the ways to split a header.
     `commas` is false if no cell holds one.
     """
+    if units := _units(rows, split):
+        split = partial(_without_units, split, units)
     words = words or (lambda row: [split(row)])
     last = next((i for i in reversed(range(len(rows))) if _count(split(rows[i][1]))), None)
     if last is None:
@@ -87,6 +95,10 @@ def build(
         raise ValueError("it holds a header but no rows of numbers. Export it again.")
     above = [row for row in comments if row[0] < rows[start][0]][-1:]
     names = _header([*reversed(rows[max(0, start - 2) : start]), *above], words, width, seen)
+    names = tuple(
+        f"{name} [{units[j]}]" if j in units and name and without_unit(name) == name else name
+        for j, name in enumerate(names)
+    )
     headers = [row for _, row in rows[max(0, start - 2) : start]]
     body = [(line, row) for line, row in rows[start:] if row not in headers]  # files joined end to end
     check_room((len(body), width))
@@ -102,6 +114,20 @@ def build(
     kept = np.setdiff1d(np.arange(width), blank)
     low, high = int(kept.min(initial=width - 1)), int(kept.max(initial=0)) + 1
     return Table(values[:, low:high], names[low:high], {j - low: cells for j, cells in texts.items()})
+
+
+def _units(rows: Sequence[Row], split: Callable[[Any], list[str]]) -> dict[int, str]:
+    """The columns whose cells all end in one unit, as `1 mm` does."""
+    columns = zip(*(split(row)[:200] for _, row in probes(rows)), strict=False)
+    found = [{_numbers.unit(cell) for cell in column} for column in columns]
+    return {j: unit for j, units in enumerate(found) if len(units) == 1 and (unit := units.pop())}
+
+
+def _without_units(split: Callable[[Any], list[str]], units: dict[int, str], row: Any) -> list[str]:
+    return [
+        cell.strip().removesuffix(units[j]) if j in units and _numbers.unit(cell) == units[j] else cell
+        for j, cell in enumerate(split(row))
+    ]
 
 
 def _count(cells: Sequence[str]) -> int:
@@ -159,8 +185,8 @@ def _header(above: Sequence[Row], words: Callable[[Any], list[list[str]]], width
     needed = max(j for cells in seen for j, cell in enumerate(cells) if cell.strip()) + 1
     for line, row in above:
         for cells in words(row):
-            names = [cell.strip() for cell in cells]
-            if all(_UNIT.fullmatch(name) for name in names):
+            names = [re.sub(r"\s*\n\s*", " ", cell.strip()) for cell in cells]
+            if all(_UNIT.fullmatch(name) for name in names) or names[0].casefold() in ("unit", "units"):
                 break  # units
             if len(names) == width - 1 > 0 and len({other[0] for other in seen}) == len(seen) > 1:
                 if needed < width:

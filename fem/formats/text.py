@@ -2,20 +2,24 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import accumulate, compress
 from pathlib import Path
 
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import _encoding, table
-from fem.formats._numbers import is_number
+from fem.formats import _encoding, listing, table
+from fem.formats._numbers import is_number, unit
 from fem.formats.limits import MOST_TEXT_BYTES, check_room, check_size
 from fem.formats.stored import reading
 
 _COMMENT = re.compile(r'\s*("?)(?:%+|#+(?![A-Z][A-Z/0]{2,4}[!,;\t])|//|!)')  # not a spreadsheet's #N/A
 _BLANK = re.compile(r'[\s,;|"\x1a]*')
+_OPEN_QUOTE = re.compile(r'(^|[,;|\s])"[^"]*$')
+_MOST_BREAKS = 200  # in one row: a quote that stays open longer is a stray one
+_EXPRESSION = re.compile(r"\s+(?=\S+(?: \(\S*\))? @ )(?!\(\S*\) @ )")  # where COMSOL's `T (K) @ L=2 m` begins
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 
 
@@ -24,13 +28,14 @@ def read(path: Path) -> table.Table:
         check_room([check_size(path.stat().st_size, MOST_TEXT_BYTES, "bytes of text")], 3)
         rows: list[table.Row] = []
         comments: list[table.Row] = []
-        for number, line in enumerate(_decode(path.read_bytes()).split("\n"), 1):
+        for number, line in _lines(_decode(path.read_bytes())):
             if mark := _COMMENT.match(line):
                 comments.append((number, mark[1] + line[mark.end() :].strip(" ")))
             elif not _BLANK.fullmatch(line):
                 rows.append((number, line))
-        if any(re.match(r"\s*(Elements \(|Grid\s*$)", line) for _, line in comments):
-            raise ValueError("it is in COMSOL's sectionwise or grid format. Export the data as a spreadsheet.")
+        if any(re.match(r"\s*Grid\s*$", line) for _, line in comments):
+            raise ValueError("it is in COMSOL's grid format. Export the data as a spreadsheet.")
+        rows = listing.as_table(rows)
         delimiter = _delimiter(rows)
         commas = any("," in line and (delimiter != "," or '"' in line) for _, line in rows)
         split, words = partial(_split, delimiter=delimiter), partial(_words, delimiter=delimiter)
@@ -41,6 +46,20 @@ def read(path: Path) -> table.Table:
                 "Add a first line with the names of the columns."
             )
         return found
+
+
+def _lines(text: str) -> Iterator[table.Row]:
+    """The numbered lines. One goes on through a line break within a quoted cell."""
+    lines = text.split("\n")
+    number = 0
+    while number < len(lines):
+        line, end = lines[number], number + 1
+        if '"' in line and line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            quotes = accumulate(each.count('"') for each in lines[end : end + _MOST_BREAKS])
+            end += next((i for i, count in enumerate(quotes, 1) if count % 2), 0)
+            line = "\n".join(lines[number:end])
+        yield number + 1, line
+        number = end
 
 
 def _decode(data: bytes) -> str:
@@ -56,18 +75,19 @@ def _decode(data: bytes) -> str:
 def _delimiter(rows: Sequence[table.Row]) -> str:
     """The delimiter that leaves the largest share of numbers in the last rows."""
     lines = [line[:2000] for _, line in table.probes(rows)]
-    named = [line for _, line in rows[:20] if not is_number(line)]
-    single = all(is_number(line) and len(line.split()) == 1 for line in lines)
+    named = [line for _, line in rows[:20] if not is_number(line) and not unit(line)]
+    single = all((is_number(line) and len(line.split()) == 1) or unit(line) for line in lines)
     if single and named and not re.search(r"[,;|\t]", named[-1]):
         return ";"  # one named column, whose commas are decimal
 
     def score(delimiter: str) -> float:
         split = [_split(line.rpartition(delimiter)[0] if len(line) == 2000 else line, delimiter) for line in lines]
         cells = [cell for row in split if len(row) > 1 for cell in row]
-        if 2 * sum(len(row) > 1 for row in split) < len(split) or not any(c.strip() and is_number(c) for c in cells):
+        numeric = [is_number(cell) or (delimiter != " " and bool(unit(cell))) for cell in cells]
+        if 2 * sum(len(row) > 1 for row in split) < len(split) or not any(map(str.strip, compress(cells, numeric))):
             return 0
         # A tab or a semicolon is seldom there by chance, so it wins even beside columns of text.
-        return sum(map(is_number, cells)) / len(cells) + {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0}[delimiter]
+        return sum(numeric) / len(cells) + {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0}[delimiter]
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     if scores[" "] == 1:  # all numbers, so any commas are decimal
@@ -108,6 +128,9 @@ def _words(line: str, delimiter: str) -> list[list[str]]:
             sample = False
         sample |= "@" in cell
     ways = [[delimiter.join(name) for name in joined], cells]
+    if delimiter == " " and " @ " in line:
+        axes, *samples = _EXPRESSION.split(line.strip())
+        ways.insert(0, [*axes.split(), *samples])
     return [*ways, re.split(r"\s{2,}|\t", line.strip())] if delimiter == " " else ways
 
 

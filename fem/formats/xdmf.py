@@ -15,10 +15,10 @@ import numpy as np
 from fem import _topology
 from fem._cells import KINDS, dimension
 from fem.files import atomic_path
-from fem.formats import _scan
-from fem.formats.frames import Frame, field, join, series
+from fem.formats import _scan, polytopes
+from fem.formats.frames import at_time, field, series
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
-from fem.formats.names import choose_columns
+from fem.formats.names import choose_columns, narrowed
 from fem.formats.raw import RawMesh, grid_points, grid_size, joined, records, structured, writable_blocks
 from fem.formats.stored import Stored, reading
 
@@ -161,9 +161,12 @@ class _File:
 
     def array(self, item: Element, limit: int, what: str) -> np.ndarray:
         item = self.resolve(item)
-        if (kind := item.get("ItemType") or item.get("Type") or "Uniform").lower() != "uniform":
-            raise ValueError(f"arrays of type {kind} are not supported. Open it in ParaView and save it as .vtu.")
+        kind, part = item.get("ItemType") or item.get("Type") or "Uniform", ""
         shape = [check_size(int(n), limit, what) for n in item.get("Dimensions", "").split()]
+        if kind.lower() == "hyperslab" and len(item) == 2 and item[1].get("Format", "").upper() == "HDF":
+            part, item = item[0].text or "", item[1]
+        elif kind.lower() != "uniform":
+            raise ValueError(f"arrays of type {kind} are not supported. Open it in ParaView and save it as .vtu.")
         size, text, form = (
             check_size(math.prod(shape), limit, what),
             (item.text or "").strip(),
@@ -173,7 +176,8 @@ class _File:
         letter = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[number]
         dtype = np.dtype(letter + item.get("Precision", "1" if "char" in number else "4"))
         if form.upper() == "HDF":
-            values = self.dataset(text, limit, what)
+            text, _, slab = text.partition("|")  # OpenGeoSys names its hyperslab so
+            values = self.dataset(text, part or " ".join(slab.split(":")[:3]), limit, what)
         elif form.upper() == "BINARY":
             file = _scan.Cursor(_scan.beside(self.path, text).read_bytes(), "<>"[item.get("Endian") == "Big"])
             file.at = int(item.get("Seek", 0))
@@ -185,17 +189,19 @@ class _File:
             raise ValueError(f"an array has {values.size} values instead of {size}")
         return values.reshape(shape or values.shape)
 
-    def dataset(self, text: str, limit: int, what: str) -> np.ndarray:
+    def dataset(self, text: str, slab: str, limit: int, what: str) -> np.ndarray:
+        """An array in an HDF5 file. `slab` may give the starts, strides and counts of a part."""
         import h5py
 
         name, _, inside = text.rpartition(":")
         with h5py.File(other := _scan.beside(self.path, name), "r") as file:
             if not isinstance(dataset := file.get(inside.strip()), h5py.Dataset) or dataset.dtype.kind not in "fiu":
                 raise ValueError(f"{other} has no array {inside!r}. Copy the two files from the same run.")
-            check_size(math.prod(dataset.shape), limit, what)
+            ranges = _scan.convert(slab.split(), int).reshape(3, -1).T.tolist()
+            check_size(math.prod([count for *_, count in ranges] or dataset.shape), limit, what)
             if not dataset.is_virtual and dataset.nbytes > _MOST_PACKING * dataset.id.get_storage_size():
                 raise EOFError
-            return dataset[()]
+            return dataset[tuple(slice(start, start + stride * count, stride) for start, stride, count in ranges)]
 
 
 def read_field(path: Path, wanted: str | None, one_sample: bool) -> Stored:
@@ -217,16 +223,24 @@ def _read_field(path: Path, wanted: str | None, one_sample: bool) -> Stored:
         raise ValueError("it holds no point or cell data. Export it with its fields.")
     # DOLFIN calls an unnamed function f_12, with another number each time.
     single = one_sample or len(steps) > 1
-    name, samples = choose_columns(names, wanted, path, single and not all(re.fullmatch(r"f_\d+", n) for n in names))
+    asked = narrowed(wanted, names)[0]
+    name, samples = choose_columns(names, asked, path, single and not all(re.fullmatch(r"f_\d+", n) for n in names))
     chosen, components = {names[i] for sample in samples for i in sample}, len(samples[0]) > 1
     steps = [step for step in steps if chosen.intersection(_names(step))]
     if components and not all(chosen.issubset(_names(step)) for step in steps):
         steps = _side_by_side(steps, chosen)
+    again = wanted if components or asked != wanted else None
     parts = (
-        (f"step {i}", field(document.frame(step, chosen), wanted if components else None, path, single))
+        (f"step {i}", at_time(field(document.frame(step, chosen), again, path, single), _time(step)))
         for i, step in enumerate(steps)
     )
-    return replace(series(parts, len(steps)), name=name)
+    found = series(parts, len(steps))
+    return found if again else replace(found, name=name)
+
+
+def _time(step: Step) -> float | None:
+    time = step[0][0].find("Time[@Value]")
+    return None if time is None else _scan.real(time.attrib["Value"])
 
 
 def _steps(parent: Element) -> Iterator[Step]:
@@ -255,10 +269,10 @@ class _Document:
         self.grids = {grid.get("Name"): grid for grid in reversed(list(self.file.root.iter("Grid")))}
         self.latest: tuple[list[Element], RawMesh] | None = None
 
-    def frame(self, step: Step, chosen: set[str]) -> Frame:
-        return join([self._piece(grids, chosen) for grids in step])
+    def frame(self, step: Step, chosen: set[str]) -> RawMesh:
+        return polytopes.without_polygons(joined([self._piece(grids, chosen) for grids in step]))
 
-    def _piece(self, grids: list[Element], chosen: set[str]) -> Frame:
+    def _piece(self, grids: list[Element], chosen: set[str]) -> RawMesh:
         mesh = self._mesh(grids[0])
         raw, functions = RawMesh(mesh.points, mesh.blocks), dict[str, Element]()
         for grid in grids:
@@ -266,10 +280,10 @@ class _Document:
                 raise ValueError("the components lie on different meshes. Export them together.")
             self.file.attach(grid, raw)
             functions |= {a.get("Name", ""): a for a in grid.findall("Attribute[@ItemType='FiniteElementFunction']")}
-        data = [{k: load() for k, load in each.items() if k in chosen} for each in (raw.point_data, raw.cell_data)]
+        data = [{k: load for k, load in each.items() if k in chosen} for each in (raw.point_data, raw.cell_data)]
         for name in chosen.intersection(functions):
-            data[functions[name].get("ElementDegree") == "0"][name] = self._function(functions[name], raw)
-        return Frame.of(raw.points, raw.blocks, *data)
+            data[functions[name].get("ElementDegree") == "0"][name] = partial(self._function, functions[name], raw)
+        return RawMesh(raw.points, raw.blocks, {}, *data)
 
     def _mesh(self, grid: Element) -> RawMesh:
         parts = [self._part(grid, tag) for tag in ("Topology", "Geometry")]

@@ -3,14 +3,17 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fem.formats import frames
+from fem.formats.raw import PART
 from fem.formats.stored import Stored, reading
 from fem.formats.table import TableFile
 from fem.mesh import Mesh
-from fem.snapshots import noise, tables
+from fem.snapshots import noise, numbering, tables
 from fem.snapshots.layout import Layout, is_few, known_sites, place
 from fem.snapshots.samples import check_finite, some_samples
 from fem.snapshots.sites import MOST_COMPONENTS, Sites, locate
@@ -30,12 +33,26 @@ class Field:
     jumps: bool = False
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # worth a warning
+    vouched: list[int] = field(default_factory=list)  # columns that the samples' names show to be parameters
+
+    def __post_init__(self) -> None:
+        self.doubts += self.stored.doubts
+        if self.stored.moved:
+            self.doubts.append(
+                f"The geometry of the {self.role} varies: points have moved in {self.stored.moved}. All samples are "
+                "taken on one mesh, node by node."
+            )
+
+    def reorder(self, order: Sequence[int]) -> None:
+        self.rows, self.stored = self.rows[list(order)], self.stored.take(order)
 
     def check_finite(self) -> None:
         def where(column: int) -> str:
             if self.layout is None or self.space is None:
                 return f"parameter {self.stored.columns[column]!r}" if self.stored.columns else f"parameter {column}"
-            return f"{'node' if self.space.degree else 'cell'} {self.layout.site_of(column)}"
+            site, ids = self.layout.site_of(column), self.layout.ids
+            place = f"{'node' if self.space.degree else 'cell'} {site}"
+            return f"{place}, numbered {ids[site] % PART} in the file" if len(ids) else place
 
         check_finite(self.rows, self.role, where, self.stored.labels)
 
@@ -49,13 +66,14 @@ class Reader:
     samples_in: str | None = None
     components: str | None = None
     expected: FESpace | None = None  # of a trained model
+    partners: tuple[str, ...] = ()  # the labels of the outputs
 
     def readings(self, source: Stored | TableFile, role: str, parameters: bool | None) -> list[Field | ValueError]:
         """The readings, the likeliest first. An error stands for one that was likely but failed."""
         found: list[Field | ValueError] = []
         if isinstance(source, TableFile):
             try:
-                if not parameters and (nodal := self._by_node(source, role)):
+                if not parameters and (nodal := self._by_node(source, role, parameters is False)):
                     return [nodal]
             except ValueError as error:
                 if parameters is False:
@@ -63,11 +81,11 @@ class Reader:
                 found.append(error)  # x and y may be parameters after all
             try:
                 with reading(source.path):
-                    source = tables.by_sample(source, None if parameters else self.mesh)
+                    source = tables.by_sample(source, None if parameters else self.mesh, self.partners)
             except ValueError as error:
                 return [*found, error]
         source = replace(source, values=some_samples(source.values, role))
-        if source.points is not None:
+        if source.points is not None or source.ids is not None:
             try:
                 return [self._oriented(source, role)]
             except ValueError as error:
@@ -96,7 +114,9 @@ class Reader:
         found = Field(rows, space, replace(layout, transposed=turned), stored, role, turned, jumps)
         found.notes += ["transposed"] * turned
         if len(layout.points) and not np.array_equal(layout.sites, layout.nodes):
-            found.notes.append("reordered by coordinates")
+            found.notes.append(
+                "matched by their numbers" if stored.points is None and len(layout.ids) else "reordered by coordinates"
+            )
         if len(layout.between):
             found.notes.append(f"{len(layout.between):,} nodes between the vertices are left out")
             found.doubts.append(
@@ -107,18 +127,52 @@ class Reader:
             found.doubts.append(f"The {role} have different values for one point. Their mean is used.")
         return found
 
-    def _by_node(self, source: TableFile, role: str) -> Field | None:
+    def _by_node(self, source: TableFile, role: str, certain: bool) -> Field | None:
         with reading(source.path):
-            nodal = tables.by_node(source, self.mesh)
+            nodal = tables.by_node(source, self.mesh, is_field=certain)
         return None if nodal is None else self._oriented(nodal, role)
 
     def _oriented(self, stored: Stored, role: str) -> Field:
         """The field of values whose samples and nodes are known."""
         if stored.points is not None:
             return self._located(stored, stored.points, role)
+        if stored.ids is not None:
+            return self._numbered(stored, stored.ids, role)
         if (placed := self._placed(stored, role, False)) is None:
             raise self._misfit(stored, role, False)
         return placed
+
+    def _numbered(self, stored: Stored, ids: np.ndarray, role: str) -> Field:
+        """The field of values that are sorted by their `ids`."""
+        try:
+            sites = numbering.locate(self.mesh, ids, stored.on_cells)
+        except ValueError as error:
+            # Other numbers than the mesh's still give an order, if the mesh's own rise too.
+            placed = self._placed(stored, role, False)
+            degree = placed.space.degree if placed and placed.space else None
+            fits = degree is not None and stored.on_cells in (None, not degree)
+            if (
+                not placed
+                or not placed.layout
+                or degree is None
+                or not fits
+                or not numbering.is_rising(self.mesh, degree)
+            ):
+                raise ValueError(
+                    f"The numbers of the {role} are not those of the mesh: {error}. Give the mesh that they were "
+                    "computed on, and export all its nodes or elements."
+                ) from None
+            if not numbering.is_plain(self.mesh, ids, degree) and len(ids) == len(placed.layout.entries):
+                placed.layout = replace(placed.layout, ids=ids)
+                placed.doubts.append(
+                    f"The numbers of the {role} are not those of the mesh: {error}. Their rows are sorted by number, "
+                    "and taken in the mesh's order."
+                )
+            return placed
+        if numbering.is_plain(self.mesh, ids, sites.degree) and (placed := self._placed(stored, role, False)):
+            if placed.space and placed.space.degree == sites.degree:
+                return placed
+        return self._at(replace(stored, values=np.atleast_3d(stored.values)), sites, role, True)
 
     def _orientations(self, stored: Stored) -> list[tuple[Stored, bool]]:
         values = stored.values
@@ -137,6 +191,13 @@ class Reader:
         shape = stored.values.shape[1:]
         column_major = stored.column_major and (turned or stored.samples_first or len(set(shape) - {1}) > 1)
         more = self.components is not None or self.expected is not None
+        numbers = _column_numbers(stored.columns)
+        if numbers is not None and numbers.min() > 0 and len(set(numbers)) == len(numbers) and not self.dofs:
+            with suppress(ValueError):
+                sites = numbering.locate(self.mesh, numbers, None)
+                if not numbering.is_plain(self.mesh, numbers, sites.degree):
+                    layout = replace(Layout.of(shape, np.arange(len(numbers))[:, None], sites), ids=numbers)
+                    return self.with_layout(stored, FESpace(self.mesh, sites.degree), layout, role, turned)
         for choices in (() if stored.from_dataset else self.dofs, known_sites(self.mesh)):
             choices = [s for s in choices if self.expected is None or s.degree == self.expected.degree]
             if placed := place(self.mesh, shape, choices, role, column_major=column_major, any_multiple=more):
@@ -144,8 +205,8 @@ class Reader:
         else:
             return None
         space, layout = placed
-        if (order := _column_order(stored.columns)) is not None and space.components == 1:
-            layout = replace(layout, entries=order[layout.entries])
+        if numbers is not None and space.components == 1:
+            layout = replace(layout, entries=np.argsort(numbers, kind="stable")[layout.entries])
         found = self.with_layout(stored, space, layout, role, turned)
         grid = [size for size in shape if size not in (1, space.components)]
         if column_major and len(grid) > 1 and len(set(grid)) == 1:
@@ -185,11 +246,30 @@ class Reader:
         try:
             sites = locate(self.mesh, points, stored.on_cells, stored.cells)
         except ValueError as error:
+            if (moved := self._deformed(stored, points)) is not None:
+                return self._at(stored, moved, role, True)
             cause = str(error).partition(". Export")[0]
             raise ValueError(
                 f"The {role} do not lie on the mesh: {cause}. Give the mesh that they were computed on, in the same "
                 "units, and export the values at its nodes."
             ) from None
+        return self._at(
+            stored, sites, role, stored.ids is not None and not numbering.is_plain(self.mesh, stored.ids, sites.degree)
+        )
+
+    def _deformed(self, stored: Stored, points: np.ndarray) -> Sites | None:
+        """The sites by their numbers, where coordinates fail: in other units, displaced, or at a contact."""
+        with suppress(ValueError):
+            if stored.ids is not None:
+                sites = numbering.locate(self.mesh, stored.ids, stored.on_cells)
+                own, given = np.asarray(sites.points)[sites.sites], points[sites.sites]
+                if frames.is_deformed(own, given):
+                    d = min(own.shape[1], given.shape[1])
+                    return replace(sites, moved=not np.allclose(own[:, :d], given[:, :d], atol=1e-3 * self.mesh.h))
+        return None
+
+    def _at(self, stored: Stored, sites: Sites, role: str, numbered: bool) -> Field:
+        """The field of `(samples, sites, components)` values."""
         count, width = stored.values.shape[1:]
         if width > MOST_COMPONENTS:
             raise ValueError(f"The {role} have {width} components, and the limit is {MOST_COMPONENTS}. Choose fewer.")
@@ -197,11 +277,14 @@ class Reader:
         padded = plane and (self.expected is None or self.expected.components == 2)
         entries = np.arange(count * width).reshape(count, width)[:, : width - padded]
         layout = Layout.of((count, width)[: 1 + (width > 1)], entries, sites)
-        layout = replace(layout, with_coordinates=stored.from_table)
+        layout = replace(layout, with_coordinates=stored.from_table and stored.points is not None)
+        layout = replace(layout, ids=stored.ids) if numbered and stored.ids is not None else layout
         found = self.with_layout(stored, FESpace(self.mesh, sites.degree, width - padded), layout, role)
         found.notes += ["the third component is zero and left out"] * padded
         if sites.moved:
-            found.doubts.append(f"The {role} have the mesh's cells but other coordinates. The mesh's own are used.")
+            found.doubts.append(
+                f"The {role} have the mesh's numbering, but their points have moved. The mesh's own are used."
+            )
         return found
 
     def _misfit(self, stored: Stored, role: str, parameters: bool | None) -> ValueError:
@@ -227,10 +310,9 @@ def _are_parameter_names(names: Sequence[str]) -> bool:
     return 2 * len({re.sub(r"\d+", "", name) for name in names}) > len(names) > 0
 
 
-def _column_order(names: Sequence[str]) -> np.ndarray | None:
-    """The order of columns whose names are node numbers, as `n1, n10, n2`, if it is not that of the table."""
+def _column_numbers(names: Sequence[str]) -> np.ndarray | None:
+    """The numbers of columns that are named after nodes, as `n1, n10, n2`."""
     found = [re.fullmatch(r"(\D*)(\d{1,12})", name) for name in names]
     if not found or not all(found) or len({match[1] for match in found if match}) > 1:
         return None
-    numbers = np.array([int(match[2]) for match in found if match])
-    return None if (np.diff(numbers) > 0).all() else np.argsort(numbers, kind="stable")
+    return np.array([int(match[2]) for match in found if match])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from fem.mesh import Mesh
 from fem.snapshots.samples import is_grid, no_grid
-from fem.snapshots.sites import MOST_COMPONENTS, Sites, of_mesh, of_source
+from fem.snapshots.sites import MOST_COMPONENTS, Sites, of_mesh, of_polytopes, of_source
 from fem.space import FESpace
 
 _FEW_PARAMETERS = 10  # so many values a sample are parameters even on a small mesh
@@ -32,6 +32,7 @@ class Layout:
     points: np.ndarray
     transposed: bool = False
     with_coordinates: bool = False  # a table that has them as columns
+    ids: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # of the sites, unless they merely count
 
     @classmethod
     def of(cls, shape: tuple[int, ...], entries: np.ndarray, sites: Sites) -> Layout:
@@ -70,13 +71,16 @@ class Layout:
         return int(self.sites[np.argmax(self.nodes == dof // self.entries.shape[1])])
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
-        return {prefix + field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+        return {
+            prefix + f.name: np.asarray(getattr(self, f.name)) for f in fields(self) if f.name != "ids" or len(self.ids)
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], prefix: str, space: FESpace) -> Layout | None:
         if f"{prefix}shape" not in arrays:
             return None
-        shape, entries, sites, nodes, between, points, *flags = (arrays[prefix + field.name] for field in fields(cls))
+        shape, entries, sites, nodes, between, points, *flags = (arrays[prefix + f.name] for f in fields(cls)[:-1])
+        ids = arrays[f"{prefix}ids"] if f"{prefix}ids" in arrays else np.zeros(0, np.int64)
         ranges = (entries, math.prod(shape.tolist())), (sites, len(entries)), (between, len(entries))
         if not (
             all(index.dtype.kind == "i" and ((index >= 0) & (index < size)).all() for index, size in ranges)
@@ -84,10 +88,12 @@ class Layout:
             and ranges[0][1] <= 2 * entries.size
             and sites.shape == nodes.shape
             and len(points) in (0, len(entries))
+            and ids.shape in ((0,), (len(entries),))
+            and ids.dtype.kind == "i"
             and np.array_equal(np.unique(nodes), np.arange(space.dim // space.components))
         ):
             raise ValueError(f"its {prefix[:-1]} does not fit its mesh. Save it again.")
-        return cls(tuple(shape.tolist()), entries, sites, nodes, between, points, *map(bool, flags))
+        return cls(tuple(shape.tolist()), entries, sites, nodes, between, points, bool(flags[0]), bool(flags[1]), ids)
 
 
 def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -107,7 +113,7 @@ def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np
 
 
 def known_sites(mesh: Mesh) -> list[Sites]:
-    return [of_mesh(mesh, 1), of_source(mesh, 1), of_mesh(mesh, 0), of_source(mesh, 0)]
+    return [of_mesh(mesh, 1), of_source(mesh, 1), of_mesh(mesh, 0), of_source(mesh, 0), *of_polytopes(mesh)]
 
 
 def place(

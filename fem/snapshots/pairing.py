@@ -1,11 +1,15 @@
-"""Making sure that the k-th input belongs to the k-th output, by the samples' number and by their labels."""
+"""Making sure that the k-th input belongs to the k-th output: by the samples' number, labels and values."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import replace
+from pathlib import Path
 
-from fem.snapshots import noise
+import numpy as np
+
+from fem.formats.names import listed, without_unit
+from fem.snapshots import evidence, naming, noise
 from fem.snapshots.fields import Field
+
+_FEWEST_COUNTED = 5  # a shorter column may count by chance
 
 Readings = Sequence[Field | ValueError]
 
@@ -48,79 +52,153 @@ def consistent(readings: Sequence[Readings]) -> list[list[Field]]:
         raise error
     first = next((field for field in fields[odd] if field.space is not None), fields[odd][0])
     lone = _unpaired(first, last) or _unpaired(last, first)
+    steps = len({origin.time for origin in last.stored.origins}) > 1 and len(last.rows) > len(first.rows)
     raise ValueError(
         f"The {_called(first)} hold {len(first.rows)} samples and the {_called(last)} {len(last.rows)}"
         f"{f'; {lone!r} has no partner' * bool(lone)}. Give one of each per sample."
+        + " Each time step is a sample; NAME@last takes the last of each file."
+        * steps
     )
 
 
 def pair_up(fields: Sequence[Field]) -> None:
-    """Bring labelled samples into one order: that of the last labelled field. Refuses labels that half match."""
-    *others, lead = [field for field in fields if field.stored.labels] or [fields[-1]]
-    wanted = _ids(lead.stored.labels) if lead.stored.labels else []
-    numbered = all(len(key) == 1 and isinstance(key[0], float) for key in wanted)
-    if numbered and wanted != sorted(wanted) and any(not field.stored.labels for field in fields):
-        lead.doubts.append(
-            f"The samples of the {lead.role} are not in the order of their numbers. They are paired as they stand."
-        )
-    for field in others:
-        ids = _ids(field.stored.labels)
-        if ids == wanted or not set(ids) & set(wanted) or len(set(ids)) < len(ids):
-            continue
-        if set(ids) == set(wanted):
-            if any(not other.stored.labels for other in fields):
+    """Bring the samples into one order: that of the last field that names them. Refuses evidence that half matches."""
+    telling = [f for f in fields if f.stored.labels or f.stored.settings or (f is fields[-1] and f.stored.origins)]
+    lead = (telling or fields)[-1]
+    if not _names(lead):
+        lead = next((field for field in reversed(fields) if _names(field) and field.space is not None), lead)
+    orders = {field: _order(field, lead) for field in fields if field is not lead}
+    loose = [field for field, order in orders.items() if order is None]
+    for field, order in orders.items():
+        if order is not None and order != sorted(order):
+            if loose:
                 raise ValueError(
                     f"The {field.role} and the {lead.role} list their samples in different orders, so those without "
                     "labels cannot be paired. Sort them alike."
                 )
-            row = {key: i for i, key in enumerate(ids)}
-            order = [row[key] for key in wanted]
-            field.rows = field.rows[order]
-            field.stored = replace(field.stored, labels=tuple(field.stored.labels[i] for i in order))
-            field.notes.append("samples reordered by their labels")
-        elif _shifted(ids, wanted):
+            field.reorder(order)
+    if loose and lead.stored.labels and len(loose) == len(orders):
+        evidence.check_sorted(lead)
+    for field in (lead, *loose) if loose else ():
+        if field.stored.labels and _is_shuffled(naming.distinction(field.stored.labels)):
             field.doubts.append(
-                f"The {field.role} are numbered differently from the {lead.role}: {field.stored.labels[0]!r} is "
-                f"paired with {lead.stored.labels[0]!r}, and so on."
+                f"The samples of the {field.role} are not in the order of their numbers. They are paired as they stand."
             )
-        else:
+    for field in loose:
+        field.notes.append("paired by position")
+    for field in fields:
+        _check_counters(field)
+
+
+def _names(field: Field) -> tuple[str, ...]:
+    return field.stored.labels or field.stored.settings
+
+
+def _order(field: Field, lead: Field) -> list[int] | None:
+    """For each sample of `lead` that of `field`; `None` if only their positions pair them."""
+    labelled, failure = None, None
+    try:
+        labelled = _by_labels(field, lead)
+    except ValueError as error:
+        failure = error  # the numbers in the names may be values, and not the runs that the table counts
+    try:
+        match = evidence.by_values(field, lead) if field.space is None else None
+    except ValueError:
+        if labelled is None:
+            raise
+        match = None
+    if match is None or (labelled is not None and not (match.named and match.unique)):
+        if failure:
+            raise failure
+        field.notes += (
+            ["paired by labels" if labelled == sorted(labelled) else "samples reordered by their labels"]
+            if labelled
+            else []
+        )
+        return labelled
+    columns = listed([field.stored.columns[j] if field.stored.columns else f"column {j}" for j in match.columns])
+    moves = match.order != sorted(match.order)
+    if match.weak and failure:
+        raise failure
+    contradicted = (
+        labelled is not None and not match.complete and (field.rows[labelled] != field.rows[match.order]).any()
+    )
+    if contradicted or (moves and (match.weak or not match.unique)):
+        raise ValueError(
+            f"The {field.role} can be paired with the {lead.role} in two ways: by {'labels' if labelled else 'position'}, "
+            f"or by the values of {columns} in names such as {_names(lead)[0]!r}. "
+            + ("Mend the table or the names." if labelled else evidence.REMEDY)
+        )
+    if match.weak:
+        return None
+    field.vouched = match.columns if match.named else []
+    field.notes.append(f"paired by the values of {columns}")
+    return match.order
+
+
+def _by_labels(field: Field, lead: Field) -> list[int] | None:
+    own, theirs = _names(field), _names(lead)
+    if not own or not theirs or bool(field.stored.labels) != bool(lead.stored.labels):
+        return None
+    stems = [[Path(name).stem if Path(name).suffix[1:2].isalpha() else name for name in each] for each in (own, theirs)]
+    same = set(stems[0]) == set(stems[1]) and len(set(stems[0])) == len(own)
+    ids, wanted = ([(stem,) for stem in each] for each in stems) if same else naming.identities(own, theirs)
+    if len(set(ids)) < len(ids):
+        return None
+    if set(ids) == set(wanted):
+        row = {key: i for i, key in enumerate(ids)}
+        return [row[key] for key in wanted]
+    if not set(ids) & set(wanted):
+        if _is_shuffled(ids) != _is_shuffled(wanted) and _are_numbers(ids + wanted) and not _shifted(ids, wanted):
             raise ValueError(
-                f"The {field.role} and the {lead.role} do not pair up: {_unpaired(field, lead)!r} and "
-                f"{_unpaired(lead, field)!r} have no partner. Give the two parts of a sample the same number."
+                f"The {field.role} can be paired with the {lead.role} in two ways: as they stand, or in the order of "
+                f"their numbers, since {own[0]!r} and {theirs[0]!r} are numbered differently. Number them alike."
             )
+        return None
+    if not _shifted(ids, wanted):
+        raise ValueError(
+            f"The {field.role} and the {lead.role} do not pair up: {_unpaired(field, lead)!r} and "
+            f"{_unpaired(lead, field)!r} have no partner. Give the two parts of a sample the same number."
+        )
+    field.doubts.append(
+        f"The {field.role} are numbered differently from the {lead.role}: {own[0]!r} is paired with {theirs[0]!r}, "
+        "and so on."
+    )
+    return None
+
+
+def _check_counters(field: Field) -> None:
+    """A parameter that goes 1, 2, 3, ... may be a run number under a name that is not known."""
+    if field.space is None and field.stored.columns and len(field.rows) >= _FEWEST_COUNTED and field.rows.shape[1] > 1:
+        for j, (name, column) in enumerate(zip(field.stored.columns, field.rows.T, strict=False)):
+            bare = name == without_unit(name) and j not in field.vouched
+            if bare and column[0] in (0, 1) and (np.diff(column) == 1).all():
+                field.doubts.append(
+                    f"Column {name!r} of the {field.role} counts the samples, and is used as a parameter. "
+                    "If it numbers the runs, call it `run`."
+                )
 
 
 def _called(field: Field) -> str:
     return field.role + " (transposed)" * field.transposed
 
 
-def _ids(labels: Sequence[str]) -> list[tuple]:
-    """What tells the labels apart: the numbers in them that vary, or else the text that does."""
-    numbers = [tuple(map(float, re.findall(r"\d+(?:\.\d+)?", label))) for label in labels]
-    if len({len(row) for row in numbers}) == 1:
-        varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
-        if len(set(ids := list(zip(*varying, strict=True)))) == len(labels):
-            return ids
-    start = _common(labels)
-    end = _common([label[start:][::-1] for label in labels])
-    return [(label[start : len(label) - end],) for label in labels]
+def _are_numbers(ids: list[tuple]) -> bool:
+    return all(len(key) == 1 and isinstance(key[0], float) for key in ids)
 
 
-def _common(labels: Sequence[str]) -> int:
-    """The length of the start that all labels share."""
-    low, high = min(labels), max(labels)
-    return next((i for i, (a, b) in enumerate(zip(low, high, strict=False)) if a != b), len(low))
+def _is_shuffled(ids: list[tuple]) -> bool:
+    return _are_numbers(ids) and ids != sorted(ids)
 
 
 def _shifted(ids: list[tuple], wanted: list[tuple]) -> bool:
-    if not all(len(key) == 1 and isinstance(key[0], float) for key in ids + wanted):
-        return False
-    return len({round(a - b, 9) for (a,), (b,) in zip(ids, wanted, strict=True)}) == 1
+    return _are_numbers(ids + wanted) and len({round(a - b, 9) for (a,), (b,) in zip(ids, wanted, strict=True)}) == 1
 
 
 def _unpaired(field: Field, other: Field) -> str | None:
-    if not field.stored.labels or not other.stored.labels:
+    if not _names(field) or not _names(other):
         return None
-    ids, partners = _ids(field.stored.labels), set(_ids(other.stored.labels))
-    lone = (label for label, key in zip(field.stored.labels, ids, strict=True) if key not in partners)
+    ids, theirs = naming.identities(_names(field), _names(other))
+    partners = set(theirs)
+    lone = (label for label, key in zip(_names(field), ids, strict=True) if key not in partners)
     return next(lone, None) if partners & set(ids) else None

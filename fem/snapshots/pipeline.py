@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fem.formats import by_library
 from fem.mesh import Mesh
 from fem.snapshots import noise, pairing, sites, sources
 from fem.snapshots.fields import Field, Reader
@@ -24,14 +25,18 @@ def read_fields(
     samples_in: str | None = None,
     components: str | None = None,
 ) -> list[Field]:
-    """Each input and then the output, if there is one. The options are those of `Dataset.read`."""
+    """Each input and then the output, if there is one. The options are those of `Dataset.read`.
+
+    A field's `stored.origins` give the file, the time and the points of each of its samples.
+    """
     _check_option("samples_in", samples_in, "rows", "columns")
     _check_option("components", components, "interleaved", "blocked")
 
     # Load: files become plain arrays and tables.
     meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh, None)]
-    loaded_inputs = [sources.load(each, "inputs", meshes[-1]) for each in inputs]
-    loaded_output = None if outputs is None else sources.load(outputs, "outputs", mesh)
+    with by_library.session():
+        loaded_inputs = [sources.load(each, "inputs", meshes[-1]) for each in inputs]
+        loaded_output = None if outputs is None else sources.load(outputs, "outputs", mesh)
     dofs = sources.load_dofs(dof_coordinates)
 
     # Interpret: every way in which each array can lie on a mesh. Choose: the ways that agree with one another.
@@ -58,11 +63,15 @@ def check_noise(fields: Sequence[Field]) -> None:
         space, rows = field.space, field.rows
         if space is None or field.layout is None or field.stored.from_dataset:
             continue
+        if field.stored.cells is not None:  # the file itself says where each value lies
+            continue
         noisy = noise.is_noise(space, rows)
         # An output that passes vouches for the order of inputs on its mesh.
         vouched = field is not fields[-1] and space.mesh is getattr(fields[-1].space, "mesh", None)
         if noisy and not (vouched and noise.is_speckled(space, rows)):
-            if len(field.layout.points):
+            if len(field.layout.ids) and field.stored.points is None:
+                cause = "their numbers are those of another mesh. Give the mesh that they were computed on"
+            elif len(field.layout.points):
                 cause = "the dof order is not that of the coordinates given with them. Check how both were saved"
             else:
                 cause = "their dof order is not the mesh's, as with FEniCS. Give the dofs' places with dof_coordinates="
@@ -98,7 +107,10 @@ def _interpret(
 ) -> list[pairing.Readings]:
     """The readings of each array. The output lies on the first mesh, and a lone input on the last."""
     found = sites.dof_sites(dofs, meshes)
-    readers = [Reader(mesh, at, samples_in, components) for mesh, at in zip(meshes, found, strict=True)]
+    partners = getattr(output[0], "labels", ()) if output else ()
+    readers = [
+        Reader(mesh, at, samples_in, components, partners=partners) for mesh, at in zip(meshes, found, strict=True)
+    ]
 
     def among_several(source: Source) -> pairing.Readings:
         """Such an input may lie on either mesh, and `parameters` is for what lies on none."""
@@ -116,13 +128,16 @@ def _meshes_merged_across_jumps(fields: Sequence[Field]) -> list[Mesh]:
     for field in fields:
         if field.space and (layout := field.layout) and field.jumps:
             vertex = field.space.mesh.vertex_of_source
-            if len(layout.entries) == len(vertex) and np.array_equal(vertex[layout.sites], layout.nodes):
+            in_order = len(layout.entries) == len(vertex) and np.array_equal(vertex[layout.sites], layout.nodes)
+            if in_order or (len(layout.ids) and field.stored.points is None and field.space.degree):
                 meshes.append(field.space.mesh)
     return meshes
 
 
 def _check_dofs_used(fields: Sequence[Field], dofs: Dofs) -> None:
-    if dofs and not any(f.layout and len(f.layout.points) and f.stored.points is None for f in fields):
+    if dofs and not any(
+        f.layout and len(f.layout.points) and f.stored.points is None and f.stored.ids is None for f in fields
+    ):
         raise ValueError(
             f"The {dofs[0][1]} list {len(dofs[0][0]):,} dofs, but no array has a value for each. "
             "Give the coordinates of the space that the snapshots are in, or leave them out."

@@ -47,6 +47,15 @@ def of_source(mesh: Mesh, degree: int) -> Sites:
     return Sites(mesh.source_size, 1, sites, vertex[sites], np.flatnonzero(used & (vertex < 0)))
 
 
+def of_polytopes(mesh: Mesh) -> list[Sites]:
+    """The cells of the mesh's file before reading cut its polygons and polyhedra, if it has any."""
+    if (ids := mesh.source_ids.cells) is None:
+        return []
+    whole = np.cumsum(np.diff(ids[: mesh.source_cell_count], prepend=ids[0]) != 0)
+    sites = Sites(int(whole[-1]) + 1, 0, whole[mesh.source_cells], np.arange(len(mesh.cells)))
+    return [sites] if sites.count < len(whole) else []
+
+
 def _of_dofs(mesh: Mesh, points: np.ndarray) -> Sites:
     """The dofs at `points`. A vector space lists each place once for each component, in their order."""
     _, first, group, counts = np.unique(points, axis=0, return_index=True, return_inverse=True, return_counts=True)
@@ -100,6 +109,13 @@ def _at_cells(mesh: Mesh, points: np.ndarray) -> Sites:
         site_of = frames.nearest(targets, points)[0][cell_of]
     except ValueError:
         site_of = np.array([-1])
+    for whole in of_polytopes(mesh) if (site_of < 0).any() else ():
+        moments = mesh.points[mesh.cells].mean(axis=1) * mesh.cell_measures[:, None]
+        _, member = np.unique(whole.sites, return_inverse=True)
+        centroids = np.array([np.bincount(member, axis) for axis in moments.T]) / np.bincount(
+            member, mesh.cell_measures
+        )
+        site_of = frames.nearest(centroids.T, points)[0][member]
     if (site_of < 0).any():
         sites, nodes, *_ = _match(mesh.points[mesh.cells].mean(axis=1), points, "the centre of cell")
         return Sites(len(points), 0, sites, nodes, points=points)

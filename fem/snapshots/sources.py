@@ -3,7 +3,9 @@
 import glob
 import os
 import re
+import warnings
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +14,15 @@ import numpy as np
 
 from fem.checks import real_array
 from fem.files import PathLike
-from fem.formats import array_files, frames
+from fem.formats import array_files, by_library, frames
 from fem.formats.array_files import SUFFIXES
 from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.names import natural_key
+from fem.formats.raw import NoCells
 from fem.formats.stored import Stored, reading
 from fem.formats.table import TableFile
 from fem.mesh import Mesh
-from fem.snapshots import tables
+from fem.snapshots import scattered, tables
 
 Source = tuple[Stored | TableFile, str]  # with its role in messages
 Dofs = list[tuple[np.ndarray, str]]  # sets of dof coordinates, likewise
@@ -50,12 +53,35 @@ def load(given: Any, role: str, mesh: Mesh | None) -> Source:
 
 def find_mesh(mesh: Any, outputs: Any) -> Mesh:
     """The given mesh, or the one in the files of the outputs."""
-    if mesh is None and not (is_path(outputs) and (mesh := mesh_file(outputs))):
-        raise ValueError("Only VTK and XDMF files bring their own mesh. Give the mesh's file with mesh=.")
+    if mesh is None:
+        return _own_mesh(outputs)
     if isinstance(mesh, Mesh):
         return mesh
     series = not os.path.isfile(mesh) and (os.path.isdir(mesh) or glob.has_magic(os.fspath(mesh)))
     return Mesh.read((series and mesh_file(mesh)) or mesh)
+
+
+def _own_mesh(outputs: Any) -> Mesh:
+    points = None
+    if is_path(outputs):
+        with suppress(NoCells):
+            if (file := mesh_file(outputs)) is not None:
+                return Mesh.read(file)
+        where, wanted = split_spec(outputs)
+        files = members(where)
+        found = array_files.read((files or [Path(where)])[0], wanted, files is not None)
+        if isinstance(found, TableFile):
+            points = tables.coordinates(found.table)
+        else:
+            points = found.points
+    if points is None:
+        raise ValueError("The snapshots bring neither a mesh nor coordinates. Give the mesh's file with mesh=.")
+    warnings.warn(
+        f"{outputs} has points but no cells, so the points were joined by triangulation. That may bridge narrow gaps: "
+        "if you have the mesh, give it with mesh=.",
+        stacklevel=4,
+    )
+    return scattered.join(points)
 
 
 def load_dofs(given: Any) -> Dofs:
@@ -93,7 +119,8 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None) -> Stored | TableFile:
     if (files := members(where)) is None:
         return array_files.read(Path(where), wanted, one_sample=False)
     parts = ((str(file), _sample(file, wanted, mesh)) for file in array_files.progress(files, where))
-    whole = frames.series(parts, len(files))
+    with by_library.session():
+        whole = frames.series(parts, len(files))
     root = os.path.commonpath([file.absolute().parent for file in files])
     labels = tuple(file.absolute().relative_to(root).as_posix() for file in files)
     name = Path(root).name if whole.name == files[0].stem and wanted is None else whole.name
@@ -112,11 +139,12 @@ def mesh_file(spec: PathLike) -> Path | None:
     """The file, or the first of the series, that `spec` names, if it is of a kind that brings its mesh."""
     where = split_spec(spec)[0]
     first = (members(where) or [Path(where)])[0]
-    return first if first.suffix.lower() in array_files.WITH_MESH else None
+    return first if array_files.has_mesh(first) else None
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    files = [f for f in folder.iterdir() if f.suffix.lower() in SUFFIXES and f.name[0] not in ".~" and f.is_file()]
+    every = [file for file in folder.iterdir() if file.name[0] not in ".~" and file.is_file()]
+    files = [file for file in every if file.suffix.lower() in SUFFIXES] or [file for file in every if not file.suffix]
     counts = Counter(file.suffix.lower() for file in files)
     if not counts:
         raise ValueError(
@@ -124,12 +152,14 @@ def _in_folder(folder: Path) -> list[Path]:
             f"such as '{folder / '*' / 'u.vtu'}'."
         )
     # Pieces, heavy data and a table of parameters may lie beside the samples.
-    suffix = next((s for s in (".pvtu", *array_files.XDMF, ".vtu") if counts[s] > 1), None) or max(
+    suffix = next((s for s in (".pvtu", *array_files.XDMF, ".vtu", ".frd", ".e") if counts[s] > 1), None) or max(
         sorted(counts), key=counts.__getitem__
     )
     files = [file for file in files if file.suffix.lower() == suffix]
     files = [file for file in files if file.stem.lower() != "mesh"] or files
-    kinds = Counter(re.sub(r"\d([\d.]*\d)?(e-?\d+)?", "*", file.name) for file in files).most_common(2)
+    kinds = Counter(re.sub(r"(-|(?<=[_=])m)?\d([\d.p]*\d)?(e[-+]?\d+)?", "*", file.name) for file in files).most_common(
+        2
+    )
     if len(kinds) > 1 and kinds[1][1] > 1:
         raise ValueError(
             f"The folder {folder} holds several series, {kinds[0][0]} and {kinds[1][0]}. Give a pattern in quotes, "

@@ -13,7 +13,7 @@ from fem.snapshots.fields import Field
 from ._shared import reading_options, show
 from .train import check_samples
 
-_MOST_PARAMETERS = 20  # that are listed
+_MOST_PARAMETERS, _MOST_LEFT_OUT, _MOST_PAIRS = 20, 100, 5  # that are listed
 
 
 def execute(args: Namespace) -> None:
@@ -31,6 +31,9 @@ def execute(args: Namespace) -> None:
     for field in fields:
         print()
         show(_field(field))
+    if len(fields) > 1:
+        print()
+        show(_pairs(fields))
     if not args.allow_noise:
         pipeline.check_noise(fields)
     pipeline.warn(fields)
@@ -56,6 +59,9 @@ def _mesh(role: str, source: str, mesh: Mesh) -> dict[str, str]:
         changes.append(f"made from {mesh.source_cell_count} cells ({', '.join(kinds)})")
     if changes:
         rows["  changes"] = "; ".join(changes)
+    if (ids := mesh.source_ids.points) is not None:
+        parts = mesh.source_ids.parts
+        rows["  node numbers"] = f"counted in each of {listed(parts)}" if parts else f"{ids.min()} to {ids.max()}"
     if mesh.boundaries:
         rows["  boundaries"] = listed(list(mesh.boundaries))
     return rows
@@ -78,9 +84,32 @@ def _field(field: Field) -> dict[str, str]:
         rows |= {"  kind": f"{kind} {field.stored.name!r} at {places}", "  values": _range(values)}
         if (roughness := noise.roughness(space, values)) is not None:
             rows["  roughness"] = f"neighbours differ {roughness:.0%} as much as random nodes"
+    if left_out := field.stored.left_out:
+        more = f", and {len(left_out) - _MOST_LEFT_OUT:,} more" * (len(left_out) > _MOST_LEFT_OUT)
+        rows["  left out"] = ", ".join(left_out[:_MOST_LEFT_OUT]) + more
     if field.notes:
         rows["  read as"] = "; ".join(field.notes)
     return rows
+
+
+def _pairs(fields: list[Field]) -> dict[str, str]:
+    count = min(len(fields[0].rows), _MOST_PAIRS)
+    return {"first pairs": f"{count} of {len(fields[0].rows)}"} | {
+        f"  sample {k}": "  ->  ".join(_sample(field, k) for field in fields) for k in range(count)
+    }
+
+
+def _sample(field: Field, k: int) -> str:
+    stored = field.stored
+    words = list((stored.labels or stored.settings)[k : k + 1])
+    if field.space is None:
+        names = [f"{name}=" for name in stored.columns] or [""] * field.rows.shape[1]
+        words.append(
+            ", ".join(f"{name}{x:.6g}" for name, x in zip(names[:_MOST_PARAMETERS], field.rows[k], strict=False))
+        )
+    elif not words and stored.origins and (time := stored.origins[k].time) is not None:
+        words.append(f"{stored.origins[k].file.name} at time {time:.6g}")
+    return ": ".join(words) or f"{stored.name}[{k}]"
 
 
 def _range(values: np.ndarray) -> str:

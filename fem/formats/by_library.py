@@ -1,0 +1,172 @@
+"""The formats that VTK and the readers built on it take. They run in a process of their own: see `_worker`."""
+
+import json
+import math
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem._cells import dimension
+from fem.formats import _encoding, _vtk_cells, by_meshio, hdf5, polytopes
+from fem.formats.limits import MOST_FILE_BYTES, MOST_POINTS, check_room, check_size, total_memory
+from fem.formats.raw import Fields, RawMesh, joined
+
+_INSTALL = 'this format is read by libraries that are not installed. Run: pip install "keras-minn[solvers]".'
+_CASES = ("ensight", "openfoam")  # a file that stands for others, so it is read where it lies
+_SECONDS, _CASE_SECONDS, _BYTES_A_SECOND = 60, 1800, 1e6  # allowed for a step: far more than a sound file takes
+_LAST_LINES = {"calculix": rb"9999\s*$"}
+
+
+class _Session:
+    """One worker, started when it is first needed, and a folder for the files that it is shown."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.stack = stack
+        self.worker: Any = None
+        self.folder: str | None = None
+
+    def alone(self, path: Path, suffix: str, content: bytes | None) -> Path:
+        """The file in a folder of its own, since readers also open its neighbours of like names."""
+        self.folder = self.folder or self.stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        link = Path(tempfile.mkdtemp(dir=self.folder), "file" + suffix)
+        if content is not None:
+            link.write_bytes(content)
+            return link
+        try:
+            link.symlink_to(path.absolute())
+        except OSError:  # Windows lets few users make links
+            shutil.copyfile(path, link)
+        return link
+
+    def ask(self, request: dict[str, Any]) -> tuple[list[float], list[dict[str, np.ndarray]]]:
+        if self.worker is None:
+            command = [sys.executable, "-P", str(Path(__file__).with_name("_worker.py")), str(total_memory())]
+            environment = os.environ | {"HDF5_USE_FILE_LOCKING": "FALSE", "OPENBLAS_NUM_THREADS": "1"}
+            pipe, sink = subprocess.PIPE, subprocess.DEVNULL
+            self.worker = self.stack.enter_context(
+                subprocess.Popen(command, -1, None, pipe, pipe, sink, env=environment)
+            )
+            self.stack.callback(self.worker.kill)
+        with suppress(BrokenPipeError):
+            os.write(self.worker.stdin.fileno(), json.dumps(request).encode() + b"\n")
+        if not (line := self.worker.stdout.readline()):
+            self.worker = None
+            raise ValueError("its reader crashed or did not finish")
+        answer = json.loads(line)
+        if answer.get("error") in ("ImportError", "ModuleNotFoundError"):
+            raise ValueError(_INSTALL)
+        if answer.get("error") == "MemoryError":
+            raise ValueError("it claims more than the limits or the memory allow. Export a smaller part.")
+        if "error" in answer:
+            raise ValueError(answer["message"].rstrip(". \n"))
+        return answer["times"], [{name: self._array(*form) for name, *form in piece} for piece in answer["pieces"]]
+
+    def _array(self, dtype: str, shape: list[int]) -> np.ndarray:
+        check_room(shape)
+        values = np.empty(math.prod(shape), dtype)
+        if self.worker.stdout.readinto(values.view(np.uint8)) != values.nbytes:
+            raise ValueError("its reader crashed or did not finish")
+        return values.reshape(shape)
+
+
+_SESSION: ContextVar[_Session] = ContextVar("session")
+
+
+@contextmanager
+def session() -> Iterator[_Session]:
+    """Files read meanwhile share a worker, whose start takes far longer than a small file."""
+    if (current := _SESSION.get(None)) is not None:
+        yield current
+        return
+    with ExitStack() as stack:
+        stack.callback(_SESSION.reset, _SESSION.set(current := _Session(stack)))
+        yield current
+
+
+def reader(kind: str) -> Callable[[Path], RawMesh]:
+    return partial(read, kind=kind)
+
+
+def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
+    """The first step, with the others to be read during the `session`. `content` stands in for the file's own."""
+    size = check_size(path.stat().st_size, MOST_FILE_BYTES, "bytes")
+    hdf5.check_closed(path)
+    _check_end(path, kind, size)
+    if kind == "ansys":
+        content = _encoding.as_ascii_superset(path.read_bytes()).replace(b"\r\n", b"\n")
+    shown = path.absolute() if kind in _CASES else _SESSION.get().alone(path, ".cdb" * (kind == "ansys"), content)
+    seconds = _CASE_SECONDS if kind in _CASES else _SECONDS + size / _BYTES_A_SECOND
+    request = {"kind": kind, "file": str(shown), "seconds": seconds, "points": MOST_POINTS}
+    try:
+        times, pieces = _SESSION.get().ask(request | {"step": 0})
+        first = _mesh(pieces, kind)
+    except ValueError:
+        if kind in ("cgns", "exodus"):  # meshio writes a CGNS of its own, and reads Exodus if netCDF4 is there
+            with suppress(ValueError):
+                return by_meshio.read(path, kind)
+        raise
+
+    def step(k: int) -> RawMesh:
+        return _mesh(_SESSION.get().ask(request | {"step": k})[1], kind) if k else first
+
+    return replace(first, steps=[(time, partial(step, k)) for k, time in enumerate(times)])
+
+
+def _check_end(path: Path, kind: str, size: int) -> None:
+    """The readers take a file that was cut short for a smaller one, or fill it with zeros."""
+    with open(path, "rb") as file:
+        start = file.read(4)
+        file.seek(max(0, size - 100))
+        if kind in _LAST_LINES and not re.search(_LAST_LINES[kind], file.read()):
+            raise EOFError
+    if start in (b"CDF\x01", b"CDF\x02"):
+        from scipy.io import netcdf_file
+
+        try:
+            with by_meshio.quiet():
+                netcdf_file(path, mmap=True).close()  # it maps each array, and fails if one is not there
+        except (ValueError, TypeError, LookupError) as error:
+            raise EOFError from error
+
+
+def _mesh(pieces: list[dict[str, np.ndarray]], kind: str) -> RawMesh:
+    """The pieces of the highest dimension as one. The others are boundaries, which lack some of the fields."""
+    if not pieces:
+        raise ValueError("its reader found no mesh")
+    parts = [_piece(piece, kind) for piece in pieces]
+    dims = [max((dimension(name) for name, _ in part.blocks), default=0) for part in parts]
+    raw = joined([part for part, dim in zip(parts, dims, strict=True) if dim == max(dims)])
+    if (places := raw.point_data.pop("ImplicitNodeId", None)) is None:
+        return raw
+    # Each block of an Exodus file comes with its own copies of the points.
+    _, first, number = np.unique(places(), return_index=True, return_inverse=True)
+    data: Fields = {name: partial(np.take, load(), first, 0) for name, load in raw.point_data.items()}
+    return replace(raw, points=raw.points[first], blocks=[(t, number[rows]) for t, rows in raw.blocks], point_data=data)
+
+
+def _piece(arrays: dict[str, np.ndarray], kind: str) -> RawMesh:
+    data: dict[str, Fields] = {"point": {}, "cell": {}}
+    for key, values in arrays.items():
+        place, _, name = key.partition("/")
+        if name and not name.startswith("Pedigree"):
+            # VTK joins Exodus's disp_x and disp_y as disp_.
+            data[place][name.removesuffix("_") if kind == "exodus" else name] = partial(np.asarray, values)
+    if "cells" not in arrays:
+        return RawMesh(arrays["points"], point_data=data["point"])
+    faces = None
+    if "faces" in arrays:
+        faces = polytopes.of_lists(*((arrays[f"{k} ends"], arrays[k].astype(np.int64)) for k in ("sides", "faces")))
+    cells = np.diff(arrays["cells ends"], prepend=0), arrays["cells"]
+    return _vtk_cells.unstructured(arrays["points"], cells, arrays["types"], data["point"], data["cell"], faces)

@@ -1,0 +1,126 @@
+"""What the names of samples say: run numbers, as in `Job-7.vtu`, and parameter values, as in `nu_1e-06` or `@ k=4`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+# Names spell a decimal point as `.`, `p`, `_` or `,`, and a minus as `-`, `m`, `n` or `neg`. Each way is tried.
+_NUMBERS = [
+    re.compile(rf"(-|minus|neg|m|n)?(\d+(?:[{marks}]\d+)?)(?:e([-+m]?\d{{1,3}})(?!\d))?", re.IGNORECASE)
+    for marks in (".", ".p", "._", ".,")
+]
+_ROUNDING = 2e-6  # relative: a table of parameters may hold single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """A number that differs from name to name: the text `before` it, its `values`, and the `margins` of its digits."""
+
+    position: int
+    before: str
+    values: np.ndarray
+    margins: np.ndarray
+
+    @property
+    def whole(self) -> bool:
+        """Whether it could number the runs."""
+        return bool(((self.values == self.values.round()) & (self.values >= 0)).all())
+
+    def is_called(self, name: str) -> bool:
+        letters = "[\\W_]*".join(map(re.escape, re.findall(r"[^\W_]+", name)))
+        return bool(letters) and bool(re.search(rf"(?i)(?<![^\W\d_]){letters}[\W_]*$", self.before[-200:]))
+
+    def keys(self, column: np.ndarray, named: bool) -> np.ndarray | None:
+        """The slot's value for each of the column's, if the two hold the same values. A name allows another unit."""
+        own, theirs = np.argsort(self.values), np.argsort(column)
+        gaps = np.diff(np.unique(self.values))
+        # Random numbers, rounded, can match evenly spaced ones by chance.
+        margins = self.margins[own] * (named or not (self.whole or np.allclose(gaps, gaps[0])))
+        scales = [1.0]
+        if named and 0 < np.abs(column).max() < np.inf:
+            scales.append(10 ** np.log10(np.abs(self.values).max() / np.abs(column).max()).round())
+        for scale in scales:
+            if (
+                np.abs(scale * column[theirs] - self.values[own]) <= margins + _ROUNDING * np.abs(self.values[own])
+            ).all():
+                keys = np.empty(len(column))
+                keys[theirs] = self.values[own]
+                return keys
+        return None
+
+    def lone(self, column: np.ndarray) -> np.ndarray:
+        """The names whose value the column lacks."""
+        known = np.sort(column)
+        above = known.searchsorted(self.values - (reach := _ROUNDING * np.abs(self.values)))
+        return np.flatnonzero(~(np.abs(known.take(above, mode="clip") - self.values) <= 2 * reach))
+
+
+def spellings(names: Sequence[str]) -> Iterator[list[Slot]]:
+    """The slots under each way of spelling numbers. A `-` that all names have gives two: a minus, and a separator."""
+    seen = []
+    for pattern in _NUMBERS:
+        found = [list(pattern.finditer(name)) for name in names]
+        texts = [[match[0] for match in row] for row in found]
+        if len(set(map(len, found))) == 1 and texts not in seen:
+            seen.append(texts)
+            slots = [slot for i, matches in enumerate(zip(*found, strict=True)) for slot in _slots(i, matches)]
+            yield [slot for slot in slots if np.isfinite(slot.values).all() and np.ptp(slot.values) > 0]
+
+
+def _slots(position: int, matches: Sequence[re.Match[str]]) -> Iterator[Slot]:
+    digits = [re.sub(r"\D", ".", match[2]) for match in matches]
+    powers = np.array([int((match[3] or "0").lower().replace("m", "-")) for match in matches]).clip(-300, 300)
+    sizes = np.array([float(f"{text}e{power}") for text, power in zip(digits, powers, strict=True)])
+    # Trailing zeros are often left out, so the longest number shows how many digits were kept.
+    decimals = np.array([len(text.partition(".")[2]) for text in digits])
+    figures = min(17, max(len(text.replace(".", "").lstrip("0")) for text in digits))
+    fixed, floating = 10.0 ** (powers - decimals.max()), 10.0 ** (1 - figures) * sizes
+    margins = 0.5 * np.minimum(10.0 ** (powers - decimals), np.maximum(fixed, floating))
+    signs, first = np.array([-1 if match[1] else 1 for match in matches]), matches[0]
+    if (signs < 0).all() and not re.search(r"[-_= ]-$", first.string[: first.start(2)]):
+        yield Slot(position, first.string[: first.start(2)], sizes, margins)
+        if not re.search(r"(?i)(-|(?<![a-z])(m|n|neg|minus))$", first.string[: first.start(2)]):
+            return  # the last letter of a word, as in run7
+    yield Slot(position, first.string[: first.start()], signs * sizes, margins)
+
+
+def counts(values: np.ndarray) -> bool:
+    """Whether these are consecutive whole numbers, in any order."""
+    return bool(values[0] == np.round(values[0]) and (np.diff(np.sort(values)) == 1).all())
+
+
+def identities(labels: Sequence[str], others: Sequence[str]) -> tuple[list[tuple], list[tuple]]:
+    """What tells the labels of each list apart, such that partners get the same.
+
+    One list may hold more numbers, as the files `run3_k0.5` do beside the run numbers of a table.
+    """
+    own, theirs = distinction(labels), distinction(others)
+    if not set(own) & set(theirs) and len(own[0]) != len(theirs[0]):
+        pairs = [(a, b) for a in _columns(own) for b in _columns(theirs) if set(a) & set(b)]
+        return max(pairs, key=lambda pair: len(set(pair[0]) & set(pair[1])), default=(own, theirs))
+    return own, theirs
+
+
+def _columns(rows: list[tuple]) -> list[list[tuple]]:
+    return [[(item,) for item in column] for column in zip(*rows, strict=True) if len(set(column)) == len(rows)]
+
+
+def distinction(labels: Sequence[str]) -> list[tuple]:
+    """What tells the labels apart: the numbers in them that vary, or else the text that does."""
+    numbers = [tuple(map(float, re.findall(r"\d+(?:\.\d+)?", label))) for label in labels]
+    if len({len(row) for row in numbers}) == 1:
+        varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
+        if len(set(ids := list(zip(*varying, strict=True)))) == len(labels):
+            return ids
+    labels = [label.casefold() for label in labels]
+    start = _common(labels)
+    end = _common([label[start:][::-1] for label in labels])
+    return [(label[start : len(label) - end],) for label in labels]
+
+
+def _common(labels: Sequence[str]) -> int:
+    """The length of the start that all labels share."""
+    low, high = min(labels), max(labels)
+    return next((i for i, (a, b) in enumerate(zip(low, high, strict=False)) if a != b), len(low))

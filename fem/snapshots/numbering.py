@@ -1,0 +1,89 @@
+"""Matching a table's node or element numbers to those of the mesh's file."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fem.formats import frames
+from fem.formats.names import listed
+from fem.formats.raw import PART
+from fem.mesh import Mesh
+from fem.snapshots import naming
+from fem.snapshots.sites import Sites, of_source
+
+
+def of_file(mesh: Mesh, degree: int) -> np.ndarray:
+    """The number of each point, or of each cell of the highest dimension."""
+    return _all_of_file(mesh, degree)[: mesh.source_size if degree else mesh.source_cell_count]
+
+
+def _all_of_file(mesh: Mesh, degree: int) -> np.ndarray:
+    own = mesh.source_ids.points if degree else mesh.source_ids.cells
+    return np.arange(1, 1 + (mesh.source_size if degree else mesh.source_cell_count)) if own is None else own
+
+
+def in_parts(mesh: Mesh, ids: np.ndarray, parts: Sequence[str]) -> np.ndarray:
+    """Numbers that each count within a named part, as the mesh's own do."""
+    known = [name.upper() for name in mesh.source_ids.parts]
+    if not known:
+        return ids
+    names, which = np.unique(np.char.upper(parts), return_inverse=True)
+    # Abaqus calls the nodes of the assembly itself ASSEMBLY, and a region PART.REGION.
+    owners = [
+        next((n for n in (name, name.partition(".")[0], "" if name == "ASSEMBLY" else name) if n in known), None)
+        for name in names
+    ]
+    if None in owners:
+        raise ValueError(
+            f"it lists the part {str(names[owners.index(None)])!r}, and the mesh has {listed(known)}. Give the mesh of the same model."
+        )
+    return ids + PART * np.array([known.index(str(owner)) for owner in owners])[which]
+
+
+def locate(mesh: Mesh, ids: np.ndarray, on_cells: bool | None) -> Sites:
+    """The sites of a table's rows, which have these numbers."""
+    errors = []
+    for degree in (1, 0) if on_cells is None else (int(not on_cells),):
+        try:
+            return _sites(mesh, ids, degree)
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def is_rising(mesh: Mesh, degree: int) -> bool:
+    """Whether the file's order is that of its numbers, so that a table that is numbered otherwise has one reading."""
+    return bool((np.diff(of_file(mesh, degree)) >= 0).all())
+
+
+def is_plain(mesh: Mesh, ids: np.ndarray, degree: int) -> bool:
+    """Whether neither the table nor the mesh does more than count."""
+    own = mesh.source_ids.points if degree else mesh.source_ids.cells
+    return own is None and ids.min() in (0, 1) and naming.counts(ids)
+
+
+def _sites(mesh: Mesh, ids: np.ndarray, degree: int) -> Sites:
+    what, source = "node" if degree else "element", of_source(mesh, degree)
+    every, order = _all_of_file(mesh, degree), np.argsort(ids, kind="stable")
+    if ids.max() < PART:
+        whole, every = every, every % PART
+        used = np.unique(whole[source.sites]) % PART
+        if mesh.source_ids.parts and len(np.unique(used)) < len(used):
+            raise ValueError(f"the mesh's parts each count their {what}s anew, and no column `Part` tells them apart")
+    if (unknown := np.setdiff1d(ids, every)).size:
+        raise ValueError(
+            f"they list {what} {unknown[0] % PART}, which the mesh's file lacks, and {len(unknown) - 1:,} more"
+        )
+    own = every[: source.count]
+    row = order.take(ids[order].searchsorted(own), mode="clip")
+    row[ids[row] != own] = -1
+    if (lost := source.sites[row[source.sites] < 0]).size:
+        raise ValueError(
+            f"they lack {what} {own[lost[0]] % PART} of the mesh, and {len(np.unique(own[lost])) - 1:,} more"
+        )
+    places = mesh.source_points if degree else frames.centres(mesh.source_points, mesh.source_blocks)
+    points, listed_ones = np.zeros((len(ids), places.shape[1])), np.flatnonzero(row >= 0)[::-1]
+    points[row[listed_ones]] = places[listed_ones]
+    between = np.setdiff1d(row[source.between], [-1])
+    return replace(source, count=len(ids), sites=row[source.sites], between=between, points=points)

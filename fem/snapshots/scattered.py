@@ -1,0 +1,37 @@
+"""A mesh for values that come at points with no cells."""
+
+import numpy as np
+import scipy
+
+from fem._cells import determinants
+from fem.checks import coordinates
+from fem.formats.raw import RawMesh
+from fem.mesh import Mesh, build_mesh
+
+_THIN = 1e-6  # of the extent: points that spread less along a direction lie in a plane or on a line
+_FLAT = 1e-9  # of a regular simplex: points of a grid give some with no measure
+_LONG = 2.5  # times the reach of a point's nearest neighbours: such a cell spans a hole or a bay
+
+
+def join(given: np.ndarray) -> Mesh:
+    """Delaunay's simplices between the points, in the line, plane or space that they fill."""
+    given = coordinates(given, "The points of the snapshots")
+    points = given[np.sort(np.unique(given, axis=0, return_index=True)[1])]
+    centred = points - points.mean(axis=0)
+    _, spread, axes = np.linalg.svd(centred, full_matrices=False)
+    if not (dim := int((spread > _THIN * spread[0]).sum())):
+        raise ValueError("The snapshots have values at one point only. Give the mesh's file with mesh=.")
+    local = centred @ axes[:dim].T
+    if dim == 1:
+        order = np.argsort(local[:, 0])
+        return build_mesh(RawMesh(points, [("line", np.column_stack([order[:-1], order[1:]]))]), False)
+    cells = scipy.spatial.Delaunay(local).simplices
+    corners = local[cells]
+    longest = np.max([np.linalg.norm(corners - corners[:, [k]], axis=2).max(axis=1) for k in range(dim)], axis=0)
+    solid = np.abs(determinants(corners[:, 1:] - corners[:, :1])) > _FLAT * longest**dim
+    cells, longest = cells[solid], longest[solid]
+    reach = scipy.spatial.cKDTree(local).query(local, [min(len(local), 4 * dim)])[0][:, 0]
+    kept = longest <= _LONG * reach[cells].max(axis=1)
+    # The points of a stretched grid have all their nearest neighbours in one row, and must keep their cells.
+    kept |= (np.bincount(cells[kept].ravel(), minlength=len(points)) == 0)[cells].any(axis=1)
+    return build_mesh(RawMesh(points, [(("triangle", "tetra")[dim - 2], cells[kept])]), False)
