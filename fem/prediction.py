@@ -160,7 +160,7 @@ def _field(
     dofs, blocks = list(given), None
     if layout is not None:
         samples_in = samples_in or ("columns" if layout.transposed else "rows")
-        if len(layout.points):
+        if len(layout.points) and not len(layout.ids):
             where = layout.sites, layout.nodes, layout.between, layout.points
             dofs += [sites.Sites(len(layout.entries), space.degree, *where)]
         if len(layout.shape) == 1 and space.components > 1:

@@ -25,7 +25,7 @@ def is_number(cell: str) -> bool:
 def unit(cell: str) -> str:
     """The unit after the number in `cell`, if there is one."""
     match = _QUANTITY.fullmatch(cell.strip()) if len(cell) < 60 else None
-    return match[1] if match and not is_number(cell) else ""
+    return match[1] if match and not is_number(cell) and not is_number(match[1]) else ""
 
 
 def _bare(cell: str) -> str:

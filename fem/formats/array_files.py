@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import comsol, excel, foreign, frames, hdf5, matlab, mesh_files, npz, pvd, text, xdmf
+from fem.formats import comsol, excel, foreign, frames, hdf5, matlab, mesh_files, npz, pvd, tecplot, text, xdmf
 from fem.formats.names import Absent, choose
 from fem.formats.raw import RawMesh, joined
 from fem.formats.stored import Stored, require_file
@@ -69,10 +69,9 @@ def has_mesh(path: Path) -> bool:
     foreign.refuse(path, head)
     if suffix in _CONTAINERS:
         return suffix == ".hdf" and b"VTKHDF" in head
-    name = mesh_files.format_of(path, head)
     if suffix in _TEXT:
-        return name == "Tecplot" or (name == "COMSOL" and comsol.is_sectionwise(head))
-    return name is not None
+        return tecplot.is_tecplot(head) or comsol.is_sectionwise(head)
+    return suffix not in _EXCEL and mesh_files.format_of(path, head) is not None
 
 
 def write(path: Path, values: np.ndarray, name: str, overwrite: bool, key: str = "outputs") -> None:

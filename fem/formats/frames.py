@@ -36,7 +36,7 @@ def field(raw: RawMesh, wanted: str | None, path: Path, one_sample: bool) -> Sto
     """The samples of one of a mesh's fields. Cells of lower dimension are left out, with their share of the data."""
     asked, place, components = narrowed(wanted, [*raw.point_data, *raw.cell_data])
     offered = {"points": raw.point_data, "cells": raw.cell_data}.get(place, raw.point_data | raw.cell_data)
-    names = [name for name in offered if name == asked or not _is_bookkeeping(name)]
+    names = [name for name in offered if name == asked or not is_bookkeeping(name)]
     if not names:
         raise Absent(f"it holds a mesh but no data at its {place or 'points or cells'}. Export it with its fields.")
     if not any("@" in name for name in names):  # COMSOL's own order is that of its table of parameters
@@ -79,7 +79,7 @@ def at_time(part: Stored, time: float | None) -> Stored:
     return replace(part, origins=tuple(replace(origin, time=time) for origin in part.origins))
 
 
-def _is_bookkeeping(name: str) -> bool:
+def is_bookkeeping(name: str) -> bool:
     return bool(_BOOKKEEPING.match(name) or NODE_IDS.fullmatch(name) or CELL_IDS.fullmatch(name))
 
 

@@ -55,7 +55,7 @@ _FORMATS: dict[str, tuple[Callable[[Path], RawMesh], str, bytes]] = {
     "COMSOL": (comsol.read, ".mphtxt .txt .csv", rb'"?(%|#.*COMSOL)'),
     "FreeFEM": (freefem.read, "", rb"\d+ +\d+ +\d+\s*\n"),
     "Fluent": (fluent.read, ".cas", rb"\(\d+\s"),
-    "Tecplot": (tecplot.read, ".tec", rb"(?i:(#.*+\s++|(TITLE|FILETYPE|VARIABLES)\s*=.*+\s++|\".*+\s++)++ZONE\b)"),
+    "Tecplot": (tecplot.read, ".tec", tecplot.START),
     "MED": (partial(by_meshio.read, name="med"), ".med .rmed", b""),
     "CalculiX": (by_library.reader("calculix"), ".frd", b""),
     "Exodus": (by_library.reader("exodus"), ".e .exo .ex2 .exii .g .gen", b""),
@@ -187,7 +187,7 @@ def format_of(path: Path, start: bytes) -> str | None:
     suffix = re.sub(r"^\.e-s\d+$", ".e", suffix)  # MOOSE numbers the files of an adapted mesh so
     if told := [name for name in _seen(start) if name in _SHARED.get(suffix, ())]:
         return told[0]
-    return _BY_SUFFIX.get(suffix) or (None if suffix == ".dat" else _meshio_format(path))
+    return _BY_SUFFIX.get(suffix) or _meshio_format(path)
 
 
 def _seen(start: bytes) -> list[str]:

@@ -12,8 +12,13 @@ from fem.formats import _scan, by_library, by_meshio
 from fem.formats.limits import MOST_POINTS, check_size
 from fem.formats.raw import RawMesh
 
+START = rb'(?i:(#.*+\s++|(TITLE|FILETYPE|VARIABLES|DATASETAUXDATA)\b.*+\s++|".*+\s++)++ZONE\b)'
 _ZONE = re.compile(rb"(?im)^[ \t]*ZONE\b")
 _NUMBERS = re.compile(rb"(?m)^[ \t]*[-+.\d].*")
+
+
+def is_tecplot(head: bytes) -> bool:
+    return bool(re.match(START, head))
 
 
 def read(path: Path) -> RawMesh:

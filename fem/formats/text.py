@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, compress
 from pathlib import Path
@@ -75,8 +75,9 @@ def _decode(data: bytes) -> str:
 def _delimiter(rows: Sequence[table.Row]) -> str:
     """The delimiter that leaves the largest share of numbers in the last rows."""
     lines = [line[:2000] for _, line in table.probes(rows)]
+    lines = [line for line in lines if re.search(r"\d", line)] or lines  # a short table's header is among them
     named = [line for _, line in rows[:20] if not is_number(line) and not unit(line)]
-    single = all((is_number(line) and len(line.split()) == 1) or unit(line) for line in lines)
+    single = all((is_number(line) and len(line.split()) == 1) or (unit(line) and "  " not in line) for line in lines)
     if single and named and not re.search(r"[,;|\t]", named[-1]):
         return ";"  # one named column, whose commas are decimal
 
@@ -134,10 +135,24 @@ def _words(line: str, delimiter: str) -> list[list[str]]:
     return [*ways, re.split(r"\s{2,}|\t", line.strip())] if delimiter == " " else ways
 
 
-def write(path: Path, header: list[str], values: np.ndarray, overwrite: bool) -> None:
-    # A spreadsheet would run a cell that starts like a formula, also after a semicolon if that is its delimiter.
-    header = [re.sub(r"(^|;)(?=[\s\"]*[-+=@])", r"\1'", name) for name in header]
+def write(
+    path: Path, header: list[str], values: np.ndarray, overwrite: bool, labels: Mapping[str, Sequence[str]] = {}
+) -> None:
+    """`labels` are columns of words that come before the values."""
+    header = [_inert(name) for name in (*labels, *header)]
     with atomic_path(path, overwrite) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         # As a comment, the header is skipped by numpy.loadtxt. Its first cell must then need no quotes.
         csv.writer(file, lineterminator="\n").writerow(["# " + re.sub('[,"]', "_", header[0]), *header[1:]])
-        np.savetxt(file, values, "%.9g" if values.dtype == np.float32 else "%.17g", ",")
+        form = "%.9g" if values.dtype == np.float32 else "%.17g"
+        if not labels:
+            np.savetxt(file, values, form, ",")
+            return
+        for *words, row in zip(*labels.values(), values, strict=True):
+            file.write(
+                ",".join([*(re.sub('[,"]', "_", _inert(word)) for word in words), *(form % x for x in row)]) + "\n"
+            )
+
+
+def _inert(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, also after a semicolon if that is its delimiter."""
+    return re.sub(r"(^|;)(?=[\s\"]*[-+=@])", r"\1'", cell)

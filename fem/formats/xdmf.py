@@ -16,7 +16,7 @@ from fem import _topology
 from fem._cells import KINDS, dimension
 from fem.files import atomic_path
 from fem.formats import _scan, polytopes
-from fem.formats.frames import at_time, field, series
+from fem.formats.frames import at_time, field, is_bookkeeping, series
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
 from fem.formats.names import choose_columns, narrowed
 from fem.formats.raw import RawMesh, grid_points, grid_size, joined, records, structured, writable_blocks
@@ -219,6 +219,7 @@ def _read_field(path: Path, wanted: str | None, one_sample: bool) -> Stored:
     document = _Document(path)
     steps = list(_steps(document.file.root))
     names = list(dict.fromkeys(name for step in steps for name in _names(step)))
+    names = [name for name in names if name == wanted or not is_bookkeeping(name)]
     if not names:
         raise ValueError("it holds no point or cell data. Export it with its fields.")
     # DOLFIN calls an unnamed function f_12, with another number each time.
@@ -341,6 +342,9 @@ def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: s
     }
     arrays = {"points": mesh.points, "cells": cells}
     arrays |= {f"samples/{k}": v[:, 0] if v.shape[1] == 1 else v for k, v in enumerate(values)}
+    others = [(key, "Node", load) for key, load in mesh.point_data.items()]
+    others += [(key, "Cell", load) for key, load in mesh.cell_data.items()]
+    arrays |= {key: load() for key, _, load in others}
 
     def add(grid: Element, tag: str, attributes: dict[str, str], key: str) -> None:
         array = arrays[key]
@@ -359,6 +363,8 @@ def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: s
         add(grid, "Topology", topology, "cells")
         add(grid, "Geometry", {"GeometryType": "XYZ"}, "points")
         add(grid, "Attribute", attribute, f"samples/{k}")
+        for key, centre, _ in others:
+            add(grid, "Attribute", {"Name": key, "AttributeType": "Scalar", "Center": centre}, key)
     ElementTree.indent(root)
     with atomic_path(path, overwrite) as light, atomic_path(heavy, overwrite) as temporary:
         with h5py.File(temporary, "w") as file:

@@ -144,35 +144,30 @@ class Reader:
 
     def _numbered(self, stored: Stored, ids: np.ndarray, role: str) -> Field:
         """The field of values that are sorted by their `ids`."""
+        placed = self._placed(stored, role, False) if self.dofs else None
+        if placed and placed.layout and len(placed.layout.points):  # the rows are the dofs whose coordinates were given
+            return placed
         try:
             sites = numbering.locate(self.mesh, ids, stored.on_cells)
         except ValueError as error:
-            # Other numbers than the mesh's still give an order, if the mesh's own rise too.
-            placed = self._placed(stored, role, False)
-            degree = placed.space.degree if placed and placed.space else None
-            fits = degree is not None and stored.on_cells in (None, not degree)
-            if (
-                not placed
-                or not placed.layout
-                or degree is None
-                or not fits
-                or not numbering.is_rising(self.mesh, degree)
-            ):
-                raise ValueError(
-                    f"The numbers of the {role} are not those of the mesh: {error}. Give the mesh that they were "
-                    "computed on, and export all its nodes or elements."
-                ) from None
-            if not numbering.is_plain(self.mesh, ids, degree) and len(ids) == len(placed.layout.entries):
-                placed.layout = replace(placed.layout, ids=ids)
-                placed.doubts.append(
-                    f"The numbers of the {role} are not those of the mesh: {error}. Their rows are sorted by number, "
-                    "and taken in the mesh's order."
-                )
-            return placed
-        if numbering.is_plain(self.mesh, ids, sites.degree) and (placed := self._placed(stored, role, False)):
-            if placed.space and placed.space.degree == sites.degree:
-                return placed
+            return self._in_order(stored, ids, role, str(error))
+        plain = numbering.is_plain(self.mesh, ids, sites.degree) and self._placed(stored, role, False)
+        if plain and plain.space and plain.space.degree == sites.degree:
+            return plain
         return self._at(replace(stored, values=np.atleast_3d(stored.values)), sites, role, True)
+
+    def _in_order(self, stored: Stored, ids: np.ndarray, role: str, cause: str) -> Field:
+        """Other numbers than the mesh's still give an order, if the mesh's own rise too."""
+        fault = f"The numbers of the {role} are not those of the mesh: {cause}."
+        found = self._placed(stored, role, False)
+        if found and found.space and found.layout and len(ids) == len(found.layout.entries):
+            degree = found.space.degree
+            if stored.on_cells in (None, not degree) and numbering.is_rising(self.mesh, degree):
+                if not numbering.is_plain(self.mesh, ids, degree):
+                    found.layout = replace(found.layout, ids=ids)
+                    found.doubts.append(f"{fault} Their rows are sorted by number, and taken in the mesh's order.")
+                return found
+        raise ValueError(f"{fault} Give the mesh that they were computed on, and export all its nodes or elements.")
 
     def _orientations(self, stored: Stored) -> list[tuple[Stored, bool]]:
         values = stored.values

@@ -29,16 +29,14 @@ def in_parts(mesh: Mesh, ids: np.ndarray, parts: Sequence[str]) -> np.ndarray:
     if not known:
         return ids
     names, which = np.unique(np.char.upper(parts), return_inverse=True)
-    # Abaqus calls the nodes of the assembly itself ASSEMBLY, and a region PART.REGION.
-    owners = [
-        next((n for n in (name, name.partition(".")[0], "" if name == "ASSEMBLY" else name) if n in known), None)
-        for name in names
-    ]
-    if None in owners:
-        raise ValueError(
-            f"it lists the part {str(names[owners.index(None)])!r}, and the mesh has {listed(known)}. Give the mesh of the same model."
-        )
-    return ids + PART * np.array([known.index(str(owner)) for owner in owners])[which]
+    places = []
+    for name in map(str, names):
+        # Abaqus calls a region PART.REGION, and the nodes outside all parts ASSEMBLY.
+        part = name if name in known else "" if name == "ASSEMBLY" else name.partition(".")[0]
+        if part not in known:
+            raise ValueError(f"it lists the part {name!r}, and the mesh has {listed(known)}. Give the same model.")
+        places.append(known.index(part))
+    return ids + PART * np.array(places)[which]
 
 
 def locate(mesh: Mesh, ids: np.ndarray, on_cells: bool | None) -> Sites:

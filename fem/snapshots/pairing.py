@@ -110,11 +110,10 @@ def _order(field: Field, lead: Field) -> list[int] | None:
     if match is None or (labelled is not None and not (match.named and match.unique)):
         if failure:
             raise failure
-        field.notes += (
-            ["paired by labels" if labelled == sorted(labelled) else "samples reordered by their labels"]
-            if labelled
-            else []
-        )
+        if labelled:
+            field.notes.append(
+                "paired by labels" if labelled == sorted(labelled) else "samples reordered by their labels"
+            )
         return labelled
     columns = listed([field.stored.columns[j] if field.stored.columns else f"column {j}" for j in match.columns])
     moves = match.order != sorted(match.order)
@@ -125,9 +124,9 @@ def _order(field: Field, lead: Field) -> list[int] | None:
     )
     if contradicted or (moves and (match.weak or not match.unique)):
         raise ValueError(
-            f"The {field.role} can be paired with the {lead.role} in two ways: by {'labels' if labelled else 'position'}, "
-            f"or by the values of {columns} in names such as {_names(lead)[0]!r}. "
-            + ("Mend the table or the names." if labelled else evidence.REMEDY)
+            f"The {field.role} can be paired with the {lead.role} in two ways: "
+            f"by {'labels' if labelled else 'position'}, or by the values of {columns} in names such as "
+            f"{_names(lead)[0]!r}. " + ("Mend the table or the names." if labelled else evidence.REMEDY)
         )
     if match.weak:
         return None

@@ -136,7 +136,7 @@ def _meshes_merged_across_jumps(fields: Sequence[Field]) -> list[Mesh]:
 
 def _check_dofs_used(fields: Sequence[Field], dofs: Dofs) -> None:
     if dofs and not any(
-        f.layout and len(f.layout.points) and f.stored.points is None and f.stored.ids is None for f in fields
+        f.layout and len(f.layout.points) and f.stored.points is None and not len(f.layout.ids) for f in fields
     ):
         raise ValueError(
             f"The {dofs[0][1]} list {len(dofs[0][0]):,} dofs, but no array has a value for each. "

@@ -49,8 +49,8 @@ def check_finite(rows: np.ndarray, name: str, place: Callable[[int], str], label
         raise ValueError(
             f"The {name} hold {'NaN' if np.isnan(rows[sample, column]) else 'infinity'} at sample {sample}, "
             f"{place(column)} ({f'in {labels[sample]!r}; ' if labels else ''}counting from 0; "
-            f"{(~finite.all(axis=1)).sum()} of {len(rows)} samples are affected). Masked and missing values count as NaN. "
-            "Remove or recompute those samples."
+            f"{(~finite.all(axis=1)).sum()} of {len(rows)} samples are affected). "
+            "Masked and missing values count as NaN. Remove or recompute those samples."
         )
 
 

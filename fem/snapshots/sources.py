@@ -70,10 +70,7 @@ def _own_mesh(outputs: Any) -> Mesh:
         where, wanted = split_spec(outputs)
         files = members(where)
         found = array_files.read((files or [Path(where)])[0], wanted, files is not None)
-        if isinstance(found, TableFile):
-            points = tables.coordinates(found.table)
-        else:
-            points = found.points
+        points = tables.coordinates(found.table) if isinstance(found, TableFile) else found.points
     if points is None:
         raise ValueError("The snapshots bring neither a mesh nor coordinates. Give the mesh's file with mesh=.")
     warnings.warn(

@@ -288,8 +288,8 @@ def _names(file: TableFile, columns: list[int]) -> list[str]:
 def _numbers(file: TableFile, columns: list[int]) -> np.ndarray:
     if (j := next((j for j in columns if j in file.table.texts), None)) is not None:
         raise ValueError(
-            f"column {_title(file.table, j)} holds text, such as {max(file.table.texts[j][:50], key=len)[:40]!r}. Code it as "
-            f"numbers, or name the columns to use, as in {file.path}:A,B."
+            f"column {_title(file.table, j)} holds text, such as {max(file.table.texts[j][:50], key=len)[:40]!r}. "
+            f"Code it as numbers, or name the columns to use, as in {file.path}:A,B."
         )
     return np.take(file.table.values, columns, axis=1)
 

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fem.formats import text, vtk_xml, xdmf
+from fem.formats import node_order, text, vtk_xml, xdmf
 from fem.formats.array_files import WRITTEN as ARRAY_SUFFIXES
 from fem.formats.array_files import write as write_array
-from fem.formats.raw import RawMesh
+from fem.formats.raw import PART, RawMesh
 from fem.formats.xdmf import heavy_file
 from fem.mesh import Mesh
-from fem.snapshots import sites
+from fem.snapshots import numbering, sites
 from fem.snapshots.layout import Layout
 from fem.snapshots.samples import is_linear
 from fem.space import FESpace
@@ -30,12 +30,8 @@ def write_field(
         write(path, _source_mesh(space.mesh), _on_mesh(rows, space), not space.degree, name, overwrite)
         return
     values = rows if layout is None else layout.scatter(rows, space)
-    if suffix == ".csv" and layout is not None and layout.with_coordinates:
-        values = values.reshape(len(values), len(layout.points), -1)
-        tails = [f":{c}" for c in range(values.shape[2])] if values.shape[2] > 1 else [""]
-        header = [*"xyz"[: layout.points.shape[1]], *(f"{name} @ {k}{t}" for k in range(len(values)) for t in tails)]
-        table = np.hstack([layout.points, values.swapaxes(0, 1).reshape(len(layout.points), -1)])
-        text.write(path, header, table, overwrite)
+    if suffix == ".csv" and layout is not None and (layout.with_coordinates or len(layout.ids)):
+        _write_by_node(path, values.reshape(len(values), len(layout.entries), -1), space, layout, name, overwrite)
     elif suffix == ".csv":
         flat = values.reshape(len(values), -1)
         if layout is not None and values.ndim > 2:
@@ -56,7 +52,27 @@ def _on_mesh(rows: np.ndarray, space: FESpace) -> np.ndarray:
     return np.pad(values, ((0, 0), (0, 0), (0, int(components == 2))))  # ParaView's vectors have three
 
 
+def _write_by_node(path: Path, values: np.ndarray, space: FESpace, layout: Layout, name: str, overwrite: bool) -> None:
+    """A table with a row a node or element, after its number and coordinates where the training tables had them."""
+    tails = [f":{c}" for c in range(values.shape[2])] if values.shape[2] > 1 else [""]
+    header = [f"{name} @ {k}{tail}" for k in range(len(values)) for tail in tails]
+    table, labels = values.swapaxes(0, 1).reshape(values.shape[1], -1), {}
+    if layout.with_coordinates:
+        header, table = [*"xyz"[: layout.points.shape[1]], *header], np.hstack([layout.points, table])
+    if len(layout.ids):
+        labels["node" if space.degree else "element"] = list(map(str, layout.ids % PART))
+        if layout.ids.max() >= PART:
+            labels["part"] = [space.mesh.source_ids.parts[k] or "ASSEMBLY" for k in layout.ids // PART]
+    text.write(path, header, table, overwrite, labels)
+
+
 def _source_mesh(mesh: Mesh) -> RawMesh:
-    """The points, in 3D, and the cells of the mesh's file."""
+    """The points, in 3D, and the cells of the mesh's file, with its numbers if it has its own."""
     points = np.where(np.isfinite(mesh.source_points), mesh.source_points, mesh.points[0])
-    return RawMesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), mesh.source_blocks)
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    raw = RawMesh(points, [node_order.for_vtk(points, block) for block in mesh.source_blocks])
+    if mesh.source_ids.points is not None:
+        raw.point_data["node_id"] = lambda: numbering.of_file(mesh, 1) % PART
+    if mesh.source_ids.cells is not None:
+        raw.cell_data["element_id"] = lambda: numbering.of_file(mesh, 0) % PART
+    return raw
