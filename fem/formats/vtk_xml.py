@@ -190,6 +190,8 @@ def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: s
     names = [name] if len(values) == 1 else [f"{name}_{k:0{digits}}" for k in range(len(values))]
     arrays = dict(zip(names, values[:, :, 0] if values.shape[2] == 1 else values, strict=True))
     blocks = [(kind, cells.copy()) for kind, cells in writable_blocks(mesh, meshio._vtk_common.meshio_to_vtk_type)]
+    # meshio mirrors wedges, which VTK has measured as inside out since 9.7. Mirroring twice undoes it.
+    blocks = [(kind, cells[:, [0, 2, 1, 3, 5, 4]] if kind == "wedge" else cells) for kind, cells in blocks]
     at_points, at_cells = ({key: load() for key, load in data.items()} for data in (mesh.point_data, mesh.cell_data))
     (at_cells if on_cells else at_points).update(arrays)
     ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
