@@ -96,7 +96,7 @@ def build(
     above = [row for row in comments if row[0] < rows[start][0]][-1:]
     names = _header([*reversed(rows[max(0, start - 2) : start]), *above], words, width, seen)
     names = tuple(
-        f"{name} [{units[j]}]" if j in units and name and without_unit(name) == name else name
+        f"{name} [{units[j].strip('[]')}]" if j in units and name and without_unit(name) == name else name
         for j, name in enumerate(names)
     )
     headers = [row for _, row in rows[max(0, start - 2) : start]]

@@ -70,16 +70,12 @@ def _sites(mesh: Mesh, ids: np.ndarray, degree: int) -> Sites:
         if mesh.source_ids.parts and len(np.unique(used)) < len(used):
             raise ValueError(f"the mesh's parts each count their {what}s anew, and no column `Part` tells them apart")
     if (unknown := np.setdiff1d(ids, every)).size:
-        raise ValueError(
-            f"they list {what} {unknown[0] % PART}, which the mesh's file lacks, and {len(unknown) - 1:,} more"
-        )
+        raise ValueError(f"they list {what} {unknown[0] % PART}, which the mesh's file lacks ({len(unknown):,} in all)")
     own = every[: source.count]
     row = order.take(ids[order].searchsorted(own), mode="clip")
     row[ids[row] != own] = -1
     if (lost := source.sites[row[source.sites] < 0]).size:
-        raise ValueError(
-            f"they lack {what} {own[lost[0]] % PART} of the mesh, and {len(np.unique(own[lost])) - 1:,} more"
-        )
+        raise ValueError(f"they lack {what} {own[lost[0]] % PART} of the mesh ({len(np.unique(own[lost])):,} in all)")
     places = mesh.source_points if degree else frames.centres(mesh.source_points, mesh.source_blocks)
     points, listed_ones = np.zeros((len(ids), places.shape[1])), np.flatnonzero(row >= 0)[::-1]
     points[row[listed_ones]] = places[listed_ones]

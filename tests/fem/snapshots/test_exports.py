@@ -76,7 +76,7 @@ def test_text_exports(case, suffix, end, encoding):
 
 def test_a_listing_that_lacks_a_row_or_holds_two_steps_is_refused(case):
     lines = ansys(case.mesh.points, case.u[0])
-    Path("a.lis").write_text("\n".join([*lines[:20], "      14  **********", *lines[21:]]))
+    Path("a.lis").write_text("\n".join([*lines[:21], "      14  **********", *lines[22:]]))
     with pytest.raises(ValueError, match="lack node 14"):
         read(case.mesh, [1], "a.lis:T")
     Path("a.lis").write_text("\n".join(lines + ansys(case.mesh.points, case.u[1])))
@@ -153,7 +153,6 @@ def test_masked_values_are_refused(case):
         read(None, [1], "a.vtu")
 
 
-@pytest.mark.filterwarnings("ignore:.*pieces")
 def test_ghosts_give_way_to_their_owners(case):
     left, at_cells = case.centres[:, 0] < 0.5, case.at(case.centres)[0]
     for rank, own in enumerate((left, ~left)):
@@ -167,7 +166,9 @@ def test_ghosts_give_way_to_their_owners(case):
         )
     pieces = '<Piece Source="0.vtu"/><Piece Source="1.vtu"/>'
     Path("a.pvtu").write_text(f"<VTKFile><PUnstructuredGrid>{pieces}</PUnstructuredGrid></VTKFile>")
-    for mesh in (None, case.mesh):
+    with pytest.warns(UserWarning, match="pieces"):
+        own = fem.Mesh.read("a.pvtu")
+    for mesh in (own, case.mesh):
         data = read(mesh, "a.pvtu:k", "a.pvtu:u")
         assert data.output_space.mesh.measure == pytest.approx(case.mesh.measure)
         assert_allclose(data.inputs, case.at(data.input_space.nodes)[:1])
