@@ -21,7 +21,7 @@ from fem.files import PathLike
 from fem.formats import matlab, mesh_arrays, mesh_files, npz
 from fem.formats.raw import RawMesh
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2  # which added the file's own numbers of points and cells
 _TYPES = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has none
 
@@ -297,7 +297,10 @@ def write_mesh(mesh: Mesh, path: PathLike, *, overwrite: bool = False) -> None:
         return len(copy.cells) == len(mesh.cells) and math.isclose(copy.measure, mesh.measure, rel_tol=1e-3)
 
     if Path(path).suffix.lower() == ".npz":
-        npz.write(path, {"mesh_version": np.array(_FORMAT_VERSION), **mesh.to_arrays()}, overwrite=overwrite)
+        arrays = mesh.to_arrays()
+        # A reader of version 1 would overlook the numbers, and put a table's rows on the wrong nodes.
+        version = _FORMAT_VERSION if arrays.keys() & set(_source.ID_KEYS) else 1
+        npz.write(path, {"mesh_version": np.array(version), **arrays}, overwrite=overwrite)
     else:
         mesh_files.write(Path(path), mesh.points, (mesh.cell_type, mesh.cells), mesh.boundaries, is_whole, overwrite)
 

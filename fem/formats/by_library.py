@@ -23,7 +23,7 @@ from fem.formats import _encoding, _vtk_cells, by_meshio, hdf5, polytopes
 from fem.formats.limits import MOST_FILE_BYTES, MOST_POINTS, check_room, check_size, total_memory
 from fem.formats.raw import Fields, RawMesh, joined
 
-_INSTALL = 'this format is read by libraries that are not installed. Run: pip install "keras-minn[solvers]".'
+_INSTALL = "this format needs the extra `solvers`. Run: pip install vtk pyvista-frd-reader mapdl-archive."
 _CASES = ("ensight", "openfoam")  # a file that stands for others, so it is read where it lies
 _SECONDS, _CASE_SECONDS, _BYTES_A_SECOND = 60, 1800, 1e6  # allowed for a step: far more than a sound file takes
 _LAST_LINES = {"calculix": rb"9999\s*$"}

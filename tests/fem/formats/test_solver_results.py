@@ -327,7 +327,7 @@ def test_links_to_other_files_are_not_followed():
 
 @pytest.mark.parametrize(
     ("library", "words"),
-    [("raise ImportError", r'pip install "keras-minn\[solvers\]"'), ("import os; print(1); os.abort()", "crashed")],
+    [("raise ImportError", "pip install vtk"), ("import os; print(1); os.abort()", "crashed")],
 )
 def test_a_missing_or_crashing_library_gives_an_error(monkeypatch, capfd, library, words):
     monkeypatch.setenv("PYTHONPATH", str(Path(text("libraries/vtkmodules/__init__.py", library)).parents[1].absolute()))

@@ -133,3 +133,16 @@ def test_results_at_the_corners_of_second_order_elements():
     corners = np.array([1, 2, 5])
     data = read("m.inp", [1, 2], runs(["node,S"], nodes[corners], np.outer([1, 2], points[corners] @ [1, 3])))
     assert_allclose(data.outputs[1], data.output_space.nodes @ [2, 6])
+
+
+def test_a_stored_mesh_keeps_its_numbers(fixtures):
+    points, nodes = np.array([[0, 0], [2, 0], [2, 1], [0, 1.0]]), np.array([40, 7, 12, 9])
+    Path("m.inp").write_text("\n".join([*part(points, [[0, 1, 2], [0, 2, 3]], nodes, [8, 3]), ""]))
+    fem.Mesh.read("m.inp").write("m.npz")
+    Path("u.csv").write_text("node,T\n7,20\n9,1\n12,21\n40,0\n")
+    for path in ("m.npz", fixtures / "mesh_source_v2.npz"):
+        with np.load(path) as arrays:
+            assert arrays["mesh_version"] == 2
+        data = read(path, [1], "u.csv")
+        assert_array_equal(data.outputs[0], data.output_space.nodes @ [10, 1])
+        assert data.output_space.mesh.source_ids.cells.tolist() == [8, 3]
