@@ -26,6 +26,7 @@ from fem.formats.raw import Fields, RawMesh, joined
 _INSTALL = "this format needs the extra `solvers`. Run: pip install vtk pyvista-frd-reader mapdl-archive."
 _CASES = ("ensight", "openfoam")  # a file that stands for others, so it is read where it lies
 _SECONDS, _CASE_SECONDS, _BYTES_A_SECOND = 60, 1800, 1e6  # allowed for a step: far more than a sound file takes
+_END_OF_BLOCK = re.compile(rb"\n *-1\b")  # of an Ansys archive's elements
 _LAST_LINES = {"calculix": rb"9999\s*$"}
 
 
@@ -106,6 +107,8 @@ def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
     _check_end(path, kind, size)
     if kind == "ansys":
         content = _encoding.as_ascii_superset(path.read_bytes()).replace(b"\r\n", b"\n")
+        if (start := content.upper().rfind(b"\nEBLOCK")) >= 0 and not _END_OF_BLOCK.search(content, start):
+            raise EOFError
     shown = path.absolute() if kind in _CASES else _SESSION.get().alone(path, ".cdb" * (kind == "ansys"), content)
     seconds = _CASE_SECONDS if kind in _CASES else _SECONDS + size / _BYTES_A_SECOND
     request = {"kind": kind, "file": str(shown), "seconds": seconds, "points": MOST_POINTS}

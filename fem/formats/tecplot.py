@@ -1,12 +1,11 @@
 """Tecplot's text files. meshio keeps double precision but sees one zone of finite elements only; VTK reads the rest."""
 
+import math
 import re
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-
-import numpy as np
 
 from fem.formats import _scan, by_library, by_meshio
 from fem.formats.limits import MOST_POINTS, check_size
@@ -15,6 +14,8 @@ from fem.formats.raw import RawMesh
 START = rb'(?i:(#.*+\s++|(TITLE|FILETYPE|VARIABLES|DATASETAUXDATA)\b.*+\s++|".*+\s++)++ZONE\b)'
 _ZONE = re.compile(rb"(?im)^[ \t]*ZONE\b")
 _NUMBERS = re.compile(rb"(?m)^[ \t]*[-+.\d].*")
+_QUOTED = re.compile(rb'"[^"\n]*"')
+_CORNERS = {b"LINESEG": 2, b"TRIANGLE": 3, b"QUADRILATERAL": 4, b"TETRAHEDRON": 4, b"BRICK": 8}
 
 
 def is_tecplot(head: bytes) -> bool:
@@ -24,8 +25,10 @@ def is_tecplot(head: bytes) -> bool:
 def read(path: Path) -> RawMesh:
     data = _scan.load(path)
     head, *zones = _ZONE.split(data)
+    if not zones:
+        raise ValueError("it has no ZONE")
     for zone in zones:
-        _check_length(zone)
+        _check_length(zone, _variables(head))
     if len(zones) == 1:
         with suppress(ValueError):
             return by_meshio.read(path, "tecplot")
@@ -40,9 +43,30 @@ def read(path: Path) -> RawMesh:
     return replace(steps[0][1](), steps=steps)
 
 
-def _check_length(zone: bytes) -> None:
-    if re.search(rb"(?i)VARSHARELIST|CONNECTIVITYSHAREZONE|\bD\s*=\s*\(", zone[:2000]):
+def _check_length(zone: bytes, variables: int) -> None:
+    """VTK fills a zone that was cut short with zeros, or never returns from it."""
+    header = _NUMBERS.split(zone, 1)[0]
+    body, header = zone[len(header) :], _QUOTED.sub(b"", header).upper()
+    if re.search(rb"VARSHARELIST|CONNECTIVITYSHAREZONE|\bD\s*=\s*\(", header):
         raise ValueError("its zones share coordinates or cells. Write it again without sharing.")
-    sizes = re.findall(rb"(?i)\b(?:[IJKN]|NODES)\s*=\s*(\d+)", re.sub(rb'"[^"\n]*"', b"", _NUMBERS.split(zone, 1)[0]))
-    if check_size(np.prod([int(size) for size in sizes], dtype=object), MOST_POINTS, "points") > len(zone):
+    sizes = [int(size) for size in re.findall(rb"\b(?:[IJKN]|NODES)\s*=\s*(\d+)", header)]
+    points = check_size(math.prod(sizes), MOST_POINTS, "points")
+    stated = re.search(rb"\b(?:E|ELEMENTS)\s*=\s*(\d+)", header)
+    cells = int(stated[1]) if stated else math.prod(max(size - 1, 1) for size in sizes)
+    corners = next((count for name, count in _CORNERS.items() if stated and name in header), 0)
+    centred = sum(
+        int(last or first) - int(first) + 1
+        for ranges in re.findall(rb"\[([-\d,\s]+)\]\s*=\s*CELLCENTERED", header)
+        for first, last in re.findall(rb"(\d+)(?:\s*-\s*(\d+))?", ranges)
+    ) or header.count(b"CELLCENTERED")
+    values = len(body.replace(b",", b" ").split())
+    if b"*" in body:  # 3*0.5 is three values
+        values += sum(int(count) - 1 for count in re.findall(rb"(?<![\d.])(\d+)\*", body))
+    if not body or values < (variables - centred) * points + (centred + corners) * cells:
         raise EOFError
+
+
+def _variables(head: bytes) -> int:
+    """How many the file's header names."""
+    names = re.search(rb"(?is)VARIABLES\s*=(.*?)(?=\n\s*(?:#|DATASETAUX|VARAUX|TITLE|FILETYPE|TEXT\b|GEOM)|\Z)", head)
+    return len(_QUOTED.findall(names[1]) or names[1].replace(b",", b" ").split()) if names else 1
