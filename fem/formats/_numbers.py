@@ -8,7 +8,8 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)", "#div/0!"
 _SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "'": " ", "\u2019": " "})
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ]\d{3})+([.,]\d*)?)([ed][-+]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")}
-_QUANTITY = re.compile(r"[-+\u2212]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*(\[[^\]]+\]|(?:[^\W\d_]|°)[^\s_.,;]{0,11})")
+_UNIT = r"\[[^\]]+\]|(?:[^\W\d_]|°)[^\s_.,;]{0,11}|[^\W\d_]{1,4}/\([^()]+\)"  # [m], mm, W/(m K)
+_QUANTITY = re.compile(rf"[-+\u2212]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*({_UNIT})")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 

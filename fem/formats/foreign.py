@@ -21,6 +21,7 @@ _KNOWN = (
     ("an MFEM mesh", ".mesh", rb"MFEM", "Save it with PrintVTU"),
     ("a GiD mesh", ".msh", rb"(?i:(#.*+\s++)*+MESH\s)", "Export it from GiD as VTK or Nastran"),
     ("a Gambit neutral file", ".neu", b"", _PARAVIEW),
+    ("ParaView's list of a series", ".series", b"", "Give a pattern in quotes for the files that it lists"),
     ("an ADIOS2 file", ".bp", b"", "Write it with XDMFFile or VTKFile instead"),
     ("a workbook of an older kind", ".xls", rb"\xd0\xcf\x11\xe0|PK\x03\x04|<", "Save it as .xlsx or .csv"),
     ("an OpenDocument workbook", ".ods", b"", "Save it as .xlsx or .csv"),

@@ -91,12 +91,20 @@ def choose_columns(
     for part in [wanted] if wanted in names or wanted in fields else [part.strip() for part in wanted.split(",")]:
         exact = [[i] for i, name in enumerate(names) if part in (name, without_unit(name))]
         found = exact or list(fields.get(part if part in fields else _alike(part, fields), {}).values())
-        parts.append(found or [[i] for i, name in enumerate(names) if fnmatchcase(name, part)])
+        found = found or [[i] for i, name in enumerate(names) if fnmatchcase(name, part)]
+        parts.append(found or _vector(part, names))
         if not parts[-1]:
             raise Absent(ask_to_choose("fields", list(fields), part, path))
     if len({len(samples) for samples in parts}) > 1:
         raise ValueError(f"the components {wanted!r} differ in their number of samples. Export them together.")
     return wanted, [[i for part in sample for i in part] for sample in zip(*parts, strict=True)]
+
+
+def _vector(wanted: str, names: Sequence[str]) -> list[list[int]]:
+    """The one sample whose components are called as OpenFOAM's `U_x`, `U_y` or Ansys's `UX`, `UY` are."""
+    pattern = re.compile(rf"{re.escape(wanted)}[_.]?([xyzXYZ])")
+    found = sorted((m[1].lower(), i) for i, name in enumerate(names) if (m := pattern.fullmatch(without_unit(name))))
+    return [[i for _, i in found]] if "".join(axis for axis, _ in found) in ("xy", "xyz") else []
 
 
 def _alike(wanted: str, names: Iterable[str]) -> str:

@@ -15,14 +15,18 @@ from fem.formats._numbers import is_number
 from fem.formats.limits import check_room
 from fem.formats.names import without_unit
 
-_ID = r"([ _.-]?(id|ids|no|nr|num|number|label|name|index|tag|#))?\.?"
+_ID = r"([ _.-]{0,2}(id|ids|no|nr|num|number|label|name|index|tag|#))?\.?"
 INDEX = re.compile(r"|unnamed: \d+|index|idx|id|no\.?|nr\.?|#|row")
 _RUN = r"sample|run|case|snapshot|sim|simulation|design|file|job|trial|experiment|scenario|variant|reali[sz]ation"
 SAMPLE = re.compile(
-    rf"({_RUN}|(design|sample|doe)[ _.-]?(point|pt)|(load|test)[ _.-]?case|folder|directory){_ID}|name|label"
+    rf"({_RUN}|(design|sample|doe)[ _.-]?(point|pt)|(load|test|sim|simulation)[ _.-]?(case|run)|folder|directory){_ID}"
+    r"|(run|std|standard)[ _]?order|(s|sl|sr|serial|lfd)[ _.]*(no|nr|number)\.?|name|label"
 )
 # These may also be parameters: a pressure drop, an exponent.
-PERHAPS_SAMPLE = re.compile(rf"(dp|exp|test|doe|study|config|configuration|model|iter|iteration|number|num){_ID}|id")
+PERHAPS_SAMPLE = re.compile(
+    r"(dp|exp|test|doe|study|config|configuration|model|iter|iteration|number|num|eval|evaluation|task|seq|sequence"
+    rf"|analysis|variation|point|lauf|versuch|fall|essai|cas|caso){_ID}|id"
+)
 NODE = re.compile(rf"(node|vertex|point|grid|dof|element|elem|cell){_ID}|nid|eid")
 AXIS = re.compile(
     r"(?:coord(?:inate)?s?[ _]?)?([xyzr])(?:[ _-]?(?:coord(?:inate)?|location|position))?|(?:points|coords?)[:_](\d)"
@@ -185,7 +189,7 @@ def _header(above: Sequence[Row], words: Callable[[Any], list[list[str]]], width
     needed = max(j for cells in seen for j, cell in enumerate(cells) if cell.strip()) + 1
     for line, row in above:
         for cells in words(row):
-            names = [re.sub(r"\s*\n\s*", " ", cell.strip()) for cell in cells]
+            names = [re.sub(r"\s*\n\s*|\xa0", " ", cell.strip()) for cell in cells]
             if all(_UNIT.fullmatch(name) for name in names) or names[0].casefold() in ("unit", "units"):
                 break  # units
             if len(names) == width - 1 > 0 and len({other[0] for other in seen}) == len(seen) > 1:

@@ -91,8 +91,9 @@ def _delimiter(rows: Sequence[table.Row]) -> str:
         return sum(numeric) / len(cells) + {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0}[delimiter]
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    if scores[" "] == 1:  # all numbers, so any commas are decimal
-        scores[","] = 0
+    if scores[" "] == 1:  # all numbers, so commas are decimal, unless each comes before a space as in `1, 2.5`
+        spaced = scores[","] and all(", " in line and not re.search(r",\S", line) for line in lines)
+        scores[" " if spaced else ","] = 0
     if scores["\t"] and scores[","] and all("\t" in line.strip() and ",\t" not in line for line in lines):
         del scores[","]
     best = max(scores, key=scores.__getitem__)

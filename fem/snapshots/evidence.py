@@ -1,5 +1,6 @@
 """Finding each sample's row in a table of parameters, by the values in the samples' names or by their times."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
@@ -144,3 +145,9 @@ def check_sorted(lead: Field) -> None:
                 f"The {lead.role} can be paired in two ways: sorted by name, as {listed(names, 3)}, or by the values "
                 f"in the names, as {listed(rising, 3)}. Give a table that holds those values. Or: {REMEDY}"
             )
+    numbers = [len(re.findall(r"\d+", name)) for name in names]
+    if min(numbers) and len(set(numbers)) > 1 and not any(naming.spellings(names)):
+        lead.doubts.append(
+            f"The numbers in the names of the {lead.role} follow no one pattern, so the samples are paired by "
+            f"position, sorted as {listed(names, 4)}. Check that order. Or: {REMEDY}"
+        )

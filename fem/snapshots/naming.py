@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Names spell a decimal point as `.`, `p`, `_` or `,`, and a minus as `-`, `m`, `n` or `neg`. Each way is tried.
+# Names spell a decimal point as `.`, `p`, `dot` and so on, and a minus as `-`, `m`, `n` or `neg`. Each way is tried.
 _NUMBERS = [
-    re.compile(rf"(-|minus|neg|m|n)?(\d+(?:[{marks}]\d+)?)(?:e([-+m]?\d{{1,3}})(?!\d))?", re.IGNORECASE)
-    for marks in (".", ".p", "._", ".,")
+    re.compile(rf"(-|minus|neg|m|n)?(\d+(?:(?:\.|{mark})\d+)?)(?:e([-+m]?\d{{1,3}})(?!\d))?", re.IGNORECASE)
+    for mark in (r"\.", "p", "_", ",", "point|pt|dot|d")
 ]
 _ROUNDING = 2e-6  # relative: a table of parameters may hold single precision
 
@@ -70,7 +70,7 @@ def spellings(names: Sequence[str]) -> Iterator[list[Slot]]:
 
 
 def _slots(position: int, matches: Sequence[re.Match[str]]) -> Iterator[Slot]:
-    digits = [re.sub(r"\D", ".", match[2]) for match in matches]
+    digits = [re.sub(r"\D+", ".", match[2]) for match in matches]
     powers = np.array([int((match[3] or "0").lower().replace("m", "-")) for match in matches]).clip(-300, 300)
     sizes = np.array([float(f"{text}e{power}") for text, power in zip(digits, powers, strict=True)])
     # Trailing zeros are often left out, so the longest number shows how many digits were kept.
@@ -79,6 +79,10 @@ def _slots(position: int, matches: Sequence[re.Match[str]]) -> Iterator[Slot]:
     fixed, floating = 10.0 ** (powers - decimals.max()), 10.0 ** (1 - figures) * sizes
     margins = 0.5 * np.minimum(10.0 ** (powers - decimals), np.maximum(fixed, floating))
     signs, first = np.array([-1 if match[1] else 1 for match in matches]), matches[0]
+    doubled = np.array([match.string.endswith("--", 0, match.start(2)) for match in matches])
+    if (signs < 0).all() and 0 < doubled.sum() < len(doubled):  # T--5 beside T-5
+        yield Slot(position, first.string[: first.start()], np.where(doubled, -sizes, sizes), margins)
+        return
     if (signs < 0).all() and not re.search(r"[-_= ]-$", first.string[: first.start(2)]):
         yield Slot(position, first.string[: first.start(2)], sizes, margins)
         if not re.search(r"(?i)(-|(?<![a-z])(m|n|neg|minus))$", first.string[: first.start(2)]):

@@ -10,6 +10,7 @@ from fem.snapshots import evidence, naming, noise
 from fem.snapshots.fields import Field
 
 _FEWEST_COUNTED = 5  # a shorter column may count by chance
+_MEAN_STEP = 1.25  # of run numbers, which lack those of a few failed runs
 
 Readings = Sequence[Field | ValueError]
 
@@ -170,8 +171,10 @@ def _check_counters(field: Field) -> None:
     """A parameter that goes 1, 2, 3, ... may be a run number under a name that is not known."""
     if field.space is None and field.stored.columns and len(field.rows) >= _FEWEST_COUNTED and field.rows.shape[1] > 1:
         for j, (name, column) in enumerate(zip(field.stored.columns, field.rows.T, strict=False)):
-            bare = name == without_unit(name) and j not in field.vouched
-            if bare and column[0] in (0, 1) and (np.diff(column) == 1).all():
+            symbol = j in field.vouched and len(name) <= 2  # as `k` is, beside `k_1.vtu`
+            steps = np.diff(column)
+            rises = column[0] in (0, 1) and (steps >= 1).all() and (steps == steps.round()).all()
+            if name == without_unit(name) and not symbol and rises and steps.mean() < _MEAN_STEP:
                 field.doubts.append(
                     f"Column {name!r} of the {field.role} counts the samples, and is used as a parameter. "
                     "If it numbers the runs, call it `run`."

@@ -189,8 +189,11 @@ def _id_column(table: Table, mesh: Mesh | None, is_field: bool) -> tuple[int | N
         j, on_cells = min(named, key=lambda each: each[1])
         return j, None if key(table.names[j]).startswith(("dof", "point")) else on_cells
     name, column = key(table.names[0]), table.values[:, 0]
-    indexed = is_field and (INDEX.fullmatch(name) or name == "label") and not (column[0] == 0 and _counts(column))
-    return (_counter(table, mesh) if indexed else None), None
+    # Under any other name, a column that holds just the mesh's numbers is known by them.
+    other = any(pattern.fullmatch(name) for pattern in (SAMPLE, PERHAPS_SAMPLE, AXIS, _STEP)) or _counts(column)
+    known = INDEX.fullmatch(name) or name == "label" or not (other or _has_unit(table.names[0]))
+    indexed = is_field and known and not (column[0] == 0 and _counts(column))
+    return (_counter(table, mesh) if indexed else None), True if name.startswith(("elem", "cell")) else None
 
 
 def _whole(table: Table, j: int, optional: bool) -> np.ndarray | None:

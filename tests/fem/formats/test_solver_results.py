@@ -1,4 +1,4 @@
-"""Solvers' own formats, written here from their specifications. Each holds a block of 3 by 1 by 2, and `truth` on it."""
+"""Solvers' own formats, written from their specifications. Each holds a block of 3 by 1 by 2, and `truth` on it."""
 
 import contextvars
 from itertools import product

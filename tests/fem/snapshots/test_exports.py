@@ -60,6 +60,7 @@ EXPORTS = {
         "nodenumber     x-coordinate     y-coordinate    T",
         *rows(*a, "{i:9} {x:.9E} {y:.9E} {u:.9E}"),
     ],
+    ".txt": lambda *a: ["Node\xa0Label, T", *rows(*a, "{i}, {u}")],
     ".raw": lambda *a: ["# T  POINT_DATA 108", "# x y z  T", *rows(*a, "{x} {y} 0 {u}")],
     ".csv": lambda *a: ['"x', '[m]";"y', '[m]";"T', '[K]"', *rows(*a, "{x};{y};{u}")],
 }
@@ -72,6 +73,12 @@ def test_text_exports(case, suffix, end, encoding):
     for k, u in enumerate(case.u):
         Path(f"runs/run-{k}{suffix}").write_bytes(end.join(EXPORTS[suffix](case.mesh.points, u)).encode(encoding))
     assert_allclose(read(case.mesh, case.mu, "runs/run-*:T").outputs, case.u, rtol=1e-5)
+
+
+@pytest.mark.parametrize("names", ["U_y U_x", "UY UX"])
+def test_a_vector_by_the_stem_of_its_columns(case, names):
+    np.savetxt("U.raw", np.hstack([case.mesh.points, case.vector[0, :, ::-1]]), header=f"x y {names}")
+    assert_allclose(read(case.mesh, [1], "U.raw:U").outputs[0], case.vector[0].ravel())
 
 
 def test_a_listing_that_lacks_a_row_or_holds_two_steps_is_refused(case):

@@ -55,6 +55,13 @@ def test_numbers_in_any_order_with_any_gaps(case, seed, span, header):
     assert_allclose(data.outputs, case.at(data.output_space.nodes))
 
 
+@pytest.mark.parametrize("name", ["Knoten", "Nodes", "GlobalNodeId", "Elements"])
+def test_numbers_under_an_unknown_name(case, name):
+    nodes, elements = deck(case)
+    ids, truth = (elements, case.at(case.centres)) if name == "Elements" else (nodes, case.u)
+    assert_allclose(read("m.inp", case.mu, runs([f"{name},T"], ids, truth) + ":T").outputs, truth)
+
+
 def test_numbers_as_the_names_of_columns(case):
     nodes, _ = deck(case)
     np.savetxt("u.csv", case.u[:, case.order], delimiter=",", header=",".join(f"N{n}" for n in nodes[case.order]))

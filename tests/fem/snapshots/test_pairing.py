@@ -43,12 +43,14 @@ SPELLINGS = [
     lambda x: f"case_{x:.3f}".replace(".", "_"),
     lambda x: f"NU-{x:.3f}".replace(".", ","),
     lambda x: f"nu_{1000 * x:.0f}mm",
+    lambda x: f"nu{x:g}".replace(".", "dot"),
+    lambda x: f"case-{x:g}",
 ]
 
 
 @given(
     values=st.lists(st.integers(-400, 400), min_size=4, max_size=8, unique=True),
-    spell=st.sampled_from([0, 1, 2, 3, 5]),
+    spell=st.sampled_from([0, 1, 2, 3, 5, 6, 7]),
     seed=st.integers(0, 99),
 )
 def test_values_in_names_however_spelled(values, spell, seed):
@@ -114,9 +116,10 @@ def test_values_in_names_outrank_a_run_column_with_the_same_numbers():
 
 
 ROWS = [(0.5, 1.25), (2.5, 4.5), (1.5, 9.5), (7.5, 2.5), (3.5, 0.5)]
+RUNS = ["Design Point", "DP", "JOB", "Trial #", "experiment no.", "Run_ID", "Test", "ID", "Exp. No", "eval_id", "S.No"]
 
 
-@pytest.mark.parametrize("name", ["Design Point", "DP", "JOB", "Trial #", "experiment no.", "Run_ID", "Test", "ID"])
+@pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("numbers", [range(5), [3, 4, 8, 11, 12]])
 def test_run_columns_in_any_place(name, numbers):
     cells = [(k, n, q) for n, (k, q) in zip(numbers, ROWS, strict=True)]
@@ -124,6 +127,20 @@ def test_run_columns_in_any_place(name, numbers):
     check(data, ROWS)
     stored = pipeline.read_fields(MESH, ["p.csv"], "*.npy")[0].stored
     assert stored.left_out == (f"{name!r} (labels of the samples)",)
+
+
+def test_run_numbers_under_an_unknown_name_warn():
+    numbers = [1, 2, 3, 4, 5, 7]
+    with pytest.warns(UserWarning, match="'ajo'.* counts the samples"):
+        read([f"ajo{n}" for n in numbers], rows := [(n, n % 3 + 0.5) for n in numbers], "ajo,q")
+    for file in Path().glob("*.npy"):
+        file.unlink()
+    check(read([f"k{n}" for n in numbers], rows, "k,q"), rows)
+
+
+def test_names_in_an_unknown_spelling_warn():
+    with pytest.warns(UserWarning, match="follow no one pattern"):
+        read(["k0o5", "k2", "k0o25"], [(0.5,), (2,), (0.25,)], "k")
 
 
 def test_the_table_of_ansys_workbench():
@@ -147,6 +164,7 @@ def test_runs_that_are_numbered_otherwise_and_shuffled_stop():
         ("width", "{} mm", 1, "width [mm]"),
         ("width", "{}[mm]", 1, "width [mm]"),
         ("T", "{}°C", 1, "T [°C]"),
+        ("k", "{} W/(m K)", 1, "k [W/(m K)]"),
     ],
 )
 def test_a_first_column_that_is_a_parameter_stays(header, cell, factor, name):
