@@ -3,7 +3,7 @@
 import codecs
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -44,12 +44,13 @@ def as_ascii_superset(data: bytes) -> bytes:
 
 
 @contextmanager
-def as_utf8(path: Path) -> Iterator[Path]:
-    """`path` if it is binary or plain UTF-8 with line feeds, or else a temporary copy that is."""
+def as_utf8(path: Path, tidy: Callable[[str], str] | None = None) -> Iterator[Path]:
+    """`path` if it is binary or plain UTF-8 with line feeds, or else a temporary copy that is. `tidy` edits text."""
     data = path.read_bytes()
     text = decode(data)
     if text is not None:
         text = text.replace("\r\n" if "\n" in text else "\r", "\n")
+        text = tidy(text) if tidy else text
     plain = None if text is None or (encoded := text.encode()) == data else encoded
     del data, text
     if plain is None:

@@ -57,7 +57,7 @@ def read(path: Path, wanted: str | None, one_sample: bool) -> Stored | TableFile
     if suffix in _EXCEL:
         table, name, columns = excel.read(path, wanted)
         return TableFile(table, path, name, columns)
-    if suffix not in _TEXT and b"\0" in mesh_files.head(path):
+    if suffix == ".gz" or (suffix not in _TEXT and b"\0" in mesh_files.head(path)):
         raise ValueError(f"Cannot read {path}: its suffix names no format of snapshots. Use {', '.join(SUFFIXES)}.")
     return TableFile(text.read(path), path, path.stem, wanted)
 

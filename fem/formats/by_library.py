@@ -19,13 +19,14 @@ from typing import Any
 import numpy as np
 
 from fem._cells import dimension
-from fem.formats import _encoding, _vtk_cells, by_meshio, hdf5, polytopes
+from fem.formats import _scan, _vtk_cells, by_meshio, hdf5, polytopes
 from fem.formats.limits import MOST_FILE_BYTES, MOST_POINTS, check_room, check_size, total_memory
 from fem.formats.raw import Fields, RawMesh, joined
 
 _INSTALL = "this format needs the extra `solvers`. Run: pip install vtk pyvista-frd-reader mapdl-archive."
 _CASES = ("ensight", "openfoam")  # a file that stands for others, so it is read where it lies
 _SECONDS, _CASE_SECONDS, _BYTES_A_SECOND = 60, 1800, 1e6  # allowed for a step: far more than a sound file takes
+_FORMAT_LINE = re.compile(rb"\n\(\d.*")  # Fortran's, which the reader of Ansys archives knows in lower case only
 _END_OF_BLOCK = re.compile(rb"\n *-1\b")  # of an Ansys archive's elements
 _LAST_LINES = {"calculix": rb"9999\s*$"}
 
@@ -103,10 +104,12 @@ def reader(kind: str) -> Callable[[Path], RawMesh]:
 def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
     """The first step, with the others to be read during the `session`. `content` stands in for the file's own."""
     size = check_size(path.stat().st_size, MOST_FILE_BYTES, "bytes")
+    if content is None and kind != "ansys" and path.suffix.lower() == ".gz":
+        raise ValueError("this format is not read while it is gzipped. Unpack it.")
     hdf5.check_closed(path)
     _check_end(path, kind, size)
     if kind == "ansys":
-        content = _encoding.as_ascii_superset(path.read_bytes()).replace(b"\r\n", b"\n")
+        content = _FORMAT_LINE.sub(lambda line: line[0].lower(), _scan.load(path).replace(b"\r\n", b"\n"))
         if (start := content.upper().rfind(b"\nEBLOCK")) >= 0 and not _END_OF_BLOCK.search(content, start):
             raise EOFError
     shown = path.absolute() if kind in _CASES else _SESSION.get().alone(path, ".cdb" * (kind == "ansys"), content)

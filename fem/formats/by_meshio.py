@@ -5,7 +5,7 @@ import io
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,12 @@ from fem.formats.raw import RawMesh, at_step
 _LOCK = threading.RLock()  # redirections of the standard streams must nest
 # These readers wait for ever for a line that a cut-off file lacks; the value is whether they take text.
 _ENDLESS = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
+# These readers stop at an empty line, and that of STL at capitals too.
+_BLANK_LINE = re.compile(r"(?m)^[ \t]*(\n|\Z)")
+_TIDY: dict[str, Callable[[str], str]] = {
+    "stl": lambda text: _BLANK_LINE.sub("", text).lower(),
+    "su2": partial(_BLANK_LINE.sub, ""),
+}
 # Where a header states the numbers of points and of cells.
 _CLAIMS = {
     "off": (rb"OFF\s+(?:#.*+\s++)*+(\d+)", rb"OFF\s+(?:#.*+\s++)*+\d+\s+(\d+)"),
@@ -35,7 +41,7 @@ def read(path: Path, name: str) -> RawMesh:
     check_size(path.stat().st_size, MOST_FILE_BYTES, "bytes")
     if name in ("med", "cgns"):
         hdf5.check_closed(path)
-    with _encoding.as_utf8(path) as plain:
+    with _encoding.as_utf8(path, _TIDY.get(name)) as plain:
         _check_claims(plain, name)
         try:
             with quiet() as messages:

@@ -1,12 +1,13 @@
 """Choosing a mesh file's reader or writer, and giving its faults one clear message."""
 
+import gzip
 import lzma
 import re
 import shutil
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -74,6 +75,7 @@ _SHARED = {
     ".xml": ["VTK XML", "XDMF"],
     ".txt": list(_FORMATS),
 }
+_HEAD = 1 << 16  # bytes
 _DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, SyntaxError, OSError, zlib.error, lzma.LZMAError)
 
 
@@ -137,8 +139,12 @@ def existing(name: PathLike) -> Path:
 
 def head(path: Path) -> bytes:
     """The start of a file, from which its format can be told."""
+    with suppress(OSError, EOFError, zlib.error):  # its reader names the fault of a damaged archive
+        if path.suffix.lower() == ".gz":
+            with gzip.open(path) as packed:
+                return _encoding.as_ascii_superset(packed.read(_HEAD)).lstrip()
     with open(path, "rb") as file:
-        return _encoding.as_ascii_superset(file.read(1 << 16)).lstrip()
+        return _encoding.as_ascii_superset(file.read(_HEAD)).lstrip()
 
 
 def tidied(raw: RawMesh) -> RawMesh:
@@ -155,6 +161,8 @@ def parsed(path: Path) -> Iterator[RawMesh]:
         raise ValueError(
             f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
             ".inp, .bdf, .cdb, .exo, .cgns, .xml, .mphtxt, .mat or .npz."
+            + " Or unpack it."
+            * (path.suffix.lower() == ".gz")
         )
     if not start and name != "OpenFOAM":
         raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")

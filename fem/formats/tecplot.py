@@ -8,13 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from fem.formats import _scan, by_library, by_meshio
-from fem.formats.limits import MOST_POINTS, check_size
+from fem.formats.limits import MOST_POINTS, check_room, check_size
 from fem.formats.raw import RawMesh
 
 START = rb'(?i:(#.*+\s++|(TITLE|FILETYPE|VARIABLES|DATASETAUXDATA)\b.*+\s++|".*+\s++)++ZONE\b)'
 _ZONE = re.compile(rb"(?im)^[ \t]*ZONE\b")
 _NUMBERS = re.compile(rb"(?m)^[ \t]*[-+.\d].*")
 _QUOTED = re.compile(rb'"[^"\n]*"')
+_REPEATED = re.compile(rb'"[^"\n]*"|#.*|(?<![^\s,])(\d+)\*([-+.\dEe]+)')
 _CORNERS = {b"LINESEG": 2, b"TRIANGLE": 3, b"QUADRILATERAL": 4, b"TETRAHEDRON": 4, b"BRICK": 8}
 
 
@@ -23,13 +24,13 @@ def is_tecplot(head: bytes) -> bool:
 
 
 def read(path: Path) -> RawMesh:
-    data = _scan.load(path)
+    data = _written_out(_scan.load(path))
     head, *zones = _ZONE.split(data)
     if not zones:
         raise ValueError("it has no ZONE")
     for zone in zones:
         _check_length(zone, _variables(head))
-    if len(zones) == 1:
+    if len(zones) == 1 and path.suffix.lower() != ".gz":
         with suppress(ValueError):
             return by_meshio.read(path, "tecplot")
     times = [re.search(rb"(?i)SOLUTIONTIME\s*=\s*([-+.\de]+)", zone) for zone in zones]
@@ -41,6 +42,14 @@ def read(path: Path) -> RawMesh:
         own = [zone for zone, time in zip(zones, times, strict=True) if not time or float(time[1]) == instant]
         steps.append((instant, partial(by_library.read, path, "tecplot", b"ZONE".join([head, *own]))))
     return replace(steps[0][1](), steps=steps)
+
+
+def _written_out(data: bytes) -> bytes:
+    """`3*0.5` is three values, which neither library knows."""
+    if b"*" not in data:
+        return data
+    check_room([sum(int(count or 0) * (len(value) + 1) for count, value in _REPEATED.findall(data))], 10)
+    return _REPEATED.sub(lambda match: (match[2] + b" ") * int(match[1]) if match[1] else match[0], data)
 
 
 def _check_length(zone: bytes, variables: int) -> None:
@@ -60,8 +69,6 @@ def _check_length(zone: bytes, variables: int) -> None:
         for first, last in re.findall(rb"(\d+)(?:\s*-\s*(\d+))?", ranges)
     ) or header.count(b"CELLCENTERED")
     values = len(body.replace(b",", b" ").split())
-    if b"*" in body:  # 3*0.5 is three values
-        values += sum(int(count) - 1 for count in re.findall(rb"(?<![\d.])(\d+)\*", body))
     if not body or values < (variables - centred) * points + (centred + corners) * cells:
         raise EOFError
 

@@ -290,3 +290,63 @@ def test_xdmf_of_structured_blocks(read):
     second = grid.format("Rect", "VXVYVZ", item([4, 5, 7, 8]) + item([0, 2, 4]) + item([0, 5]))
     mesh = read("a.xmf", xdmf(f'<Grid GridType="Collection">{first}{second}</Grid>'), merge=True)
     assert (len(mesh.points), mesh.measure) == (42, pytest.approx(7 * 4 * 5))
+
+
+def test_a_local_system_of_abaqus_ends_with_its_part(read):
+    part = "*Node\n1,0,0\n2,1,0\n3,0,1\n*Element,type=CPS3\n1,1,2,3\n*End Part\n"
+    placed = "".join(f"*Instance,name={name}-1,part={name}\n*End Instance\n" for name in "AB")
+    deck = f"*Part,name=A\n*System\n5,0,0\n{part}*Part,name=B\n{part}*Assembly\n{placed}*End Assembly\n"
+    assert read("a.inp", deck).points.tolist() == [[5, 0], [6, 0], [5, 1], [0, 0], [1, 0], [0, 1]]
+
+
+def test_nastran_replication(read):
+    grids = [f"GRID,{n},,0.,{y},0.\n=,*1,=,*(0.5),==\n=3\n" for n, y in ((1, "0."), (11, "2."))]
+    mesh = read("a.bdf", f"BEGIN BULK\n{''.join(grids)}CQUAD4,7,1,1,2,12,11\n=,*2,=,*1,*1,*1,*1\n=(2)\nENDDATA\n")
+    assert mesh.points.tolist() == [[x / 2, y] for y in (0, 2) for x in range(5)]
+    assert (mesh.cell_measures.tolist(), mesh.source_ids.cells.tolist()) == (pytest.approx([1] * 4), [7, 9, 11, 13])
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\n \n"])
+def test_su2_with_any_line_ends(read, end):
+    text = "NDIME= 2\nNELEM= 2\n5 0 1 2 0\n5 0 2 3 1\nNPOIN= 4\n0 0 0\n3 0 1\n3 2 2\n0 2 3\nNMARK= 0\n"
+    assert read("a.su2", text.replace("\n", end)).points.tolist() == [[0, 0], [3, 0], [3, 2], [0, 2]]
+
+
+@pytest.mark.parametrize("saved", [str, str.upper, lambda text: text.replace("\n", "\r\n\r\n")])
+def test_flat_facets_of_an_stl_are_dropped(read, saved):
+    corners = [*np.pad(GRID.points, ((0, 0), (0, 1)))[GRID.cells] @ [[3, 0, 4], [0, 1, 0], [0, 0, 1]]]
+    corners.append(np.outer([0, 0.5, 1], [0, 1, 0]))
+    loops = ("".join(f"vertex {lines([corner])}" for corner in facet) for facet in corners)
+    facets = "".join(f"facet normal 0 0 1\nouter loop\n{loop}endloop\nendfacet\n" for loop in loops)
+    mesh = read("a.stl", saved(f"solid ramp\n{facets}endsolid ramp\n"))
+    assert (len(mesh.cells), mesh.measure) == (len(GRID.cells), pytest.approx(5))
+
+
+def test_a_solid_of_freefem(read):
+    mesh = read("a.msh", "4 1 1\n0 0 0 1\n1 0 0 1\n0 2 0 1\n0 0 3 0\n1 2 3 4 0\n1 2 3 7\n")
+    assert (mesh.dim, mesh.measure, list(mesh.boundaries)) == (3, pytest.approx(1), ["7"])
+
+
+def test_parametric_nodes_of_gmsh(read):
+    nodes = "$ParametricNodes\n3\n1 0 0 0 0 1\n2 2 0 0 1 1 0.5\n3 0 3 0 2 1 0.25 0.75\n$EndParametricNodes\n"
+    mesh = read("a.msh", f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}$Elements\n1\n1 2 2 1 1 1 2 3\n$EndElements\n")
+    assert mesh.points.tolist() == [[0, 0], [2, 0], [0, 3]]
+
+
+@pytest.mark.parametrize("short", [False, True])
+def test_xdmf_steps_that_are_slabs_of_one_array(tmp_path, short):
+    u, n = np.outer([1, 2, 5], 1 + GRID.points @ [1, 2]), len(GRID.points)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(x=GRID.points, c=GRID.cells, u=u)
+    item = '<DataItem Format="HDF" Dimensions="{}">a.h5:/{}</DataItem>'.format
+    mesh = f'<Geometry GeometryType="XY">{item(f"{n} 2", "x")}</Geometry>'
+    mesh += f'<Topology TopologyType="Triangle">{item(f"{len(GRID.cells)} 3", "c")}</Topology>'
+    steps = ""
+    for k in range(3):
+        ranges = f'<DataItem Dimensions="3 2">{k} 0 1 1 1 {n}</DataItem>'
+        slab = f'<DataItem ItemType="HyperSlab" Dimensions="{n}">{ranges}{item(f"3 {n}", "u")}</DataItem>'
+        slab = item(n, f"u|{k} 0:1 1:1 {n}:3 {n}") if short else slab  # as OpenGeoSys writes it
+        steps += f'<Grid><Time Value="{k}"/>{mesh}<Attribute Name="u" Center="Node">{slab}</Attribute></Grid>'
+    series = f'<Grid GridType="Collection" CollectionType="Temporal">{steps}</Grid>'
+    (tmp_path / "a.xdmf").write_text(f"<Xdmf><Domain>{series}</Domain></Xdmf>")
+    np.testing.assert_allclose(fem.Dataset.read(None, [1, 2, 5], tmp_path / "a.xdmf").outputs, u)

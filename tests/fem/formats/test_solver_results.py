@@ -1,6 +1,7 @@
 """Solvers' own formats, written from their specifications. Each holds a block of 3 by 1 by 2, and `truth` on it."""
 
 import contextvars
+import gzip
 from itertools import product
 from pathlib import Path
 
@@ -316,6 +317,22 @@ def test_a_file_that_is_cut_short_is_refused(worker, capfd, write):
         with pytest.raises(ValueError, match=r"Cannot read a\."):
             pipeline.read_fields(fem.Mesh.read(path), [], f"{path}:T") if write is tecplot else fem.Mesh.read(path)
     assert tuple(capfd.readouterr()) == ("", "")
+
+
+@pytest.mark.parametrize("write", [fluent, tecplot, ansys])
+def test_gzipped_files_are_known_by_their_content(worker, write):
+    path = Path(write())
+    Path(f"{path}.gz").write_bytes(gzip.compress(path.read_bytes().upper()))
+    assert fem.Mesh.read(f"{path}.gz").measure == pytest.approx(6)
+
+
+def test_tecplot_with_repeated_values_at_the_centres(worker):
+    zone = 'ZONE T="2*3", I=3, J=2, DATAPACKING=BLOCK, VARLOCATION=([3-4]=CELLCENTERED)'
+    lines = ['VARIABLES = "X" "Y" "P" "T"', zone, "0 1 3 0 1 3", "3*0 3*2", "2*5", "7 8"]
+    data = fem.Dataset.read(None, [1], text("a.dat", *lines) + ":T")
+    assert (data.outputs.tolist(), data.output_space.mesh.cell_measures) == ([[7, 8]], pytest.approx([2, 4]))
+    with pytest.raises(ValueError, match="cut short"):
+        fem.Mesh.read(text("a.dat", *lines[:-1], "7"))
 
 
 def test_links_to_other_files_are_not_followed():

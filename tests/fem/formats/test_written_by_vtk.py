@@ -7,7 +7,7 @@ from vtkmodules import vtkFiltersCore as filters
 from vtkmodules import vtkFiltersSources as sources
 from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
-from vtkmodules.vtkCommonCore import vtkPoints, vtkStringArray
+from vtkmodules.vtkCommonCore import vtkIdList, vtkPoints, vtkStringArray
 
 import fem
 from fem.formats.mesh_files import read_meshio
@@ -195,3 +195,44 @@ def test_listed_pieces_are_joined(tmp_path, listing):
 def test_cells_that_cannot_be_read_are_not_skipped(tmp_path):
     with pytest.raises(ValueError, match="Tetrahedralize"):
         fem.Mesh.read(write(WRITERS[".vtu"](), cells_of(model.VTK_HEXAGONAL_PRISM), tmp_path / "a.vtu"))
+
+
+def saved(writer, data, path):
+    writer.SetInputData(data)
+    writer.SetFileName(str(path))
+    writer.Write()
+    return path
+
+
+def test_hidden_cells_are_left_out(tmp_path):
+    data = image((4, 3, 1))
+    data.BlankCell(1)
+    mesh = fem.Mesh.read(saved(vtkIOXML.vtkXMLImageDataWriter(), data, tmp_path / "a.vti"))
+    assert mesh.measure == pytest.approx(5 * 0.5)
+    assert [1.75, 2.5] not in mesh.points[mesh.cells].mean(axis=1).tolist()
+
+
+@pytest.mark.parametrize(
+    ("writer", "name"),
+    [(vtkIOXML.vtkXMLUnstructuredGridWriter, "a.vtu"), (vtkIOLegacy.vtkUnstructuredGridWriter, "a.vtk")],
+)
+def test_polyhedra_keep_their_volumes_and_values(tmp_path, writer, name):
+    """Prisms of heights 1 and 2 over a pentagon of area 5."""
+    data, points = model.vtkUnstructuredGrid(), vtkPoints()
+    for z in (0, 1, 3):
+        for x, y in ((0, 0), (2, 0), (2, 2), (1, 3), (0, 2)):
+            points.InsertNextPoint(x, y, z)
+    data.SetPoints(points)
+    faces = [[4, 3, 2, 1, 0], [5, 6, 7, 8, 9], *([i, (i + 1) % 5, (i + 1) % 5 + 5, i + 5] for i in range(5))]
+    for first in (0, 5):
+        stream = vtkIdList()
+        for number in (len(faces), *(n for face in faces for n in (len(face), *(first + i for i in face)))):
+            stream.InsertNextId(number)
+        data.InsertNextCell(model.VTK_POLYHEDRON, stream)
+    values = numpy_to_vtk(np.array([7.0, 100]), deep=True)
+    values.SetName("p")
+    data.GetCellData().AddArray(values)
+    found = fem.Dataset.read(None, [1], saved(writer(), data, tmp_path / name))
+    mesh = found.output_space.mesh
+    assert (mesh.measure, found.outputs[0] @ mesh.cell_measures) == pytest.approx((15, 7 * 5 + 100 * 10))
+    assert fem.FESpace(mesh).boundary_mass_matrix().sum() == pytest.approx(2 * 5 + 3 * (6 + 2 * 2**0.5))

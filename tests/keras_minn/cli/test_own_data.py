@@ -89,6 +89,18 @@ def test_inspect_shows_what_train_would_read(capfd):
     assert main(["inspect", *arguments[:-2], "--allow-noise"]) == main(["inspect", "mesh.vtu"]) == 0
 
 
+def test_inspect_shows_the_first_pairs_and_the_columns_left_out(capfd):
+    mesh = fem.Mesh.grid(5, 5)
+    mesh.write("grid.vtu")
+    for job in range(1, 13):
+        np.save(f"Job-{job}.npy", job * mesh.points[:, 0])
+    Path("jobs.csv").write_text("Job,k,notes\n" + "".join(f"{job},{job / 4},fine\n" for job in range(12, 0, -1)))
+    assert main(["inspect", "--mesh", "grid.vtu", "--inputs", "jobs.csv", "--outputs", "Job-*.npy"]) == 0
+    shown = capfd.readouterr().out
+    for words in ("2: k=0.5  ->  Job-2.npy", "'Job' (labels of the samples), 'notes' (remarks)"):
+        assert words in shown
+
+
 def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
     found = []
 
