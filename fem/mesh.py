@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from fem import _cleaning, _source, _topology
 from fem._cells import CELLS, Block, Cell, determinants
+from fem._source import Ids
 from fem.checks import coordinates, frozen, integer, real_array
 from fem.files import PathLike
 from fem.formats import matlab, mesh_arrays, mesh_files, npz
@@ -88,7 +89,7 @@ class Mesh:
             source_indices=frozen(np.flatnonzero(used).copy()),
             source_size=len(used),
         )
-        self._record_source(given, None, parents, [block], _source.Ids())
+        self._record_source(given, None, parents, [block], Ids())
 
     @classmethod
     def interval(cls, a: float, b: float, cells: int) -> Mesh:
@@ -181,10 +182,10 @@ class Mesh:
         return [(str(name), part.reshape(shape)) for name, part, shape in zip(types, parts, shapes, strict=True)]
 
     @property
-    def source_ids(self) -> _source.Ids:
+    def source_ids(self) -> Ids:
         """The numbers that the file gives its `points` and `cells`; `None` where it has none or counts from 1."""
         points, cells, parts = (self._source.get(key) for key in _source.ID_KEYS)
-        return _source.Ids(points, cells, () if parts is None else tuple(map(str, parts.ravel())))
+        return Ids(points, cells, () if parts is None else tuple(map(str, parts.ravel())))
 
     def unmerged(self) -> Mesh:
         """The same cells, with the points that reading merged kept apart: the mesh for data that jumps there."""
@@ -255,7 +256,7 @@ class Mesh:
         return mesh
 
     def _record_source(
-        self, points: np.ndarray, twins: Any, parents: np.ndarray, blocks: list[Block], ids: _source.Ids
+        self, points: np.ndarray, twins: Any, parents: np.ndarray, blocks: list[Block], ids: Ids
     ) -> None:
         own = self.cell_type, self.source_indices[self.cells]
         vars(self)["_source"] = _source.record(own, points, twins, parents, blocks, ids)

@@ -1,7 +1,5 @@
 """VTK's ghosts: cells that are hidden or belong to another piece, and points whose values another piece holds."""
 
-from functools import partial
-
 import numpy as np
 import scipy
 
@@ -26,7 +24,7 @@ def without_ghost_cells(raw: RawMesh) -> RawMesh:
     if kept.all():
         return raw
     raw = raw.with_cells(blocks, np.flatnonzero(kept))
-    raw.point_data = {**raw.point_data, GHOSTS[0]: partial(np.where, used, at_points, at_points | _COPY)}
+    raw.point_data = {**raw.point_data, GHOSTS[0]: lambda: np.where(used, at_points, at_points | _COPY)}
     return raw
 
 

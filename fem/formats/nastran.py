@@ -112,7 +112,7 @@ def _replicated(cards: Iterable[tuple[str, list[str]]]) -> Iterator[tuple[str, l
 
 
 def _following(last: list[str], rule: list[str]) -> list[str]:
-    fields = []
+    fields: list[str] = []
     for i, word in enumerate(rule):
         if word == "==":
             return fields + last[i:]

@@ -284,7 +284,7 @@ class _Document:
         data = [{k: load for k, load in each.items() if k in chosen} for each in (raw.point_data, raw.cell_data)]
         for name in chosen.intersection(functions):
             data[functions[name].get("ElementDegree") == "0"][name] = partial(self._function, functions[name], raw)
-        return RawMesh(raw.points, raw.blocks, {}, *data)
+        return RawMesh(raw.points, raw.blocks, point_data=data[0], cell_data=data[1])
 
     def _mesh(self, grid: Element) -> RawMesh:
         parts = [self._part(grid, tag) for tag in ("Topology", "Geometry")]

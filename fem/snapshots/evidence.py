@@ -57,7 +57,7 @@ def by_values(table: Field, lead: Field) -> Match | None:
         links = sure
     positions = sorted({link.slot.position for link in links})
     ways = islice(product(*([link for link in links if link.slot.position == p] for p in positions)), _MOST_WAYS)
-    orders = {tuple(order): way for way in ways if (order := _order(way))}
+    orders = {tuple(rows): way for way in ways if (rows := _order(way))}
     if not orders:
         if named:
             raise ValueError(
