@@ -45,7 +45,7 @@ def test_version_1_stays_readable_and_newer_is_refused(fixtures, tmp_path):
     np.testing.assert_allclose(data.inputs[1], data.input_space.nodes[:, 0])
     np.testing.assert_allclose(data.outputs[1], data.output_space.interpolate(lambda x: x))
     with np.load(fixtures / "dataset_v1.npz") as arrays:
-        np.savez(tmp_path / "new.npz", **dict(arrays) | {"dataset_version": 3})
+        np.savez(tmp_path / "new.npz", **dict(arrays) | {"dataset_version": 99})
     with pytest.raises(ValueError, match="newer release"):
         fem.Dataset.load(tmp_path / "new.npz")
 

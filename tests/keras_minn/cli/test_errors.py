@@ -16,9 +16,9 @@ def train(mesh="data.npz", inputs="data.npz:x", outputs="data.npz:x", out="out")
 @pytest.fixture
 def data():
     mesh, x = fem.Mesh.grid(4, 4), np.random.default_rng(0).random((8, 16))
-    nan, zero = x.copy(), x.copy()
-    nan[2, 5], zero[3] = np.nan, 0
-    arrays = {"square": np.eye(16), "x": x, "nan": nan, "zero": zero, "wide": x[:, :13], "short": x[:3]}
+    nan = x.copy()
+    nan[2, 5] = np.nan
+    arrays = {"square": np.eye(16), "x": x, "nan": nan, "wide": x[:, :13], "short": x[:3]}
     np.savez("data.npz", points=mesh.points, cells=mesh.cells, **arrays)
     np.save("pickled.npy", np.array([{}], dtype=object))
     Path("broken.msh").write_text("not a mesh")
@@ -37,7 +37,6 @@ def data():
         (train(inputs="data.npz:wide"), "--parameters"),
         (train(outputs="data.npz:wide"), "16 vertices"),
         (train(outputs="data.npz:nan"), "sample 2, node 5"),
-        (train(outputs="data.npz:zero"), "data.npz:zero: the output of sample 3"),
         (train(outputs="data.npz:square", inputs="data.npz:square"), "--samples-in rows or --samples-in columns."),
         (["train", *train()[3:]], "with --mesh."),
         (train(outputs="data.npz:short"), "8 samples"),

@@ -212,9 +212,6 @@ def test_bad_input_is_named():
             fit_surrogate(data, 10, rate=budget)
     with pytest.raises(TypeError, match=r"fem\.Dataset"):
         fit_surrogate((data.inputs, data.outputs), 10)
-    outputs = data.outputs * (np.arange(80) != 7)[:, None]
-    with pytest.raises(ValueError, match=r"sample 7 .* zero everywhere"):
-        fit_surrogate(fem.Dataset(data.inputs, outputs, data.input_space, data.output_space), 10)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ def test_the_first_format_is_read(fixtures):
 
 def test_newer_and_damaged_files_are_refused(fixtures, tmp_path):
     path = shutil.copytree(fixtures / "trust_v1", tmp_path / "out") / "trust.npz"
-    np.savez(path, **dict(np.load(path)) | {"trust_version": 2})
+    np.savez(path, **dict(np.load(path)) | {"trust_version": 99})
     with pytest.raises(ValueError, match="newer release"):
         read_trust(path.parent)
     path.write_bytes(path.read_bytes()[:500])
