@@ -18,7 +18,7 @@ _COST_POWER, _LEAST_GAIN = 0.04, 0.99
 _USEFUL = 0.9  # of the mean output's error; a model above that has learnt nothing
 _PARTS = 20  # the shares in an average are multiples of one over this
 _MOST_AVERAGED = 5  # the best candidates, all of whose subsets are tried
-_TIMED_SECONDS, _TIMED_SAMPLES, _TIMED_VALUES = 0.05, 1024, 32_000_000  # a timed batch grows until it reaches one
+_TIMED_SECONDS, _TIMED_SAMPLES, _TIMED_VALUES = 0.05, 1024, 16_000_000  # a timed batch grows until it reaches one
 
 
 @dataclass(frozen=True, eq=False)

@@ -128,6 +128,7 @@ class Race:
                 entry.candidate.finished, entry.note = True, f"failed: {error}"
             self.trial = None
             self._charge(entry)
+        self._watch = lambda: None  # it refers to the race, which would then keep its samples in memory
 
     def state(self) -> dict[str, Any]:
         places = {entry.candidate: k for k, entry in enumerate(self.entries) if entry.candidate}
