@@ -36,6 +36,14 @@ class Stencil:
     inputs: int
     degree: int
     centred: bool
+    given: np.ndarray | None = None  # the filters' `values`, where they come from no fit
+
+    @classmethod
+    def fixed(cls, pattern: sparse.csr_array, values: np.ndarray, centred: bool = False) -> Self:
+        """With these `values` on the entries of `pattern`, whose rows are in a compact order already."""
+        arrays = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+        offsets, (outputs, inputs) = np.zeros((len(values), max(1, values.shape[1] - 1)), np.float32), pattern.shape
+        return cls(*arrays, offsets, np.arange(outputs), inputs, int(centred), centred, values.astype(np.float32))
 
     @classmethod
     def within(cls, inputs: np.ndarray, outputs: np.ndarray, support: float, metric: Any, degree: int) -> Self:
@@ -111,6 +119,8 @@ class Stencil:
     @cached_property
     def values(self) -> np.ndarray:
         """`(connections, filters)`, without the filter of a node's own value."""
+        if self.given is not None:
+            return self.given
         starts, rows = self.indptr[:-1], np.repeat(np.arange(self.outputs), np.diff(self.indptr))
         offsets = self.offsets.astype(np.float64)
         squares = np.einsum("nd,nd->n", offsets, offsets)
@@ -144,6 +154,7 @@ class Stencil:
             "inputs": self.inputs,
             "degree": self.degree,
             "centred": bool(self.centred),
+            **({} if self.given is None else {"given": self.given}),
         }
 
     @classmethod
@@ -154,7 +165,8 @@ class Stencil:
         sparse.csr_array((stored["offsets"][:, 0], indices, indptr), shape).check_format(full_check=True)
         if not np.array_equal(np.sort(stored["order"]), np.arange(shape[0])):
             raise ValueError("the order of a stencil does not list its nodes.")
-        return cls(indptr, indices, *(stored[name] for name in ("offsets", "order", "inputs", "degree", "centred")))
+        rest = (stored[name] for name in ("offsets", "order", "inputs", "degree", "centred"))
+        return cls(indptr, indices, *rest, stored.get("given"))
 
 
 def _search(inputs: np.ndarray, outputs: np.ndarray, radii: np.ndarray, metric: Any) -> sparse.csr_array:

@@ -104,7 +104,8 @@ class MeshUNet(keras.layers.Layer):
         return input_shape[0], self._levels.sizes[0], self.filters
 
     def get_config(self) -> dict[str, Any]:
-        stored = encode({"levels": self._levels.to_arrays()}, version=1 if all(self.blocks) else 2)
+        first = all(self.blocks) and self._levels.within[0].given is None
+        stored = encode({"levels": self._levels.to_arrays()}, version=1 if first else 2)
         sizes = {"filters": self.filters, "widths": list(self.widths), "blocks": list(self.blocks)}
         return {**super().get_config(), **stored, **sizes}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_minn.native.backward import backward, transpose
 from keras_minn.native.forward import forward
-from keras_minn.native.program import Program
+from keras_minn.native.program import Program, Value
 from keras_minn.native.soap import Soap
 from keras_minn.native.team import Team, aligned
 
@@ -25,14 +25,19 @@ class Worker:
     """
 
     def __init__(self, program: Program, instructions: tuple[np.ndarray, ...], passes: int = 1) -> None:
-        self._instructions, (self._x, *self._scratch) = instructions, program.memory()
+        self._x, *self._scratch = program.memory()
         self._dx, self.gradient = aligned(program.gradient_count, np.float32), aligned(program.weight_count, np.float32)
-        self.input, self.output = (value.of(self._x, value.at) for value in (program.input, program.output))
-        self.upstream = program.output.of(self._dx, program.output.gradient)
+        self.use(program.input, program.output, instructions)
         self.downstream = self._dx[: self.input.size]
         self.later: list[Worker] = [Worker(program, instructions) for _ in range(passes - 1)]
         for worker in self.later:
             worker.gradient = self.gradient
+
+    def use(self, first: Value, last: Value, instructions: tuple[np.ndarray, ...]) -> None:
+        """Run the same network on another mesh, no larger than the one that the worker was made for."""
+        self._instructions = instructions
+        self.input, self.output = (value.of(self._x, value.at) for value in (first, last))
+        self.upstream = last.of(self._dx, last.gradient)
 
     def forward(self, weights: np.ndarray) -> np.ndarray:
         forward(*self._instructions, weights, self._x, *self._scratch)
