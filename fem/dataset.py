@@ -5,19 +5,20 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, product
+from itertools import accumulate, islice, product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem import dataset_file
 from fem.checks import integer
+from fem.dataset_file import FORMAT_VERSION, space_from_arrays, space_to_arrays
 from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
-from fem.nodes import NodeSet
-from fem.output import Output, checked_history, checked_output, named_outputs
-from fem.snapshots import pipeline, sources
+from fem.output import Output, checked_history, checked_output, is_ragged, named_outputs
+from fem.snapshots import pipeline, runs, sources
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
 from fem.snapshots.samples import as_samples
@@ -25,9 +26,6 @@ from fem.space import FESpace
 from fem.times import checked_times, common_grid, share_steps
 
 __all__ = ["FORMAT_VERSION", "Dataset", "InputPart", "as_samples", "space_from_arrays", "space_to_arrays"]
-
-# 2 added several inputs, and dofs in an order of the user's own; 3 added named outputs, and time.
-FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -58,10 +56,11 @@ class Dataset:
             which `None` marks plain numbers.
         input_names: a name for each input.
         output_name: the name of the output field.
-        parameter_names: a name for each plain parameter, through all the inputs.
+        parameter_names: a name for each plain parameter, through all the inputs. Load histories need none.
         times: of the steps, if a sample is a run and its outputs are `(runs, steps, dim)`. Runs that differ in their
             times take a list of those, and a list of outputs. Parameters of shape `(runs, steps)` or
-            `(runs, steps, loads)` are a load history. Named outputs with no axis of steps hold for the whole run.
+            `(runs, steps, loads)` are a load history, unless `parameter_names` names the former. Named outputs with
+                no axis of steps hold for the whole run.
 
     Several inputs lie side by side in `inputs`, where `input_parts` finds them. A lone array is not copied.
     float32 stays so, and other real types become float64.
@@ -95,7 +94,7 @@ class Dataset:
         parts = _checked_outputs(outputs, output_space, next(filter(None, spaces), None), str(output_name), times)
         roles = ["inputs"] if len(spaces) == 1 else [f"inputs_{i}" for i in range(len(spaces))]
         names = _names(roles if input_names is None else input_names, len(spaces), "input_names")
-        histories = [checked_history(x, s, times, role) for x, s, role in zip(given, spaces, roles, strict=True)]
+        histories = _histories(given, spaces, times, roles, parameter_names)
         if times is not None and any(histories) and not share_steps(times):
             # A column of the inputs must mean one time in all runs.
             grid = common_grid(times)
@@ -110,12 +109,12 @@ class Dataset:
                     f"{len(part)}. Give one row of each per sample."
                 )
         edges = [0, *accumulate(block.shape[1] for block in blocks)]
-        count = sum(block.shape[1] for block, space in zip(blocks, spaces, strict=True) if space is None)
+        input_parts = tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names, loads))
         vars(self).update(
             inputs=blocks[0] if len(blocks) == 1 else np.hstack(blocks),
             input_space=spaces[0] if len(spaces) == 1 else tuple(spaces),
-            input_parts=tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names, loads)),
-            parameter_names=_names(parameter_names, count, "parameter_names") if len(parameter_names) else (),
+            input_parts=input_parts,
+            parameter_names=_parameter_names(parameter_names, input_parts) if len(parameter_names) else (),
             input_layouts=(None,) * len(spaces),
             **_output_attributes(parts, isinstance(outputs, Mapping)),
         )
@@ -147,21 +146,24 @@ class Dataset:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.npz` file of plain arrays: `inputs`, `outputs`, the spaces and the names."""
-        npz.write(path, _to_arrays(self), overwrite=overwrite)
+        npz.write(path, dataset_file.to_arrays(self), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Dataset:
         """Read a file that `save` wrote."""
         with npz.opened(path) as arrays:
-            return _from_arrays(arrays, cls)
+            data = cls(**dataset_file.from_arrays(arrays))
+            spaces = [part.space for part in data.input_parts] + [part.space for part in data.output_parts]
+            return _laid_out(data, dataset_file.layouts_from_arrays(arrays, spaces))
 
     @classmethod
     def read(
         cls,
         mesh: Mesh | PathLike | None,
         inputs: PathLike | ArrayLike | Sequence[PathLike | ArrayLike],
-        outputs: PathLike | ArrayLike,
+        outputs: PathLike | ArrayLike | Sequence[PathLike | ArrayLike] | Mapping[str, PathLike | ArrayLike],
         *,
+        times: PathLike | ArrayLike | None = None,
         parameters: bool | None = None,
         input_mesh: Mesh | PathLike | None = None,
         dof_coordinates: PathLike | ArrayLike | Sequence[PathLike] | None = None,
@@ -172,10 +174,14 @@ class Dataset:
         """Read snapshots that another program made, and find their spaces.
 
         Args:
-            mesh: a `Mesh` or a mesh file; `None` takes the mesh in the VTK or XDMF files of the outputs.
+            mesh: a `Mesh` or a mesh file; `None` takes the mesh in the snapshots' files. Numbers alone need none.
             inputs: an array, a file, a folder or a pattern, with `":name"` to choose an array in it; or a list
                 of several. Each sample holds values at the vertices or cells, or a few plain parameters.
-            outputs: likewise, but one, and never parameters.
+            outputs: likewise: a field, or a few plain numbers. Those of a list are named after their arrays or
+                columns, and a dict gives the names. A pattern of series is read as runs, unless the inputs have a
+                sample for each step.
+            times: of the steps, for arrays of shape `(runs, steps, ...)`: one row, or a row for each run with NaN
+                after its end.
             parameters: whether the inputs are plain parameters; by default their width and names decide.
             input_mesh: the mesh of the input fields, if it is another.
             dof_coordinates: a row of coordinates for each dof, if values are not in the mesh's order.
@@ -184,10 +190,15 @@ class Dataset:
             components: "interleaved" or "blocked", for flat samples of a vector field; by default the smoother.
             allow_noise: accept a field that looks as if its values were on the wrong nodes.
         """
+        given = list(outputs.values()) if isinstance(outputs, Mapping) else sources.as_list(outputs)
+        if not given:
+            raise ValueError("Expected one or more outputs; received none. Name a file or an array for each.")
+        inputs = sources.as_list(inputs, given[0])
         fields = pipeline.read_fields(
-            sources.find_mesh(mesh, outputs),
-            sources.as_list(inputs, outputs),
-            outputs,
+            sources.mesh_of(mesh, inputs, given, input_mesh),
+            inputs,
+            *given,
+            times=times,
             parameters=parameters,
             input_mesh=input_mesh,
             dof_coordinates=dof_coordinates,
@@ -197,7 +208,7 @@ class Dataset:
         if not allow_noise:
             pipeline.check_noise(fields)
         pipeline.warn(fields)
-        return from_fields(fields, cls)
+        return from_fields(fields, cls, list(outputs) if isinstance(outputs, Mapping) else ())
 
     def __repr__(self) -> str:
         sizes = " + ".join(
@@ -249,33 +260,40 @@ def _checked_outputs(outputs: Any, space: Any, default: Any, name: str, times: n
     return parts
 
 
-def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset) -> Dataset:
-    """The dataset of the inputs and the output that were read, with their names and layouts."""
-    *inputs, output = fields
+def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_names: Sequence[str] = ()) -> Dataset:
+    """The dataset of the inputs and the outputs that were read, with their names and layouts."""
     shared: dict[Any, FESpace] = {}
-    *spaces, output_space = (
-        f.space and shared.setdefault((f.space.mesh, f.space.degree, f.space.components), f.space) for f in fields
-    )
-    names = [field.stored.name for field in inputs]
-    names = [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
+    for f in fields:
+        f.space = f.space and shared.setdefault((f.space.mesh, f.space.degree, f.space.components), f.space)
+    inputs, outputs, times = [f for f in fields if not f.output], [f for f in fields if f.output], runs.times_of(fields)
+    outputs = outputs if output_names else [each for field in outputs for each in field.by_column()]
+    names = _distinct(inputs)
     columns: list[str] = []
     named = False
     for field, name in zip(inputs, names, strict=True):
-        if field.space is None:
+        if field.space is None and not field.steps:
             own, width = field.stored.columns, field.rows.shape[1]
             usable = len(set(own) - {"", *columns}) == width and not all(column.isdigit() for column in own)
             columns += own if usable else unnamed_parameters(name, width)
-            named |= usable
+            named |= usable or (times is not None and width == times.shape[-1])  # or they would be a load history
+    lone = len(outputs) == 1 and outputs[0].space is not None and not output_names
+    by_name = dict(zip(output_names or _distinct(outputs), outputs, strict=True))
     data = kind(
-        [field.rows for field in inputs],
-        output.rows,
-        spaces,
-        output_space,
+        [field.values for field in inputs],
+        outputs[0].values if lone else {name: field.values for name, field in by_name.items()},
+        [field.space for field in inputs],
+        outputs[0].space if lone else {name: field.space for name, field in by_name.items()},
         input_names=names,
-        output_name=output.stored.name,
+        output_name=outputs[0].stored.name,
         parameter_names=columns if named else (),
+        times=times,
     )
-    return _laid_out(data, [field.layout for field in fields])
+    return _laid_out(data, [field.layout for field in (*inputs, *outputs)])
+
+
+def _distinct(fields: Sequence[Field]) -> list[str]:
+    names = [field.stored.name for field in fields]
+    return [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
 
 
 def _laid_out(data: Dataset, layouts: Sequence[Layout | None]) -> Dataset:
@@ -299,6 +317,30 @@ def _separate(inputs: Any, space: Any) -> tuple[list[Any], list[Any]]:
     return list(space), list(inputs)
 
 
+def _histories(given: list, spaces: list, times: Any, roles: list[str], names: Sequence[str]) -> list[Output | None]:
+    """The inputs that are load histories. Rows as long as the times are none if each of their columns has a name."""
+    found = [checked_history(x, space, times, role) for x, space, role in zip(given, spaces, roles, strict=True)]
+    if not any(found) or not len(names):
+        return found
+    plain = [(x, history) for x, history, space in zip(given, found, spaces, strict=True) if space is None]
+    if len(names) != sum(history.rows.shape[1] if history else np.size(x) // max(1, len(x)) for x, history in plain):
+        return found
+    return [each if each and (is_ragged(x) or np.ndim(x) > 2) else None for x, each in zip(given, found, strict=True)]
+
+
+def _parameter_names(names: Sequence[str], parts: Sequence[InputPart]) -> tuple[str, ...]:
+    """A name for each column that is no field's. Those of load histories may be left out."""
+    plain = [(part, part.columns.stop - part.columns.start) for part in parts if part.space is None]
+    if len(names) == (count := sum(width for _, width in plain)):
+        return _names(names, count, "parameter_names")
+    own = iter(_names(names, sum(width for part, width in plain if not part.loads), "parameter_names"))
+    return tuple(
+        name
+        for part, width in plain
+        for name in (unnamed_parameters(part.name, width) if part.loads else islice(own, width))
+    )
+
+
 def _names(names: Sequence[str], count: int, argument: str) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(map(str, names))
     if not len(names) == len(set(names)) == count:
@@ -309,90 +351,3 @@ def _names(names: Sequence[str], count: int, argument: str) -> tuple[str, ...]:
 def unnamed_parameters(part: str, count: int) -> list[str]:
     """Names for the parameters that have none, beside others that do."""
     return [f"{part}[{i}]" for i in range(count)]
-
-
-def _to_arrays(data: Dataset) -> dict[str, np.ndarray]:
-    several, outputs = len(data.input_parts) > 1, data.output_parts
-    layouts = {i: each for i, each in enumerate([*data.input_layouts, *(part.layout for part in outputs)]) if each}
-    # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
-    version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
-    version = 3 if is_named(data) or data.times is not None else version
-    arrays = {"dataset_version": np.array(version), "inputs": data.inputs}
-    for i, layout in layouts.items():
-        arrays |= layout.to_arrays(f"layout_{i}/")
-    arrays |= {f"outputs_{i}" if i else "outputs": part.values for i, part in enumerate(outputs)}
-    # The first field's space has no prefix, and others on its mesh store only their element.
-    first = next((part.space for part in outputs if part.space), None)
-    arrays |= space_to_arrays(first) if first else {}
-    if is_named(data):
-        arrays["output_names"] = np.array([part.name for part in outputs])
-    if data.times is not None:
-        arrays |= {"times": data.times, "loads": np.array([part.loads for part in data.input_parts])}
-    arrays["input_names"] = np.array([part.name for part in data.input_parts])
-    arrays["output_name"] = np.array(data.output_name)
-    arrays["parameter_names"] = np.array(data.parameter_names, dtype=str)
-    if several:
-        arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts])
-    spaces = {_prefix(i): part.space for i, part in enumerate(data.input_parts)}
-    spaces |= {f"output_space_{i}/": part.space for i, part in enumerate(outputs) if is_named(data)}
-    for prefix, space in spaces.items():
-        if space is not None:
-            shared = getattr(space, "mesh", None) is getattr(first, "mesh", False)
-            arrays |= {prefix + k: v for k, v in space_to_arrays(space).items() if not shared or k == "element"}
-    return arrays
-
-
-def _from_arrays(arrays: Mapping[str, np.ndarray], kind: type[Dataset]) -> Dataset:
-    if "dataset_version" not in arrays:
-        raise ValueError(
-            f"it is not a saved Dataset; it holds {list(arrays)}. "
-            "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
-        )
-    npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
-    x, named, times = arrays["inputs"], "output_names" in arrays, arrays.get("times")
-    first = None if named and not {"element", "nodes"} & set(arrays) else space_from_arrays(arrays)
-    blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
-    spaces = [_stored_space(arrays, _prefix(i), first) for i in range(len(blocks))]
-    for i in np.flatnonzero(arrays.get("loads", ())):
-        blocks[i] = blocks[i].reshape(len(x), arrays["times"].shape[-1], -1)
-    outputs: Any = arrays["outputs"]
-    output_space = first
-    if named:
-        own = list(enumerate(arrays["output_names"].tolist()))
-        outputs = {name: arrays[f"outputs_{i}"] if i else outputs for i, name in own}
-        output_space = {name: _stored_space(arrays, f"output_space_{i}/", first) for i, name in own}
-    names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
-    data = kind(blocks, outputs, spaces, output_space, **names, times=times)
-    spaces += [part.space for part in data.output_parts]
-    return _laid_out(data, [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)])
-
-
-def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
-    """A space as plain arrays, whose names start with `prefix`."""
-    if isinstance(space, NodeSet):
-        arrays = {"nodes": space.nodes, "spacing": space.spacing}
-    else:
-        arrays = {**space.mesh.to_arrays(), "element": np.array([space.degree, space.components, space.bubble])}
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def space_from_arrays(arrays: Mapping[str, Any], prefix: str = "") -> Any:
-    """The `FESpace` or `NodeSet` that `space_to_arrays` stored."""
-    if prefix:
-        arrays = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
-    if "nodes" in arrays:
-        return NodeSet(arrays["nodes"], arrays["spacing"])
-    return FESpace(Mesh.from_arrays(arrays), *np.asarray(arrays["element"]).tolist())
-
-
-def _prefix(part: int) -> str:
-    return f"input_space_{part}/" if part else "input_space/"
-
-
-def _stored_space(arrays: Mapping[str, Any], prefix: str, first: Any) -> Any:
-    if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
-        return space_from_arrays(arrays, prefix)
-    if f"{prefix}element" not in arrays:
-        return None
-    element = arrays[f"{prefix}element"]
-    return first if np.array_equal(element, arrays["element"]) else FESpace(first.mesh, *element.tolist())

@@ -115,9 +115,14 @@ def named_outputs(outputs: Mapping, spaces: Any, default: Any, times: np.ndarray
     return [checked_output(name, each, spaces[name], times, f"outputs {name!r}") for name, each in outputs.items()]
 
 
+def is_ragged(values: Any) -> bool:
+    """Whether it is a list of runs that differ in length."""
+    return isinstance(values, list | tuple) and len({np.shape(run)[:1] for run in values}) > 1
+
+
 def checked_history(values: Any, space: Any, times: np.ndarray | None, role: str) -> Output | None:
     """An input that has a few numbers for each step; `None` for any other."""
-    ragged = isinstance(values, list | tuple) and len({np.shape(run)[:1] for run in values}) > 1
+    ragged = is_ragged(values)
     if times is None or not (ragged or np.shape(values)[1:2] == times.shape[-1:]):
         return None
     if space is None:
@@ -135,7 +140,7 @@ def checked_output(name: str, values: Any, space: Any, times: np.ndarray | None,
     if times is None:
         return Output(name, space, as_samples(values, space, role))
     lengths = np.isfinite(np.atleast_2d(times)).sum(axis=1)
-    if isinstance(values, list | tuple) and len({np.shape(run)[:1] for run in values}) > 1:
+    if is_ragged(values):
         if [len(run) for run in values] != lengths.tolist():
             raise ValueError(f"The runs of the {role} differ in length, so give each as many times as it has steps.")
         values = [np.asarray(run)[np.arange(times.shape[-1]).clip(max=len(run) - 1)] for run in values]
@@ -144,9 +149,10 @@ def checked_output(name: str, values: Any, space: Any, times: np.ndarray | None,
         return Output(name, space, as_samples(array, space, role))
     if times.ndim == 2 and len(times) != len(array):
         raise ValueError(f"The times are for {len(times)} runs, but the {role} hold {len(array)}. Give a row for each.")
-    if lengths.min() < times.shape[-1]:  # what lies after a run's end is padding, and may be NaN
+    # What lies after a run's end is padding, and may be NaN.
+    if any((array[run, length:] != array[run, length - 1]).any() for run, length in enumerate(lengths)):
         array = array[np.arange(len(array))[:, None], np.minimum(np.arange(times.shape[-1]), lengths[:, None] - 1)]
-    broken = ~np.isfinite(array.reshape(*array.shape[:2], -1)).all(axis=2)
+    broken = ~np.isfinite(array).all(axis=tuple(range(2, array.ndim)))
     if broken.any():
         run, step = np.argwhere(broken)[0]
         raise ValueError(

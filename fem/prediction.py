@@ -10,8 +10,9 @@ from fem.dataset import Dataset, InputPart, unnamed_parameters
 from fem.formats.names import listed, without_unit
 from fem.formats.stored import Stored
 from fem.formats.table import TableFile
+from fem.output import Output
 from fem.snapshots import noise, pairing, sites, sources, tables
-from fem.snapshots.fields import Field, Reader
+from fem.snapshots.fields import Field, Reader, as_numbers
 from fem.snapshots.layout import Layout, known_sites, place
 from fem.snapshots.samples import as_samples, is_linear
 from fem.space import FESpace
@@ -25,12 +26,19 @@ class NewInputs:
     single: bool
     fields: list[Field]
 
+    @property
+    def labels(self) -> Sequence[str]:
+        """What the files call the samples, or else their numbers from 0."""
+        return next(filter(None, (f.stored.labels for f in self.fields)), list(map(str, range(len(self.rows)))))
+
 
 def read_inputs(
     known: Dataset, given: Sequence[Any], samples_in: str | None = None, dof_coordinates: Any = None
 ) -> NewInputs:
     """The inputs in the files `given`, in the order and layout of those of `known`."""
-    parts, mesh = known.input_parts, known.output_space.mesh
+    parts = known.input_parts
+    spaces = [*(each.space for each in known.output_parts), *(each.space for each in parts)]
+    mesh = next((space.mesh for space in spaces if isinstance(space, FESpace)), None)
     loaded = [sources.load(each, "inputs", getattr(parts[0].space, "mesh", mesh)) for each in given]
     first, role = loaded[0]
     if (
@@ -47,21 +55,23 @@ def read_inputs(
         )
     if sorted(names := [source.name for source, _ in loaded]) == sorted(part.name for part in parts):
         loaded = [loaded[names.index(part.name)] for part in parts]
-    meshes = [part.space.mesh for part in parts if isinstance(part.space, FESpace)] or [mesh]
-    dofs: dict[Any, list[sites.Sites]] = dict(
-        zip(meshes, sites.dof_sites(sources.load_dofs(dof_coordinates), meshes), strict=True)
-    )
+    meshes = [part.space.mesh for part in parts if isinstance(part.space, FESpace)] or ([mesh] if mesh else [])
+    found = sites.dof_sites(sources.load_dofs(dof_coordinates), meshes) if meshes else []
+    dofs: dict[Any, list[sites.Sites]] = dict(zip(meshes, found, strict=True))
     readings, single, start = [], True, 0
     for (source, role), part, layout in zip(loaded, parts, known.input_layouts, strict=True):
         width = part.columns.stop - part.columns.start
         lone = False
-        if isinstance(source, Stored) and (lone := _is_one_sample(source, width, part.space, layout)):
+        if isinstance(source, Stored) and (lone := _is_one_sample(source, width, part, layout)):
             source = replace(source, values=source.values[None], samples_first=True)
         single &= lone
         if part.space is None:
             names, start = list(known.parameter_names[start : start + width]), start + width
             names = [] if names == unnamed_parameters(part.name, width) else names
-            readings.append(_parameters(source, role, width, names, Reader(mesh, samples_in=samples_in)))
+            if part.loads:
+                readings.append(_history(source, role, width // part.loads, part.loads, samples_in))
+            else:
+                readings.append(_parameters(source, role, width, names, samples_in))
         else:
             own = dofs.get(getattr(part.space, "mesh", None), [])
             readings.append(_field(source, role, part, layout, samples_in, own))
@@ -77,14 +87,14 @@ def read_inputs(
     return NewInputs(np.hstack([field.rows for field in fields]), single, fields)
 
 
-def output_layout(known: Dataset, shape: Sequence[int] | None) -> Layout | None:
-    """How the training outputs lay. Results of the first release record only the `shape` of a sample."""
+def laid_out(known: Dataset, shape: Sequence[int] | None) -> Sequence[Output]:
+    """The outputs, as they lay for training. Results of the first release record only the `shape` of a sample."""
     space = known.output_space
     if known.output_layout is not None or not shape or not is_linear(space):
-        return known.output_layout
+        return known.output_parts
     choices = [each for each in known_sites(space.mesh) if each.degree == space.degree]
     placed = place(space.mesh, tuple(shape), choices, "outputs", any_multiple=True)
-    return placed[1] if placed and placed[0].dim == space.dim else None
+    return [replace(known.output_parts[0], layout=placed[1] if placed and placed[0].dim == space.dim else None)]
 
 
 def _is_new_noise(space: FESpace, rows: np.ndarray, trained: np.ndarray) -> bool:
@@ -92,27 +102,45 @@ def _is_new_noise(space: FESpace, rows: np.ndarray, trained: np.ndarray) -> bool
     return before is not None and now is not None and now > 1.5 * before and noise.is_noise(space, rows)
 
 
-def _is_one_sample(stored: Stored, width: int, space: FESpace | None, layout: Layout | None) -> bool:
-    array = stored.values
+def _is_one_sample(stored: Stored, width: int, part: InputPart, layout: Layout | None) -> bool:
+    array, space = stored.values, part.space
     if stored.samples_first or array.ndim == 0:
         return not stored.samples_first
     if space is None:
-        return array.shape == (width,) and width > 1
+        return (array.shape == (width,) and width > 1) or (
+            part.loads > 0 and array.shape == (width // part.loads, part.loads)
+        )
     sizes = {width, space.mesh.source_size * space.components, np.prod(layout.shape) if layout else width}
     return len(array) > 1 and array.size in sizes
 
 
+def _history(
+    source: Stored | TableFile, role: str, steps: int, loads: int, samples_in: str | None
+) -> list[Field | ValueError]:
+    ways = as_numbers(source, role, samples_in, ())
+    found: list[Field | ValueError] = [
+        way for way in ways if way.stored.values.shape[1:] in ((steps, loads), (steps * loads,))
+    ]
+    if not found and ways and ways[0].rows.shape == (steps, loads):  # a table of one run, with a row a step
+        stored = replace(ways[0].stored, values=ways[0].rows[None], labels=(), columns=())
+        found = [replace(ways[0], rows=ways[0].rows.reshape(1, -1), stored=stored)]
+    return found or [
+        ValueError(
+            f"The {role} must be a load history of shape (runs, {steps}{f', {loads}' * (loads > 1)}), at the times of "
+            f"training; received {ways[0].stored.values.shape if ways else 'a field'}. Give a value for each step."
+        )
+    ]
+
+
 def _parameters(
-    source: Stored | TableFile, role: str, width: int, names: list[str], reader: Reader
+    source: Stored | TableFile, role: str, width: int, names: list[str], samples_in: str | None
 ) -> list[Field | ValueError]:
     listable = names and not any("," in name for name in names)
     if listable and isinstance(source, TableFile) and source.wanted is None and set(names) <= set(source.table.names):
         source = replace(source, wanted=",".join(names))  # the other columns may then hold anything
     found: list[Field | ValueError] = []
-    for field in reader.readings(source, role, True):
-        if isinstance(field, ValueError):
-            found.append(field)
-        elif names and (columns := field.stored.columns) and not all(name.isdigit() for name in columns):
+    for field in as_numbers(source, role, samples_in, ()):
+        if names and (columns := field.stored.columns) and not all(name.isdigit() for name in columns):
             found.append(_by_name(field, names))
             if isinstance(found[-1], ValueError) and not field.transposed and not field.stored.labels:
                 break
@@ -125,7 +153,9 @@ def _parameters(
                     f"{f', {listed(names)}' * bool(names)}. Give an array of shape (samples, {width})."
                 )
             )
-    return found
+    return found or [
+        ValueError(f"The {role} are a field, but the model takes {width} parameters. Give a table of them.")
+    ]
 
 
 def _by_name(field: Field, names: list[str]) -> Field | ValueError:

@@ -12,7 +12,7 @@ _SAME = 1e-4  # of the shortest step: times nearer than this are one, as files r
 def checked_times(times: Any) -> np.ndarray:
     """`(steps,)` for runs that share their times, or else `(runs, steps)` with NaN after each run's end."""
     if isinstance(times, list | tuple) and times and all(np.ndim(each) == 1 for each in times):
-        rows = [real_array(each, "The times") for each in times]
+        rows = [real_array(each, "The times").astype(np.float64) for each in times]
         times = [np.pad(row, (0, max(map(len, rows)) - len(row)), constant_values=np.nan) for row in rows]
     times = real_array(times, "The times").astype(np.float64)
     if times.ndim not in (1, 2) or not times.size:

@@ -1,11 +1,11 @@
 """Choosing the reader or writer of a file of arrays, by its suffix."""
 
 import re
-from collections.abc import Iterable, Iterator
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -38,16 +38,17 @@ _RESULTS = (
 )
 SUFFIXES = (*_CONTAINERS, *_TEXT, *_EXCEL, *_VTK, *XDMF, *_RESULTS)
 WRITTEN = (".npy", ".npz", ".csv", ".mat")
-_LAST = "@last"
+_ENDS = {"first": (slice(1), 0), "last": (slice(-1, None), -1)}  # the steps to read, and the sample to keep
 
 
 def read(path: Path, wanted: str | None, one_sample: bool) -> Stored | TableFile:
     """The array or field `wanted`. If the file holds `one_sample`, its fields `u1` and `u2` are no samples of `u`."""
     suffix = path.suffix.lower()
     if has_mesh(path):
-        if wanted is None or not wanted.endswith(_LAST):
+        name, at, end = (wanted or "").rpartition("@")
+        if not at or end not in _ENDS:
             return _on_mesh(path, wanted, one_sample, slice(None))
-        return _on_mesh(path, wanted.removesuffix(_LAST).strip() or None, one_sample, slice(-1, None)).take([-1])
+        return _on_mesh(path, name.strip() or None, one_sample, _ENDS[end][0]).take([_ENDS[end][1]])
     if suffix in _CONTAINERS:
         with _CONTAINERS[suffix](path) as arrays:
             saved = "dataset_version" in arrays and wanted in ("inputs", "outputs")
@@ -81,18 +82,30 @@ def write(path: Path, values: np.ndarray, name: str, overwrite: bool, key: str =
         header = [f"{name}_{i}" for i in range(values.shape[1])] if values.ndim > 1 else [name]
         text.write(path, header, values, overwrite)
         return
-    if suffix == ".mat" and values.nbytes >= 2**31:
+    write_named(path, {key if suffix == ".npz" else name: values}, overwrite)
+
+
+def write_named(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:
+    """Write an `.npz` or a `.mat` with these arrays, or an `.npy` with the only one."""
+    suffix = path.suffix.lower()
+    if suffix == ".mat" and max(values.nbytes for values in arrays.values()) >= 2**31:
         raise ValueError(f"Cannot write {path}: MATLAB reads at most 2 GB in this format. Use .npy, or fewer samples.")
     with atomic_path(path, overwrite) as temporary, open(temporary, "wb") as file:
         if suffix == ".mat":
             from scipy.io import savemat
 
-            variable = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:63]
-            savemat(file, {variable: values}, oned_as="column")
+            savemat(file, {matlab_name(name): values for name, values in arrays.items()}, oned_as="column")
         elif suffix == ".npz":
-            np.savez(file, **dict[str, Any]({key: values}))
+            with zipfile.ZipFile(file, "w") as archive:  # numpy.savez would take `file` for its own argument
+                for name, values in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, values)
         else:
-            np.save(file, values)
+            np.save(file, *arrays.values())
+
+
+def matlab_name(name: str) -> str:
+    return re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:63]
 
 
 def progress(items: list, name: str) -> Iterable:
@@ -125,7 +138,9 @@ def _steps(raw: RawMesh, wanted: str | None, path: Path, which: slice) -> Iterat
     """Solvers leave fields out of some steps, above all of the first. The last one must hold the field."""
     last = frames.field(mesh_files.tidied(raw.steps[-1][1]()), wanted, path, True)
     asked = wanted or last.name
-    for time, load in progress(list(raw.steps[which][:-1]), path.name):
+    for time, load in progress(list(raw.steps[which.start : -1]), path.name):
         with suppress(Absent):
             yield f"time {time:g}", frames.at_time(frames.field(mesh_files.tidied(load()), asked, path, True), time)
+            if which.stop == 1:
+                return
     yield f"time {raw.steps[-1][0]:g}", frames.at_time(last, raw.steps[-1][0])

@@ -142,6 +142,11 @@ def natural_key(name: str) -> list[str | float]:
     return [float(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+(?:\.\d+)?)", name))]
 
 
+def numbered(name: str, count: int) -> list[str]:
+    """Names for `count` things of a kind, which sort in their order. A lone one needs no number."""
+    return [name] if count == 1 else [f"{name}_{k:0{len(str(count - 1))}}" for k in range(count)]
+
+
 def listed(names: Sequence[str], most: int = 12) -> str:
     """Names for a message."""
     shown = ", ".join(repr(name[:60]) for name in names[:most])

@@ -1,8 +1,11 @@
 """ParaView's `.pvd` collections, which list a file for each step."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
+from fem.files import atomic_path
 from fem.formats import _scan
 from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.stored import reading
@@ -24,3 +27,15 @@ def steps(path: Path) -> list[tuple[float, list[Path]]]:
             found.setdefault((time, seen[time, item.get("part")]), []).append(_scan.beside(path, item.get("file", "")))
             seen[time, item.get("part")] += 1
         return [(step[0], found[step]) for step in sorted(found)]
+
+
+def write(path: Path, times: Sequence[float], files: Sequence[Path], overwrite: bool) -> None:
+    """List `files`, which lie in or below the collection's folder."""
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for time, file in zip(times, files, strict=True):
+        name = file.relative_to(path.parent).as_posix()
+        ElementTree.SubElement(collection, "DataSet", timestep=str(time), part="0", file=name)
+    ElementTree.indent(root)
+    with atomic_path(path, overwrite) as temporary:
+        ElementTree.ElementTree(root).write(temporary, "utf-8", xml_declaration=True)

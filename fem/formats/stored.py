@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ParseError, UnicodeError, RecursionError, OverflowError)
+_BY_SAMPLE = ("labels", "settings", "origins", "times", "lengths")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +45,23 @@ class Stored:
     left_out: tuple[str, ...] = ()  # a table's other columns, each with the reason
     doubts: tuple[str, ...] = ()
     from_table: bool = False
+    runs: tuple[tuple[str, int], ...] = ()  # the label and the number of samples of each of several series
+    times: tuple[np.ndarray, ...] = ()  # of each run's steps, once a sample is a run
+    lengths: tuple[int, ...] = ()  # likewise their number, without the padding
 
     def take(self, samples: Sequence[int]) -> "Stored":
         """These samples, along the first axis."""
-        listed: dict[str, Any] = {name: getattr(self, name) for name in ("labels", "settings", "origins")}
+        listed: dict[str, Any] = {name: getattr(self, name) for name in _BY_SAMPLE}
         taken: dict[str, Any] = {name: each and tuple(each[i] for i in samples) for name, each in listed.items()}
         return replace(self, values=self.values[list(samples)], **taken)
+
+
+class Samples(NamedTuple):
+    """A field to write, of shape `(samples, places, components)`."""
+
+    name: str
+    values: np.ndarray
+    on_cells: bool
 
 
 class LazyArrays(Mapping[str, np.ndarray]):

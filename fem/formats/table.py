@@ -55,6 +55,8 @@ class TableFile:
     path: Path
     name: str
     wanted: str | None
+    taken: tuple[int, ...] = ()  # columns that were asked for elsewhere,
+    taken_by: str = ""  # as "inputs" or "outputs"
 
 
 def key(name: str) -> str:

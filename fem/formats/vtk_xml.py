@@ -5,6 +5,7 @@ import html
 import lzma
 import re
 import zlib
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,9 @@ import numpy as np
 from fem.files import atomic_path
 from fem.formats import _scan, _vtk_cells, polytopes
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
+from fem.formats.names import numbered
 from fem.formats.raw import Fields, RawMesh, grid_points, grid_size, joined, structured, writable_blocks
+from fem.formats.stored import Samples
 
 _DTYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
 _DTYPES |= {"Float32": "f4", "Float64": "f8"}
@@ -180,20 +183,19 @@ def _inflated(compressor: str, data: bytes, most: int) -> bytes:
     return values
 
 
-def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: str, overwrite: bool) -> None:
-    """Write `(samples, places, components)` values as a `.vtu` with an array a sample, beside the mesh's own data."""
+def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], overwrite: bool) -> None:
+    """Write a `.vtu` with an array for each sample of each field, beside the mesh's own data."""
     import meshio
 
-    # meshio writes names into the XML as they are.
-    name = html.escape(name, quote=False).replace('"', "&quot;").encode("ascii", "xmlcharrefreplace").decode()
-    digits = len(str(len(values) - 1))
-    names = [name] if len(values) == 1 else [f"{name}_{k:0{digits}}" for k in range(len(values))]
-    arrays = dict(zip(names, values[:, :, 0] if values.shape[2] == 1 else values, strict=True))
     blocks = [(kind, cells.copy()) for kind, cells in writable_blocks(mesh, meshio._vtk_common.meshio_to_vtk_type)]
     # meshio mirrors wedges, which VTK has measured as inside out since 9.7. Mirroring twice undoes it.
     blocks = [(kind, cells[:, [0, 2, 1, 3, 5, 4]] if kind == "wedge" else cells) for kind, cells in blocks]
     at_points, at_cells = ({key: load() for key, load in data.items()} for data in (mesh.point_data, mesh.cell_data))
-    (at_cells if on_cells else at_points).update(arrays)
+    for name, values, on_cells in fields:
+        # meshio writes names into the XML as they are.
+        name = html.escape(name, quote=False).replace('"', "&quot;").encode("ascii", "xmlcharrefreplace").decode()
+        arrays = values[:, :, 0] if values.shape[2] == 1 else values
+        (at_cells if on_cells else at_points).update(zip(numbered(name, len(values)), arrays, strict=True))
     ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
     grid = meshio.Mesh(mesh.points, blocks, at_points, {k: np.split(v, ends) for k, v in at_cells.items()})
     with atomic_path(path, overwrite) as temporary:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -20,7 +20,7 @@ from fem.formats.frames import at_time, field, is_bookkeeping, series
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
 from fem.formats.names import choose_columns, narrowed
 from fem.formats.raw import RawMesh, grid_points, grid_size, joined, records, structured, writable_blocks
-from fem.formats.stored import Stored, reading
+from fem.formats.stored import Samples, Stored, reading
 
 _KINDS = {
     **{"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle", "triangle": "triangle"},
@@ -321,8 +321,8 @@ def heavy_file(path: Path) -> Path:
     return path.with_name(f"{path.name.replace(':', '_').strip()}.h5")
 
 
-def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: str, overwrite: bool) -> None:
-    """Write `(samples, places, components)` values as a time series."""
+def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[float], overwrite: bool) -> None:
+    """Write a time series. A field with one sample holds at all times."""
     import h5py
     from meshio.xdmf.common import meshio_to_xdmf_type, meshio_type_to_xdmf_index
 
@@ -335,13 +335,10 @@ def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: s
         rows = [np.hstack([np.tile(head, (len(c), 1)), c]) for head, (_, c) in zip(heads, blocks, strict=True)]
         cells, topology = np.concatenate([block.ravel() for block in rows]), {"TopologyType": "Mixed"}
     topology["NumberOfElements"] = str(sum(len(c) for _, c in blocks))
-    attribute = {
-        "Name": name,
-        "AttributeType": {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[2], "Matrix"),
-        "Center": "Cell" if on_cells else "Node",
-    }
     arrays = {"points": mesh.points, "cells": cells}
-    arrays |= {f"samples/{k}": v[:, 0] if v.shape[1] == 1 else v for k, v in enumerate(values)}
+    groups = ["samples", *(f"samples_{i}" for i in range(1, len(fields)))]
+    for group, each in zip(groups, fields, strict=True):
+        arrays |= {f"{group}/{k}": v[:, 0] if v.shape[1] == 1 else v for k, v in enumerate(each.values)}
     others = [(key, "Node", load) for key, load in mesh.point_data.items()]
     others += [(key, "Cell", load) for key, load in mesh.cell_data.items()]
     arrays |= {key: load() for key, _, load in others}
@@ -357,12 +354,15 @@ def write(path: Path, mesh: RawMesh, values: np.ndarray, on_cells: bool, name: s
     root = Element("Xdmf", Version="3.0")
     domain = ElementTree.SubElement(root, "Domain")
     steps = ElementTree.SubElement(domain, "Grid", Name="samples", GridType="Collection", CollectionType="Temporal")
-    for k in range(len(values)):
+    for k, time in enumerate(times):
         grid = ElementTree.SubElement(steps, "Grid", Name=f"sample_{k}", GridType="Uniform")
-        ElementTree.SubElement(grid, "Time", Value=str(k))
+        ElementTree.SubElement(grid, "Time", Value=str(time))
         add(grid, "Topology", topology, "cells")
         add(grid, "Geometry", {"GeometryType": "XYZ"}, "points")
-        add(grid, "Attribute", attribute, f"samples/{k}")
+        for group, (name, values, on_cells) in zip(groups, fields, strict=True):
+            kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[2], "Matrix")
+            attribute = {"Name": name, "AttributeType": kind, "Center": "Cell" if on_cells else "Node"}
+            add(grid, "Attribute", attribute, f"{group}/{k % len(values)}")
         for key, centre, _ in others:
             add(grid, "Attribute", {"Name": key, "AttributeType": "Scalar", "Center": centre}, key)
     ElementTree.indent(root)

@@ -22,7 +22,10 @@ from fem.space import FESpace
 
 @dataclass(eq=False)
 class Field:
-    """One reading of an input or the output: rows in the order of `space`, or parameters if that is `None`."""
+    """One reading of an input or an output: rows in the order of `space`, or plain numbers if that is `None`.
+
+    The row of a run holds its `steps` end to end.
+    """
 
     rows: np.ndarray
     space: FESpace | None
@@ -34,6 +37,9 @@ class Field:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # worth a warning
     vouched: list[int] = field(default_factory=list)  # columns that the samples' names show to be parameters
+    output: bool = False
+    steps: int = 0
+    table: object = None  # arrays of one table share the order of its rows
 
     def __post_init__(self) -> None:
         self.doubts += self.stored.doubts
@@ -43,11 +49,35 @@ class Field:
                 "taken on one mesh, node by node."
             )
 
+    @property
+    def states(self) -> np.ndarray:
+        """A row for each step of each sample."""
+        return self.rows.reshape(len(self.rows) * max(1, self.steps), -1)
+
+    @property
+    def values(self) -> np.ndarray:
+        """As a `Dataset` takes them: runs have an axis of steps."""
+        return self.rows.reshape(len(self.rows), self.steps, -1) if self.steps else self.rows
+
+    def by_column(self) -> list["Field"]:
+        """Named columns of numbers one by one, since each has its own unit."""
+        names = self.stored.columns
+        if self.space or self.steps or len(names) < 2 or not are_parameter_names(names):
+            return [self]
+        return [
+            replace(self, rows=self.rows[:, [j]], stored=replace(self.stored, name=name), doubts=[])
+            for j, name in enumerate(names)
+        ]
+
     def reorder(self, order: Sequence[int]) -> None:
         self.rows, self.stored = self.rows[list(order)], self.stored.take(order)
 
     def check_finite(self) -> None:
         def where(column: int) -> str:
+            step, column = divmod(column, self.states.shape[1])
+            return f"step {step}, " * bool(self.steps) + within(column)
+
+        def within(column: int) -> str:
             if self.layout is None or self.space is None:
                 return f"parameter {self.stored.columns[column]!r}" if self.stored.columns else f"parameter {column}"
             site, ids = self.layout.site_of(column), self.layout.ids
@@ -90,10 +120,10 @@ class Reader:
                 return [self._oriented(source, role)]
             except ValueError as error:
                 return [error]
-        for stored, turned in self._orientations(source):
+        for stored, turned in _orientations(source, self.samples_in):
             if turned and found and isinstance(found[0], ValueError) and source.from_table:
                 break  # its coordinates are no samples
-            named = not turned and _are_parameter_names(stored.columns) and parameters is not False
+            named = not turned and are_parameter_names(stored.columns) and parameters is not False
             try:
                 if not parameters and not named and (placed := self._placed(stored, role, turned)):
                     found.append(placed)
@@ -103,8 +133,7 @@ class Reader:
             axes = [size for size in stored.values.shape[1:] if size != 1]
             few = len(axes) <= 1 and is_few(self.mesh, math.prod(axes))
             if (parameters and (not turned or stored.values.ndim == 2)) or named or (parameters is None and few):
-                rows = stored.values.reshape(len(stored.values), -1)
-                found.append(Field(rows, None, None, stored, role, turned, notes=["transposed"] * turned))
+                found.append(_plain(stored, role, turned))
         if all(isinstance(each, Field) and each.space is None and each.transposed for each in found):
             found.insert(0, self._misfit(source, role, parameters))  # almost any array can be read so
         return found
@@ -168,19 +197,6 @@ class Reader:
                     found.doubts.append(f"{fault} Their rows are sorted by number, and taken in the mesh's order.")
                 return found
         raise ValueError(f"{fault} Give the mesh that they were computed on, and export all its nodes or elements.")
-
-    def _orientations(self, stored: Stored) -> list[tuple[Stored, bool]]:
-        values = stored.values
-        if stored.samples_first or values.ndim < 2:
-            return [(stored, False)]
-        labels = stored.columns if len(set(stored.columns)) == len(stored.columns) else ()
-        turned = replace(stored, labels=labels, columns=stored.labels)
-        ways = [(replace(turned, values=np.moveaxis(values, -1, 0)), True)]
-        if values.ndim == 3 and values.shape[2] <= MOST_COMPONENTS:
-            ways.append((replace(turned, values=values.swapaxes(0, 1)), True))
-        columns_first = self.samples_in == "columns" and not _are_parameter_names(stored.columns)
-        ways.insert(len(ways) if columns_first else 0, (stored, False))
-        return ways
 
     def _placed(self, stored: Stored, role: str, turned: bool) -> Field | None:
         shape = stored.values.shape[1:]
@@ -288,7 +304,10 @@ class Reader:
         sizes = f"{len(mesh.points)} vertices and {len(mesh.cells)} cells"
         sizes += f" (of {mesh.source_size} points in its file)" * (mesh.source_size != len(mesh.points))
         remedy = "Use the mesh that they were computed on"
-        if width % len(mesh.points) == 0 and width <= MOST_COMPONENTS * len(mesh.points):
+        if len(shape) > 2 and any(sites.count in (shape[2], shape[-1]) for sites in known_sites(mesh)):
+            remedy = f"They look like {shape[0]} runs of {shape[1]} steps: give that many times with times=."
+            parameters = False
+        elif width % len(mesh.points) == 0 and width <= MOST_COMPONENTS * len(mesh.points):
             remedy += '. If they have several components, pass components="interleaved" or components="blocked".'
         elif stored.from_table and 0 < width - len(mesh.points) < 10:
             remedy += ", or choose the columns of the field by their name, as in table.csv:u."
@@ -300,7 +319,37 @@ class Reader:
         )
 
 
-def _are_parameter_names(names: Sequence[str]) -> bool:
+def as_numbers(source: Stored | TableFile, role: str, samples_in: str | None, partners: Sequence[str]) -> list[Field]:
+    """The readings as plain numbers, which need no mesh. Values that come with their places have none."""
+    if isinstance(source, TableFile):
+        with reading(source.path):
+            source = tables.by_sample(source, None, partners)
+    if source.points is not None or source.ids is not None:
+        return []
+    ways = _orientations(replace(source, values=some_samples(source.values, role)), samples_in)
+    return [_plain(stored, role, turned) for stored, turned in ways if not turned or stored.values.ndim == 2]
+
+
+def _plain(stored: Stored, role: str, turned: bool) -> Field:
+    rows = stored.values.reshape(len(stored.values), -1)
+    return Field(rows, None, None, stored, role, turned, notes=["transposed"] * turned)
+
+
+def _orientations(stored: Stored, samples_in: str | None) -> list[tuple[Stored, bool]]:
+    values = stored.values
+    if stored.samples_first or values.ndim < 2:
+        return [(stored, False)]
+    labels = stored.columns if len(set(stored.columns)) == len(stored.columns) else ()
+    turned = replace(stored, labels=labels, columns=stored.labels)
+    ways = [(replace(turned, values=np.moveaxis(values, -1, 0)), True)]
+    if values.ndim == 3 and values.shape[2] <= MOST_COMPONENTS:
+        ways.append((replace(turned, values=values.swapaxes(0, 1)), True))
+    columns_first = samples_in == "columns" and not are_parameter_names(stored.columns)
+    ways.insert(len(ways) if columns_first else 0, (stored, False))
+    return ways
+
+
+def are_parameter_names(names: Sequence[str]) -> bool:
     """A field's columns are numbered, and parameters each have a word."""
     return 2 * len({re.sub(r"\d+", "", name) for name in names}) > len(names) > 0
 

@@ -14,7 +14,7 @@ from fem.snapshots.samples import is_grid, no_grid
 from fem.snapshots.sites import MOST_COMPONENTS, Sites, of_mesh, of_polytopes, of_source
 from fem.space import FESpace
 
-_FEW_PARAMETERS = 10  # so many values a sample are parameters even on a small mesh
+FEW_PARAMETERS = 10  # so many values a sample are parameters even on a small mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +161,7 @@ def place(
 def is_few(mesh: Mesh, width: int) -> bool:
     """Whether so many values a sample are plain parameters and not a field of another mesh."""
     vertices = len(mesh.points)
-    return width <= max(vertices // 4, min(_FEW_PARAMETERS, vertices // 2))
+    return width <= max(vertices // 4, min(FEW_PARAMETERS, vertices // 2))
 
 
 def _flattened(entries: np.ndarray, mesh: Mesh, sites: Sites, name: str, column_major: bool) -> np.ndarray:

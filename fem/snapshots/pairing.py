@@ -1,6 +1,7 @@
 """Making sure that the k-th input belongs to the k-th output: by the samples' number, labels and values."""
 
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,8 @@ def consistent(readings: Sequence[Readings]) -> list[list[Field]]:
     if ways:
         return ways
     last = fields[-1][0]
+    if last.space is None and isinstance(error := readings[-1][0], ValueError):  # it was meant as a field
+        raise error
     odd = next(i for i, each in enumerate(fields) if all(len(field.rows) != len(last.rows) for field in each))
     if isinstance(error := readings[odd][0], ValueError):
         raise error
@@ -57,8 +60,8 @@ def consistent(readings: Sequence[Readings]) -> list[list[Field]]:
     raise ValueError(
         f"The {_called(first)} hold {len(first.rows)} samples and the {_called(last)} {len(last.rows)}"
         f"{f'; {lone!r} has no partner' * bool(lone)}. Give one of each per sample."
-        + " Each time step is a sample; NAME@last takes the last of each file."
-        * steps
+        + " Each time step is a sample; NAME@last takes the last of each file." * steps
+        + " Each series is a run, unless the inputs have a sample for each step." * bool(last.stored.times)
     )
 
 
@@ -68,7 +71,16 @@ def pair_up(fields: Sequence[Field]) -> None:
     lead = (telling or fields)[-1]
     if not _names(lead):
         lead = next((field for field in reversed(fields) if _names(field) and field.space is not None), lead)
-    orders = {field: _order(field, lead) for field in fields if field is not lead}
+    orders: dict[Field, list[int] | None] = {}
+    for field in (field for field in fields if field is not lead):
+        twin = next((other for other in (lead, *orders) if field.table and other.table == field.table), None)
+        if twin is lead:
+            field.notes.append("paired by the table's rows")
+        else:
+            orders[field] = (orders[twin] if twin else None) or _order(field, lead)
+    for field, other in product(orders, orders):  # what pairs one column of a table pairs them all
+        if field.table and field.table == other.table:
+            orders[field] = orders[field] or orders[other]
     loose = [field for field, order in orders.items() if order is None]
     for field, order in orders.items():
         if order is not None and order != sorted(order):
@@ -169,7 +181,8 @@ def _by_labels(field: Field, lead: Field) -> list[int] | None:
 
 def _check_counters(field: Field) -> None:
     """A parameter that goes 1, 2, 3, ... may be a run number under a name that is not known."""
-    if field.space is None and field.stored.columns and len(field.rows) >= _FEWEST_COUNTED and field.rows.shape[1] > 1:
+    plain = field.space is None and not field.output
+    if plain and field.stored.columns and len(field.rows) >= _FEWEST_COUNTED and field.rows.shape[1] > 1:
         for j, (name, column) in enumerate(zip(field.stored.columns, field.rows.T, strict=False)):
             symbol = j in field.vouched and len(name) <= 2  # as `k` is, beside `k_1.vtu`
             steps = np.diff(column)

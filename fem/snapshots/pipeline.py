@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 
 from fem.formats import by_library
+from fem.formats.stored import Stored
 from fem.mesh import Mesh
-from fem.snapshots import noise, pairing, sites, sources
+from fem.snapshots import noise, pairing, runs, sites, sources
 from fem.snapshots.fields import Field, Reader
+from fem.snapshots.roles import Roles
 from fem.snapshots.sources import Dofs, Source
+from fem.times import checked_times
 
 
 def read_fields(
-    mesh: Mesh,
+    mesh: Mesh | None,
     inputs: Sequence[Any],
-    outputs: Any,
-    *,
+    *outputs: Any,
+    times: Any = None,
     parameters: bool | None = None,
     input_mesh: Any = None,
     dof_coordinates: Any = None,
     samples_in: str | None = None,
     components: str | None = None,
 ) -> list[Field]:
-    """Each input and then the output, if there is one. The options are those of `Dataset.read`.
+    """Each input and then each output. The options are those of `Dataset.read`.
 
     A field's `stored.origins` give the file, the time and the points of each of its samples.
     """
@@ -33,18 +36,25 @@ def read_fields(
     _check_option("components", components, "interleaved", "blocked")
 
     # Load: files become plain arrays and tables.
-    meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh, None)]
+    meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh)]
     with by_library.session():
-        loaded_inputs = [sources.load(each, "inputs", meshes[-1]) for each in inputs]
-        loaded_output = None if outputs is None else sources.load(outputs, "outputs", mesh)
+        given = [sources.load(each, "inputs", meshes[-1]) for each in inputs]
+        wanted = [sources.load(each, "outputs", mesh) for each in outputs]
+    sources.leave_out_shared(given, wanted)
     dofs = sources.load_dofs(dof_coordinates)
+    clock = None if times is None else runs.load_times(times)
+    steps = 0 if clock is None else checked_times(clock.values).shape[-1]
+
+    # Group: the steps of each series become a run, unless each has inputs of its own.
+    roles = partial(_roles, dofs, parameters, samples_in, components)
+    if steps or _are_runs(given, wanted, roles(meshes, 0, [])):
+        steps = _group(given, wanted, steps)
 
     # Interpret: every way in which each array can lie on a mesh. Choose: the ways that agree with one another.
-    interpret = partial(_interpret, loaded_inputs, loaded_output, dofs, parameters, samples_in, components)
-    fields = pairing.choose(interpret(meshes), samples_in)
+    fields = _choose(given, wanted, roles(meshes, steps, wanted))
     if wrongly_merged := _meshes_merged_across_jumps(fields):
-        meshes = [each.unmerged() if each in wrongly_merged else each for each in meshes]
-        fields = pairing.choose(interpret(meshes), samples_in)
+        meshes = [each.unmerged() if each and each in wrongly_merged else each for each in meshes]
+        fields = _choose(given, wanted, roles(meshes, steps, wanted))
         fields[-1].doubts.append("The values jump between copies of a point, so the mesh's pieces are kept apart.")
 
     # Check: the values are finite, and the given coordinates were of use.
@@ -53,21 +63,25 @@ def read_fields(
     _check_dofs_used(fields, dofs)
 
     # Pair: labelled samples come into one order.
-    pairing.pair_up(fields)
+    own_times = [] if clock is None or clock.values.ndim == 1 else [_own_times(clock, times, fields[-1])]
+    # The last leads, and the names of a field's files say the most.
+    pairing.pair_up(own_times + sorted(fields, key=lambda field: (field.output, field.output and bool(field.space))))
+    runs.set_times(fields, own_times[0].rows if own_times else clock and clock.values)
     return fields
 
 
 def check_noise(fields: Sequence[Field]) -> None:
     """Refuse a field whose values seem to lie on the wrong nodes, and note a doubt where that is less sure."""
     for field in fields:
-        space, rows = field.space, field.rows
+        space, rows = field.space, field.states
         if space is None or field.layout is None or field.stored.from_dataset:
             continue
         if field.stored.cells is not None:  # the file itself says where each value lies
             continue
         noisy = noise.is_noise(space, rows)
         # An output that passes vouches for the order of inputs on its mesh.
-        vouched = field is not fields[-1] and space.mesh is getattr(fields[-1].space, "mesh", None)
+        vouchers = [other for other in fields if other.output and other.space] or fields[-1:]
+        vouched = field not in vouchers and space.mesh is getattr(vouchers[-1].space, "mesh", None)
         if noisy and not (vouched and noise.is_speckled(space, rows)):
             if len(field.layout.ids) and field.stored.points is None:
                 cause = "their numbers are those of another mesh. Give the mesh that they were computed on"
@@ -96,30 +110,65 @@ def _check_option(name: str, value: str | None, first: str, second: str) -> None
         raise ValueError(f"`{name}` must be {first!r} or {second!r}; received {value!r}.")
 
 
-def _interpret(
-    inputs: Sequence[Source],
-    output: Source | None,
+def _roles(
     dofs: Dofs,
     parameters: bool | None,
     samples_in: str | None,
     components: str | None,
-    meshes: Sequence[Mesh],
-) -> list[pairing.Readings]:
-    """The readings of each array. The output lies on the first mesh, and a lone input on the last."""
-    found = sites.dof_sites(dofs, meshes)
-    partners = getattr(output[0], "labels", ()) if output else ()
+    meshes: Sequence[Mesh | None],
+    steps: int,
+    outputs: Sequence[Source],
+) -> Roles:
+    known = [mesh for mesh in meshes if mesh]
+    found = iter(sites.dof_sites(dofs, known) if known else ())
+    partners = next(filter(None, (getattr(source, "labels", ()) for source, _ in outputs)), ())
     readers = [
-        Reader(mesh, at, samples_in, components, partners=partners) for mesh, at in zip(meshes, found, strict=True)
+        Reader(mesh, next(found), samples_in, components, partners=partners) if mesh else None for mesh in meshes
     ]
+    return Roles(readers, steps, partners, parameters, samples_in)
 
-    def among_several(source: Source) -> pairing.Readings:
-        """Such an input may lie on either mesh, and `parameters` is for what lies on none."""
-        ways = [way for reader in readers[::-1] for way in reader.readings(*source, parameters and None)]
-        ways.sort(key=lambda way: len(readers) > 1 and not getattr(way, "space", None))
-        return ways + (readers[0].readings(*source, True) if parameters else [])
 
-    readings = [among_several(each) if len(inputs) > 1 else readers[-1].readings(*each, parameters) for each in inputs]
-    return readings if output is None else [*readings, readers[0].readings(*output, False)]
+def _are_runs(inputs: Sequence[Source], outputs: Sequence[Source], roles: Roles) -> bool:
+    """Whether the outputs are series, and some input is not given for each of their steps."""
+    series = next((source for source, _ in outputs if isinstance(source, Stored) and runs.are_series(source)), None)
+    if series is None:
+        return False
+    for each in inputs:
+        counts = [len(way.rows) for way in roles.of_input(*each, len(inputs) == 1) if isinstance(way, Field)]
+        if len(series.values) not in counts or counts[0] == len(series.runs):
+            return True
+    return False
+
+
+def _group(inputs: list[Source], outputs: list[Source], steps: int) -> int:
+    """Replace series by runs, and return the number of steps that all runs are padded to."""
+    steps = steps or max(count for source, _ in outputs for _, count in getattr(source, "runs", ()))
+    for side in (inputs, outputs):
+        for i, (source, role) in enumerate(side):
+            if isinstance(source, Stored) and source.runs:
+                side[i] = runs.of_series(source, steps), role
+    return steps
+
+
+def _choose(inputs: Sequence[Source], outputs: Sequence[Source], roles: Roles) -> list[Field]:
+    readings = [roles.of_input(*each, len(inputs) == 1) for each in inputs]
+    readings += [roles.of_output(*each, len(outputs) == 1) for each in outputs]
+    fields = pairing.choose(readings, roles.samples_in)
+    for i, (field, (source, _)) in enumerate(zip(fields, [*inputs, *outputs], strict=True)):
+        field.output = i >= len(inputs)
+        field.table = None if field.space or field.transposed else sources.table_of(source)
+    return fields
+
+
+def _own_times(clock: Stored, given: Any, last: Field) -> Field:
+    """A row of times for each run, which is paired as any other array is."""
+    field = Field(clock.values, None, None, clock, f"times in {given}" if sources.is_path(given) else "times")
+    if len(field.rows) != len(last.rows):
+        raise ValueError(
+            f"The {field.role} have shape {field.rows.shape}, but the {last.role} hold {len(last.rows)} runs. "
+            "Give one row of times, or a row for each run."
+        )
+    return field
 
 
 def _meshes_merged_across_jumps(fields: Sequence[Field]) -> list[Mesh]:

@@ -5,8 +5,10 @@ import os
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +22,12 @@ from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.names import natural_key
 from fem.formats.raw import NoCells
 from fem.formats.stored import Stored, reading
-from fem.formats.table import TableFile
+from fem.formats.table import AXIS, TableFile, key
 from fem.mesh import Mesh
 from fem.snapshots import scattered, tables
 
 Source = tuple[Stored | TableFile, str]  # with its role in messages
+NO_MESH = "The snapshots bring neither a mesh nor coordinates. Give the mesh's file with mesh=."
 Dofs = list[tuple[np.ndarray, str]]  # sets of dof coordinates, likewise
 
 
@@ -51,30 +54,67 @@ def load(given: Any, role: str, mesh: Mesh | None) -> Source:
     return Stored(real_array(given, f"The {role}"), role), role
 
 
-def find_mesh(mesh: Any, outputs: Any) -> Mesh:
-    """The given mesh, or the one in the files of the outputs."""
-    if mesh is None:
-        return _own_mesh(outputs)
+def leave_out_shared(inputs: list[Source], outputs: list[Source]) -> None:
+    """A whole table loses the columns that the other side chose from it: an output must not be its own input."""
+    for own, others, side in ((inputs, outputs, "outputs"), (outputs, inputs, "inputs")):
+        for i, (file, role) in enumerate(own):
+            if isinstance(file, TableFile) and file.wanted is None:
+                same = [
+                    other for other, _ in others if isinstance(other, TableFile) and table_of(other) == table_of(file)
+                ]
+                with reading(file.path):
+                    taken = sorted({j for other in same for j in tables.asked_for(other)})
+                own[i] = replace(file, taken=tuple(taken), taken_by=side), role
+
+
+def table_of(source: Stored | TableFile) -> tuple[Path, str] | None:
+    """The file and sheet of a table."""
+    return (source.path.resolve(), source.name) if isinstance(source, TableFile) else None
+
+
+def mesh_of(mesh: Any, inputs: Sequence[Any], outputs: Sequence[Any], input_mesh: Any = None) -> Mesh | None:
+    """The given mesh, or the one in the snapshots' files, or that of the outputs' coordinates, if there is any."""
+    if mesh is not None:
+        return find_mesh(mesh)
+    fields = [each for each in outputs or inputs[:1] if is_path(each) and not (outputs and _is_design(each, inputs))]
+    others = [each for each in inputs if is_path(each) and input_mesh is None]
+    found = chain(map(_own_mesh, fields), map(_joined, fields), map(_own_mesh, others))
+    return next(filter(None, found), None)
+
+
+def find_mesh(mesh: Any) -> Mesh:
+    """A mesh, or that of a file or of a series' first."""
     if isinstance(mesh, Mesh):
         return mesh
     series = not os.path.isfile(mesh) and (os.path.isdir(mesh) or glob.has_magic(os.fspath(mesh)))
     return Mesh.read((series and mesh_file(mesh)) or mesh)
 
 
-def _own_mesh(outputs: Any) -> Mesh:
-    points = None
-    if is_path(outputs):
-        with suppress(NoCells):
-            if (file := mesh_file(outputs)) is not None:
-                return Mesh.read(file)
-        where, wanted = split_spec(outputs)
-        files = members(where)
-        found = array_files.read((files or [Path(where)])[0], wanted, files is not None)
-        points = tables.coordinates(found.table) if isinstance(found, TableFile) else found.points
+def _is_design(output: PathLike, inputs: Sequence[Any]) -> bool:
+    """Whether it is a column of the table of parameters, whose `x` and `y` are then no coordinates."""
+    where, column = split_spec(output)
+    specs = [split_spec(each) for each in inputs if is_path(each)]
+    same = [wanted for path, wanted in specs if os.path.realpath(path) == os.path.realpath(where)]
+    chosen = any(wanted is None or any(AXIS.fullmatch(key(name)) for name in wanted.split(",")) for wanted in same)
+    return chosen and column is not None and os.path.isfile(where) and mesh_file(output) is None
+
+
+def _own_mesh(spec: PathLike) -> Mesh | None:
+    with suppress(NoCells):
+        if (file := mesh_file(spec)) is not None:
+            return Mesh.read(file)
+    return None
+
+
+def _joined(spec: PathLike) -> Mesh | None:
+    where, wanted = split_spec(spec)
+    files = members(where)
+    found = array_files.read((files or [Path(where)])[0], wanted, files is not None)
+    points = tables.coordinates(found.table) if isinstance(found, TableFile) else found.points
     if points is None:
-        raise ValueError("The snapshots bring neither a mesh nor coordinates. Give the mesh's file with mesh=.")
+        return None
     warnings.warn(
-        f"{outputs} has points but no cells, so the points were joined by triangulation. That may bridge narrow gaps: "
+        f"{spec} has points but no cells, so the points were joined by triangulation. That may bridge narrow gaps: "
         "if you have the mesh, give it with mesh=.",
         stacklevel=4,
     )
@@ -115,20 +155,35 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None) -> Stored | TableFile:
     where, wanted = split_spec(spec)
     if (files := members(where)) is None:
         return array_files.read(Path(where), wanted, one_sample=False)
-    parts = ((str(file), _sample(file, wanted, mesh)) for file in array_files.progress(files, where))
+    counts: list[int] = []
+
+    def parts() -> Iterator[tuple[str, Stored]]:
+        for file in array_files.progress(files, where):
+            part = _sample(file, wanted, mesh)
+            counts.append(len(part.values))
+            yield str(file), part
+
     with by_library.session():
-        whole = frames.series(parts, len(files))
+        whole = frames.series(parts(), len(files))
     root = os.path.commonpath([file.absolute().parent for file in files])
     labels = tuple(file.absolute().relative_to(root).as_posix() for file in files)
     name = Path(root).name if whole.name == files[0].stem and wanted is None else whole.name
-    return replace(whole, name=name, labels=labels if len(labels) == len(whole.values) else ())
+    if len(labels) == len(whole.values):
+        return replace(whole, name=name, labels=labels)
+    return replace(whole, name=name, runs=tuple(zip(labels, counts, strict=True)))
 
 
-def load_array(spec: PathLike) -> np.ndarray:
+def load_plain(spec: PathLike) -> Stored:
+    """What `spec` names, where a table has a row a sample."""
     found = _load_spec(spec)
     if isinstance(found, TableFile):
         with reading(found.path):
-            return tables.by_sample(found).values
+            return tables.by_sample(found)
+    return found
+
+
+def load_array(spec: PathLike) -> np.ndarray:
+    found = load_plain(spec)
     return found.values[:, :, 0] if found.points is not None and found.values.shape[2] == 1 else found.values
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem.formats import frames
 from fem.formats._numbers import unit
-from fem.formats.names import choose_columns, setting, without_unit
+from fem.formats.names import choose_columns, listed, setting, without_unit
 from fem.formats.raw import PART
 from fem.formats.stored import Origin, Stored
 from fem.formats.table import AXIS, INDEX, NODE, PERHAPS_SAMPLE, SAMPLE, Table, TableFile, key
@@ -26,11 +26,11 @@ _STEP = re.compile(r"t|time|step|time ?step")
 def by_sample(file: TableFile, mesh: Mesh | None = None, partners: Sequence[str] = ()) -> Stored:
     """The values without their columns of labels. A row is probably a sample. `partners` label the outputs."""
     table, width = file.table, file.table.values.shape[1]
-    asked = _asked(file)
+    asked = asked_for(file)
     reasons = {j: "remarks" for j in range(width) if _is_remark(table, j)}
     labels: tuple[str, ...] = ()
     certain, confirmed, doubts = False, False, []
-    for j in (j for j in range(width) if j not in reasons and j not in asked):
+    for j in (j for j in range(width) if j not in reasons and j not in (*asked, *file.taken)):
         name, leading = key(table.names[j]) if table.names else None, len(reasons) == j
         named = name is not None and bool(SAMPLE.fullmatch(name))
         guessed = name is not None and bool(PERHAPS_SAMPLE.fullmatch(name) or (leading and INDEX.fullmatch(name)))
@@ -61,7 +61,12 @@ def by_sample(file: TableFile, mesh: Mesh | None = None, partners: Sequence[str]
         telling = named or j in table.texts or name == "id" or not INDEX.fullmatch(str(name))
         if (telling or (np.diff(table.values[:, j]) < 0).any()) and (partnered or not confirmed):
             labels, certain, confirmed = cells, named and name not in ("name", "label"), partnered
-    columns = [j for j in range(width) if j not in reasons]
+    reasons |= dict.fromkeys(file.taken, f"among the {file.taken_by}")
+    if file.taken:
+        shared = listed([table.names[j] for j in file.taken])
+        doubts.append(f"The columns {shared} of {file.path} are {file.taken_by}, so they are left out of the rest.")
+    if not (columns := [j for j in range(width) if j not in reasons]) and file.taken:
+        raise ValueError("it has no column left that is not both an input and an output. Name the columns of each.")
     counted = not table.names and len(columns) - 1 in _sizes(mesh) and _counts(table.values[:, 0])
     if counted and len(columns) not in _sizes(mesh) and columns[0] == 0:
         reasons[columns.pop(0)] = "a counter"
@@ -140,7 +145,8 @@ def coordinates(table: Table) -> np.ndarray | None:
     return table.values[:, axes] if (axes := _axes(table, None, None)) else None
 
 
-def _asked(file: TableFile) -> list[int]:
+def asked_for(file: TableFile) -> list[int]:
+    """The columns that were chosen by name."""
     if file.wanted is None:
         return []
     names = _names(file, list(range(file.table.values.shape[1])))

@@ -1,13 +1,16 @@
 """Writing samples of a field: as arrays in the user's own layout, or on the mesh for ParaView."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from fem.formats import node_order, text, vtk_xml, xdmf
+from fem.formats import node_order, pvd, text, vtk_xml, xdmf
 from fem.formats.array_files import WRITTEN as ARRAY_SUFFIXES
 from fem.formats.array_files import write as write_array
+from fem.formats.names import numbered
 from fem.formats.raw import PART, RawMesh
+from fem.formats.stored import Samples
 from fem.formats.xdmf import heavy_file
 from fem.mesh import Mesh
 from fem.snapshots import numbering, sites
@@ -15,19 +18,48 @@ from fem.snapshots.layout import Layout
 from fem.snapshots.samples import is_linear
 from fem.space import FESpace
 
-__all__ = ["ARRAY_SUFFIXES", "SUFFIXES", "heavy_file", "write_array", "write_field"]
+__all__ = ["ARRAY_SUFFIXES", "MESH_SUFFIXES", "SUFFIXES", "files_of", "write_array", "write_field", "write_on_mesh"]
 
-SUFFIXES = (*ARRAY_SUFFIXES, ".vtu", ".xdmf")
+MESH_SUFFIXES = (".vtu", ".xdmf", ".pvd")
+SUFFIXES = (*ARRAY_SUFFIXES, *MESH_SUFFIXES)
+
+
+def printable(name: str) -> str:
+    return "".join(c if c.isprintable() else "_" for c in name)
+
+
+def files_of(path: Path, steps: int) -> list[Path]:
+    """`path`, and the files beside it that hold its values."""
+    if path.suffix.lower() == ".pvd":
+        return [path, *(path.with_name(f"{path.stem}_steps") / f"{name}.vtu" for name in numbered("step", steps))]
+    return [path, heavy_file(path)] if path.suffix.lower() == ".xdmf" else [path]
+
+
+def write_on_mesh(
+    path: Path, fields: Sequence[tuple[str, np.ndarray, FESpace]], times: Sequence[float], overwrite: bool
+) -> None:
+    """Write named rows of dofs, one for each of the `times` or one for all, on their mesh."""
+    mesh = _source_mesh(fields[0][2].mesh)
+    found = [Samples(printable(name), _on_mesh(rows, space), not space.degree) for name, rows, space in fields]
+    if path.suffix.lower() == ".vtu":
+        vtk_xml.write(path, mesh, found, overwrite)
+    elif path.suffix.lower() == ".xdmf":
+        xdmf.write(path, mesh, found, times, overwrite)
+    else:
+        files = files_of(path, len(times))[1:]
+        for k, file in enumerate(files):
+            step = [each._replace(values=each.values[[k % len(each.values)]]) for each in found]
+            vtk_xml.write(file, mesh, step, overwrite)
+        pvd.write(path, times, files, overwrite)  # last, so that a series that opens is whole
 
 
 def write_field(
     path: Path, rows: np.ndarray, space: FESpace, layout: Layout | None, name: str, single: bool, overwrite: bool
 ) -> None:
     """Write rows of dofs in the format that the suffix names. A `single` sample gets no axis of its own."""
-    suffix, name = path.suffix.lower(), "".join(c if c.isprintable() else "_" for c in name)
+    suffix, name = path.suffix.lower(), printable(name)
     if suffix not in ARRAY_SUFFIXES:
-        write = vtk_xml.write if suffix == ".vtu" else xdmf.write
-        write(path, _source_mesh(space.mesh), _on_mesh(rows, space), not space.degree, name, overwrite)
+        write_on_mesh(path, [(name, rows, space)], range(len(rows)), overwrite)
         return
     values = rows if layout is None else layout.scatter(rows, space)
     if suffix == ".csv" and layout is not None and (layout.with_coordinates or len(layout.ids)):

@@ -56,7 +56,7 @@ def check_file(out: Path, suffixes: Sequence[str], overwrite: bool) -> None:
 
 def reading_options(args: Namespace) -> dict[str, Any]:
     """The flags that say how to read snapshots, as keywords."""
-    names = ("input_mesh", "dof_coordinates", "samples_in", "components")
+    names = ("times", "input_mesh", "dof_coordinates", "samples_in", "components")
     return {"parameters": args.parameters or None} | {name: getattr(args, name) for name in names}
 
 

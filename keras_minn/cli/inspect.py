@@ -1,6 +1,8 @@
 """``keras-minn inspect``: what `train` would understand of a mesh and its snapshots."""
 
+import warnings
 from argparse import Namespace
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from fem.formats.names import listed
 from fem.snapshots import noise, pipeline, sources
 from fem.snapshots.fields import Field
 
+from ..surrogate.neighbours import steps_warning
 from ._shared import reading_options, show
 from .train import check_samples
 
@@ -17,17 +20,19 @@ _MOST_PARAMETERS, _MOST_LEFT_OUT, _MOST_PAIRS = 20, 100, 5  # that are listed
 
 
 def execute(args: Namespace) -> None:
-    inputs = args.inputs or []
-    mesh = sources.find_mesh(args.mesh, args.outputs or next(iter(inputs), None))
-    show(_mesh("mesh", args.mesh or "that of the snapshots", mesh))
+    inputs, outputs = args.inputs or [], args.outputs or []
+    if not args.mesh and len(outputs) == 2 and _is_mesh(outputs[1]):  # --outputs took MESH along
+        args.mesh = outputs.pop()
+    mesh = sources.mesh_of(args.mesh, inputs, outputs, args.input_mesh)
+    show(_mesh("mesh", args.mesh or "that of the snapshots", mesh) if mesh else {"mesh": "none"})
     options = reading_options(args)
     if args.input_mesh:
-        options["input_mesh"] = sources.find_mesh(args.input_mesh, None)
+        options["input_mesh"] = sources.find_mesh(args.input_mesh)
         print()
         show(_mesh("input mesh", args.input_mesh, options["input_mesh"]))
     if not (inputs or args.outputs):
         return
-    fields = pipeline.read_fields(mesh, inputs, args.outputs, **options)
+    fields = pipeline.read_fields(mesh, inputs, *outputs, **options)
     for field in fields:
         print()
         show(_field(field))
@@ -38,8 +43,17 @@ def execute(args: Namespace) -> None:
         pipeline.check_noise(fields)
     pipeline.warn(fields)
     if inputs and args.outputs:
-        check_samples(from_fields(fields), args.outputs)
+        data = from_fields(fields)
+        check_samples(data, outputs)
+        if sentence := steps_warning(data):
+            warnings.warn(sentence, stacklevel=1)
         print("\nThese are ready for `keras-minn train`, with the same options.")
+
+
+def _is_mesh(name: str) -> bool:
+    with suppress(ValueError, OSError):
+        return bool(Mesh.read(name))
+    return False
 
 
 def _mesh(role: str, source: str, mesh: Mesh) -> dict[str, str]:
@@ -69,12 +83,18 @@ def _mesh(role: str, source: str, mesh: Mesh) -> dict[str, str]:
 
 def _field(field: Field) -> dict[str, str]:
     role, _, source = field.role.partition(" in ")
-    values, labels, space = field.rows, field.stored.labels, field.space
-    rows = {role: source, "  samples": f"{len(values)}"}
+    values, labels, space = field.states, field.stored.labels, field.space
+    rows = {role: source, (unit := "  runs" if field.steps else "  samples"): f"{len(field.rows)}"}
     if labels:
-        rows["  samples"] += f": {', '.join(labels if len(labels) < 6 else [*labels[:3], '...', labels[-1]])}"
+        rows[unit] += f": {', '.join(labels if len(labels) < 6 else [*labels[:3], '...', labels[-1]])}"
+    if field.steps:
+        rows |= _steps(field.stored.times)
+    elif field.stored.runs:
+        rows[unit] += f": each step of {len(field.stored.runs)} series; inputs with a row a series make them runs"
     if space is None:
-        rows["  kind"] = f"{values.shape[1]} parameter{'s' * (values.shape[1] > 1)}"
+        kind = "number" if field.output else "load" if field.steps else "parameter"
+        rows["  kind"] = f"{values.shape[1]} {kind}{'s' * (values.shape[1] > 1)}{' a step' * bool(field.steps)}"
+        rows["  kind"] += f", {field.stored.name!r}" * field.output
         for j, column in enumerate(values.T[:_MOST_PARAMETERS]):
             name = f"{field.stored.columns[j]}: " if field.stored.columns else ""
             rows[f"  column {j}"] = name + _range(column)
@@ -92,17 +112,29 @@ def _field(field: Field) -> dict[str, str]:
     return rows
 
 
+def _steps(times: tuple[np.ndarray, ...]) -> dict[str, str]:
+    def span(values: list[float]) -> str:
+        return " to ".join(dict.fromkeys(f"{end:.6g}" for end in (min(values), max(values))))
+
+    start, end = span([run[0] for run in times]), span([run[-1] for run in times])
+    apart = span([gap for run in times for gap in (np.diff(run).min(), np.diff(run).max())])
+    return {"  steps": span([len(run) for run in times]), "  times": f"from {start}; until {end}; {apart} apart"}
+
+
 def _pairs(fields: list[Field]) -> dict[str, str]:
     count = min(len(fields[0].rows), _MOST_PAIRS)
+    unit = "run" if any(field.steps for field in fields) else "sample"
+    sides = [[field for field in fields if field.output == output] for output in (False, True)]
     return {"first pairs": f"{count} of {len(fields[0].rows)}"} | {
-        f"  sample {k}": "  ->  ".join(_sample(field, k) for field in fields) for k in range(count)
+        f"  {unit} {k}": "  ->  ".join("  +  ".join(_sample(field, k) for field in side) for side in sides if side)
+        for k in range(count)
     }
 
 
 def _sample(field: Field, k: int) -> str:
     stored = field.stored
     words = list((stored.labels or stored.settings)[k : k + 1])
-    if field.space is None:
+    if field.space is None and not field.steps:
         names = [f"{name}=" for name in stored.columns] or [""] * field.rows.shape[1]
         words.append(
             ", ".join(f"{name}{x:.6g}" for name, x in zip(names[:_MOST_PARAMETERS], field.rows[k], strict=False))

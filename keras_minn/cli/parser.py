@@ -42,6 +42,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args = parser.parse_args(argv)
     if args.command == "predict":
+        if args.folder is None and len(args.times or ()) > 1 and Path(args.times[-1]).is_dir():
+            args.folder = Path(args.times.pop())
         if args.folder is None and len(args.inputs) < 2:
             parser.error("the following arguments are required: DIR")
         args.folder = args.folder or Path(args.inputs.pop())
@@ -51,9 +53,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         args.mesh = args.mesh or args.file
         if not (args.mesh or args.inputs or args.outputs):
             parser.error("give --mesh, and any of --inputs and --outputs")
-    inputs = getattr(args, "inputs", None) or []
-    if len(inputs) > 4 and len({re.sub(r"[\d.]+", "", name) for name in inputs}) == 1 and ":" not in inputs[0]:
-        parser.error(f"--inputs got {len(inputs)} files of one series; put a pattern such as 'runs/*.vtu' in quotes")
+    for flag in ("inputs", "outputs"):
+        files = getattr(args, flag, None) or []
+        if len(files) > 4 and len({re.sub(r"[\d.]+", "", name) for name in files}) == 1 and ":" not in files[0]:
+            parser.error(f"--{flag} got {len(files)} files of one series; put a pattern such as 'runs/*.vtu' in quotes")
     return args
 
 
@@ -106,7 +109,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     # Optional only because --inputs takes it along if it comes after them.
     add("folder", nargs="?", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
     _add_inputs(parser, True, "as for training (data.npz:name)")
-    add("--out", required=True, type=Path, metavar="FILE", help=".npy, .npz, .csv, .mat, .vtu or .xdmf")
+    add("--out", required=True, type=Path, metavar="FILE", help=".npy, .npz, .csv, .mat, .vtu, .pvd or .xdmf")
+    add("--times", nargs="+", metavar="T", help="numbers, or a file of them (default: the times of training)")
     add("--bounds", type=Path, metavar="FILE", help="also write a bound on each prediction's L2 error")
     add("--coverage", type=_SHARE, metavar="SHARE", help="of the bounds (default 0.9)")
     add("--dof-coordinates", action="append", metavar="FILE", help="of the inputs, if not those of training")
@@ -162,7 +166,9 @@ def _add_snapshots(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument
     add("--mesh", metavar="FILE", help="the mesh of the snapshots (default: the one in VTK or XDMF outputs)")
     _add_inputs(parser, required, "fields or parameters: a file, a folder or a quoted pattern (data.npz:name)")
-    add("--outputs", required=required, metavar="FILE", help="a field, given likewise")
+    summary = "fields or plain numbers, given likewise; a pattern of series is read as runs"
+    add("--outputs", required=required, action="extend", nargs="+", metavar="FILE", help=summary)
+    add("--times", metavar="FILE", help="of the steps, for arrays of shape (runs, steps, ...)")
     add("--input-mesh", metavar="FILE", help="the mesh of the input fields, if it is another")
     add("--dof-coordinates", action="append", metavar="FILE", help="of values that are not in the mesh's order")
     add("--parameters", action="store_true", help="the inputs are plain parameters, whatever their number")

@@ -27,12 +27,12 @@ def execute(args: Namespace) -> None:
         release(args.out)
 
 
-def check_samples(data: Dataset, outputs: str) -> None:
+def check_samples(data: Dataset, outputs: list[str]) -> None:
     """Raise unless `data` can be split and scored."""
     try:
         check_trainable(data, FEWEST_SAMPLES + 1)
     except ValueError as error:
-        raise ValueError(f"{outputs}: {error}") from error
+        raise ValueError(f"{' '.join(outputs)}: {error}") from error
 
 
 def _train(args: Namespace, checkpoint: Path) -> None:

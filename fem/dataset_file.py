@@ -1,0 +1,109 @@
+"""A dataset as the plain arrays of its `.npz` file. A file gets the oldest version that can hold it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fem._source import ID_KEYS
+from fem.formats import npz
+from fem.mesh import Mesh
+from fem.nodes import NodeSet
+from fem.snapshots.layout import Layout
+from fem.space import FESpace
+
+# 2 added several inputs, and dofs in an order of the user's own; 3 added named outputs, time, and node numbers.
+FORMAT_VERSION = 3
+
+
+def to_arrays(data: Any) -> dict[str, np.ndarray]:
+    """What the file of a `Dataset` holds."""
+    several, outputs, named = len(data.input_parts) > 1, data.output_parts, isinstance(data.outputs, dict)
+    layouts = {i: each for i, each in enumerate([*data.input_layouts, *(part.layout for part in outputs)]) if each}
+    # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
+    version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
+    arrays = {"inputs": data.inputs}
+    for i, layout in layouts.items():
+        arrays |= layout.to_arrays(f"layout_{i}/")
+    arrays |= {f"outputs_{i}" if i else "outputs": part.values for i, part in enumerate(outputs)}
+    # The first field's space has no prefix, and others on its mesh store only their element.
+    first = next((part.space for part in outputs if part.space), None)
+    arrays |= space_to_arrays(first) if first else {}
+    if named:
+        arrays["output_names"] = np.array([part.name for part in outputs])
+    if data.times is not None:
+        arrays |= {"times": data.times, "loads": np.array([part.loads for part in data.input_parts])}
+    arrays["input_names"] = np.array([part.name for part in data.input_parts])
+    arrays["output_name"] = np.array(data.output_name)
+    arrays["parameter_names"] = np.array(data.parameter_names, dtype=str)
+    if several:
+        arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts])
+    spaces = {_prefix(i): part.space for i, part in enumerate(data.input_parts)}
+    spaces |= {f"output_space_{i}/": part.space for i, part in enumerate(outputs) if named}
+    for prefix, space in spaces.items():
+        if space is not None:
+            shared = getattr(space, "mesh", None) is getattr(first, "mesh", False)
+            arrays |= {prefix + k: v for k, v in space_to_arrays(space).items() if not shared or k == "element"}
+    numbered = any(name.rpartition("/")[2] in (*ID_KEYS, "ids") for name in arrays)
+    version = 3 if named or data.times is not None or numbered else version
+    return {"dataset_version": np.array(version), **arrays}
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The arguments of the `Dataset` that a file holds."""
+    if "dataset_version" not in arrays:
+        raise ValueError(
+            f"it is not a saved Dataset; it holds {list(arrays)}. "
+            "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
+        )
+    npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
+    x, named, times = arrays["inputs"], "output_names" in arrays, arrays.get("times")
+    first = None if named and not {"element", "nodes"} & set(arrays) else space_from_arrays(arrays)
+    blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
+    spaces = [_stored_space(arrays, _prefix(i), first) for i in range(len(blocks))]
+    for i in np.flatnonzero(arrays.get("loads", ())):
+        blocks[i] = blocks[i].reshape(len(x), arrays["times"].shape[-1], -1)
+    outputs: Any = arrays["outputs"]
+    output_space = first
+    if named:
+        own = list(enumerate(arrays["output_names"].tolist()))
+        outputs = {name: arrays[f"outputs_{i}"] if i else outputs for i, name in own}
+        output_space = {name: _stored_space(arrays, f"output_space_{i}/", first) for i, name in own}
+    names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
+    return dict(inputs=blocks, outputs=outputs, input_space=spaces, output_space=output_space, times=times, **names)
+
+
+def layouts_from_arrays(arrays: Mapping[str, np.ndarray], spaces: Sequence[Any]) -> list[Layout | None]:
+    """Those of the inputs and then of the outputs, which lie in these spaces."""
+    return [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)]
+
+
+def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
+    """A space as plain arrays, whose names start with `prefix`."""
+    if isinstance(space, NodeSet):
+        arrays = {"nodes": space.nodes, "spacing": space.spacing}
+    else:
+        arrays = {**space.mesh.to_arrays(), "element": np.array([space.degree, space.components, space.bubble])}
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def space_from_arrays(arrays: Mapping[str, Any], prefix: str = "") -> Any:
+    """The `FESpace` or `NodeSet` that `space_to_arrays` stored."""
+    if prefix:
+        arrays = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+    if "nodes" in arrays:
+        return NodeSet(arrays["nodes"], arrays["spacing"])
+    return FESpace(Mesh.from_arrays(arrays), *np.asarray(arrays["element"]).tolist())
+
+
+def _prefix(part: int) -> str:
+    return f"input_space_{part}/" if part else "input_space/"
+
+
+def _stored_space(arrays: Mapping[str, Any], prefix: str, first: Any) -> Any:
+    if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
+        return space_from_arrays(arrays, prefix)
+    if f"{prefix}element" not in arrays:
+        return None
+    element = arrays[f"{prefix}element"]
+    return first if np.array_equal(element, arrays["element"]) else FESpace(first.mesh, *element.tolist())

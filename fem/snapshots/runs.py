@@ -1,0 +1,126 @@
+"""Samples that are runs in time. Their steps are read as steady samples are, and then put together again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem.checks import real_array
+from fem.formats.stored import Stored
+from fem.snapshots import sources
+from fem.snapshots.fields import Field
+from fem.snapshots.pairing import Readings
+from fem.times import checked_times, slack
+
+
+def load_times(given: Any) -> Stored:
+    """Times from a file or an array: `(steps,)` from one row or column, or else a row for each run."""
+    if sources.is_path(given):
+        stored = sources.load_plain(given)
+    else:
+        ragged = isinstance(given, list | tuple) and len(set(map(np.shape, given))) > 1
+        stored = Stored(checked_times(given) if ragged else np.asarray(given), "times")
+    values = real_array(stored.values, "The times").squeeze()
+    if values.ndim == 2 and values.shape[1] == 2 and stored.columns and (np.diff(values, axis=0) > 0).all():
+        raise ValueError(f"{given} has the columns {list(stored.columns)}. Choose the times, as in {given}:NAME.")
+    return replace(stored, values=np.atleast_1d(values))
+
+
+def are_series(source: Any) -> bool:
+    """Whether it comes from several files whose samples each have a time."""
+    origins = source.origins if isinstance(source, Stored) and source.runs else ()
+    return bool(origins) and all(origin.time is not None for origin in origins)
+
+
+def of_series(flat: Stored, steps: int) -> Stored:
+    """A sample for each series, with `steps` steps or more. One that ends early repeats its last."""
+    labels, lengths = zip(*flat.runs, strict=True)
+    starts, steps = np.cumsum([0, *lengths[:-1]]), max(steps, *lengths)
+    if min(lengths) == steps:
+        values = flat.values.reshape(len(labels), steps, *flat.values.shape[1:])
+    else:
+        values = flat.values[starts[:, None] + np.minimum(np.arange(steps), np.array(lengths)[:, None] - 1)]
+    times = np.split(np.array([origin.time for origin in flat.origins]), starts[1:]) if are_series(flat) else []
+    origins = flat.origins and tuple(flat.origins[start] for start in starts)
+    whole = replace(flat, values=values, labels=labels, settings=(), origins=origins, runs=())
+    return replace(whole, times=tuple(times), lengths=lengths)
+
+
+def step_by_step(runs: Stored, read: Callable[[Stored], Readings]) -> list[Field | ValueError]:
+    """The readings of `(runs, steps, ...)` values, given those that `read` finds of single steps."""
+    runs = runs if runs.lengths else _unpadded(runs)
+    count, steps, *shape = runs.values.shape
+    flat = replace(runs, values=runs.values.reshape(count * steps, *shape), samples_first=True)
+    flat = replace(flat, labels=(), settings=(), origins=(), columns=(), lengths=(), times=())
+
+    def whole(field: Field) -> Field:
+        field.rows, field.steps = field.rows.reshape(count, -1), steps
+        field.stored = replace(runs, values=field.values, columns=())  # so that the file's own array can be freed
+        return field
+
+    return [whole(each) if isinstance(each, Field) else each for each in read(flat)]
+
+
+def _unpadded(runs: Stored) -> Stored:
+    """With the last step of each run in place of the steps of NaN that follow it."""
+    values = real_array(runs.values, f"The array {runs.name!r}")
+    empty = np.array([np.isnan(run).reshape(len(run), -1).all(axis=1) for run in values])
+    lengths = values.shape[1] - empty[:, ::-1].argmin(axis=1)
+    if lengths.min() < values.shape[1]:
+        values = values[np.arange(len(values))[:, None], np.minimum(np.arange(values.shape[1]), lengths[:, None] - 1)]
+    return replace(runs, values=values, lengths=tuple(lengths.tolist()))
+
+
+def set_times(fields: Sequence[Field], given: np.ndarray | None) -> None:
+    """Give all runs of paired fields the `given` times, or else those of the files, which must agree."""
+    timed = [field for field in fields if field.steps]
+    series = [field for field in timed if field.stored.times]
+    if not timed:
+        if given is not None:
+            raise ValueError(
+                f"With {given.shape[-1]} times, expected outputs of shape (runs, {given.shape[-1]}, ...); the "
+                f"{fields[-1].role} have shape {fields[-1].stored.values.shape}. Add that axis, or leave the times out."
+            )
+        return
+    if given is None:
+        times = series[-1].stored.times
+        for field in series:
+            _check_own_times(field, series[-1])
+    else:
+        times = tuple(row[~np.isnan(row)] for row in np.broadcast_to(given, (len(timed[0].rows), given.shape[-1])))
+    for field in timed:
+        for run, (own, length) in enumerate(zip(times, field.stored.lengths, strict=True)):
+            if length < len(own) or (field.stored.times and length != len(own)):
+                raise ValueError(
+                    f"Run {_label(field, run)} of the {field.role} has {length} steps, but {len(own)} times. "
+                    "Give a row of times for each run, with NaN after its end."
+                )
+        field.stored = replace(field.stored, times=times)
+
+
+def times_of(fields: Sequence[Field]) -> np.ndarray | None:
+    """The times of the runs that were read, as a `Dataset` holds them."""
+    field = next((field for field in fields if field.steps), None)
+    if field is None:
+        return None
+    rows = [np.pad(row, (0, field.steps - len(row)), constant_values=np.nan) for row in field.stored.times]
+    return checked_times(rows)
+
+
+def _check_own_times(field: Field, lead: Field) -> None:
+    for run, (own, theirs) in enumerate(zip(field.stored.times, lead.stored.times, strict=True)):
+        if len(own) < 2 or (np.diff(own) <= 0).any():
+            raise ValueError(
+                f"Run {_label(field, run)} of the {field.role} has the times {np.array2string(own, threshold=8)}, but "
+                "a run needs two or more that increase. Remove that run, or take one step of each with NAME@last."
+            )
+        if own.shape != theirs.shape or np.abs(own - theirs).max() > slack(own):
+            raise ValueError(
+                f"In run {_label(field, run)}, the {field.role} and the {lead.role} have different times. "
+                "Write all outputs at the same steps, or train a surrogate for each."
+            )
+
+
+def _label(field: Field, run: int) -> str:
+    return repr(field.stored.labels[run]) if field.stored.labels else f"{run} (counting from 0)"
