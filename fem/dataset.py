@@ -322,10 +322,10 @@ def _histories(given: list, spaces: list, times: Any, roles: list[str], names: S
     found = [checked_history(x, space, times, role) for x, space, role in zip(given, spaces, roles, strict=True)]
     if not any(found) or not len(names):
         return found
-    plain = [(x, history) for x, history, space in zip(given, found, spaces, strict=True) if space is None]
-    if len(names) != sum(history.rows.shape[1] if history else np.size(x) // max(1, len(x)) for x, history in plain):
-        return found
-    return [each if each and (is_ragged(x) or np.ndim(x) > 2) else None for x, each in zip(given, found, strict=True)]
+    sure = [each if each and (is_ragged(x) or np.ndim(x) > 2) else None for x, each in zip(given, found, strict=True)]
+    plain = [x for x, history, space in zip(given, sure, spaces, strict=True) if space is None and not history]
+    count = sum(int(np.prod(np.shape(x)[1:])) for x in plain)
+    return sure if len(names) in (count, count + sum(each.rows.shape[1] for each in sure if each)) else found
 
 
 def _parameter_names(names: Sequence[str], parts: Sequence[InputPart]) -> tuple[str, ...]:

@@ -101,7 +101,7 @@ def write_named(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, values)
         else:
-            np.save(file, *arrays.values())
+            np.save(file, next(iter(arrays.values())))
 
 
 def matlab_name(name: str) -> str:

@@ -66,7 +66,7 @@ def read_fields(
     own_times = [] if clock is None or clock.values.ndim == 1 else [_own_times(clock, times, fields[-1])]
     # The last leads, and the names of a field's files say the most.
     pairing.pair_up(own_times + sorted(fields, key=lambda field: (field.output, field.output and bool(field.space))))
-    runs.set_times(fields, own_times[0].rows if own_times else clock and clock.values)
+    runs.set_times(fields, own_times[0].rows if own_times else clock.values if clock else None)
     return fields
 
 

@@ -33,7 +33,7 @@ def execute(args: Namespace) -> None:
     asked = _times(args.times) if args.times else None
     # Only a model in time must be opened to learn which files it fills.
     surrogate = None if known.times is None else open_surrogate(args.folder, None, start_tensorflow)
-    times = surrogate and (surrogate.times if asked is None else asked)
+    times = None if surrogate is None else surrogate.times if asked is None else asked
     parts, key = prediction.laid_out(known, report.get("output_shape")), None if is_named(known) else "outputs"
     out = Destination(args.out, parts, inputs.labels, times, key, inputs.single)
     numbers = [replace(part, space=None, layout=None, times=None) for part in parts]
