@@ -18,6 +18,7 @@ from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.output import Output, checked_history, checked_output, is_ragged, named_outputs
+from fem.shapes import FieldOnShapes, checked_meshes, have_same_cells, space_on, stacked
 from fem.snapshots import pipeline, runs, sources
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
@@ -61,6 +62,8 @@ class Dataset:
             times take a list of those, and a list of outputs. Parameters of shape `(runs, steps)` or
             `(runs, steps, loads)` are a load history, unless `parameter_names` names the former. Named outputs with
                 no axis of steps hold for the whole run.
+        meshes: a `Mesh` for each sample, if their shapes vary. A field then lists a row for each, and its space may lie
+            on any of them. `inputs` may be None.
 
     Several inputs lie side by side in `inputs`, where `input_parts` finds them. A lone array is not copied.
     float32 stays so, and other real types become float64.
@@ -75,11 +78,13 @@ class Dataset:
     parameter_names: tuple[str, ...]
     output_parts: tuple[Output, ...]
     times: np.ndarray | None
+    meshes: Any  # an array of them, or None
+    same_cells: bool  # whether the meshes, and those that they were split from, differ only in their points
     input_layouts: tuple[Layout | None, ...]  # how each lay in the files that `read` was given, if it is a field
 
     def __init__(
         self,
-        inputs: ArrayLike | Sequence[ArrayLike],
+        inputs: ArrayLike | Sequence[ArrayLike] | None,
         outputs: ArrayLike | Mapping[str, ArrayLike],
         input_space: FESpace | Sequence[FESpace | None] | None = None,
         output_space: FESpace | Mapping[str, FESpace | None] | None = None,
@@ -88,8 +93,19 @@ class Dataset:
         output_name: str = "outputs",
         parameter_names: Sequence[str] = (),
         times: Any = None,
+        meshes: Sequence[Mesh] | None = None,
     ) -> None:
-        spaces, given = _separate(inputs, input_space)
+        spaces, given = ([], []) if inputs is None else _separate(inputs, input_space)
+        if meshes is not None:
+            if times is not None:
+                raise ValueError(
+                    "Runs in time on shapes that vary are not supported. Learn one step, such as the last."
+                )
+            named = {"input_names": input_names, "output_name": output_name, "parameter_names": parameter_names}
+            _join(self, checked_meshes(meshes), given, outputs, spaces, output_space, named)
+            return
+        if inputs is None and not isinstance(self, _Sample):
+            raise ValueError("The inputs are None, which they may be only where shapes vary. Give inputs, or meshes.")
         times = None if times is None else checked_times(times)
         parts = _checked_outputs(outputs, output_space, next(filter(None, spaces), None), str(output_name), times)
         roles = ["inputs"] if len(spaces) == 1 else [f"inputs_{i}" for i in range(len(spaces))]
@@ -111,9 +127,10 @@ class Dataset:
         edges = [0, *accumulate(block.shape[1] for block in blocks)]
         input_parts = tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names, loads))
         vars(self).update(
-            inputs=blocks[0] if len(blocks) == 1 else np.hstack(blocks),
-            input_space=spaces[0] if len(spaces) == 1 else tuple(spaces),
-            input_parts=input_parts,
+            inputs=blocks[0] if len(blocks) == 1 else np.hstack(blocks or [np.zeros((len(parts[0]), 0))]),
+            **_input_attributes(input_parts),
+            meshes=None,
+            same_cells=True,
             parameter_names=_parameter_names(parameter_names, input_parts) if len(parameter_names) else (),
             input_layouts=(None,) * len(spaces),
             **_output_attributes(parts, isinstance(outputs, Mapping)),
@@ -136,6 +153,9 @@ class Dataset:
         vars(taken).update(inputs=self.inputs[index])
         if not len(taken):
             raise ValueError("`rows` selects no sample, and a Dataset needs at least one.")
+        if self.meshes is not None:
+            parts = parts_on(self.input_parts, self.meshes[index][0])
+            vars(taken).update(inputs=stacked(taken.inputs), meshes=self.meshes[index], **_input_attributes(parts))
         return taken
 
     def split(self, n: int) -> tuple[Dataset, Dataset]:
@@ -153,6 +173,7 @@ class Dataset:
         """Read a file that `save` wrote."""
         with npz.opened(path) as arrays:
             data = cls(**dataset_file.from_arrays(arrays))
+            vars(data).update(same_cells=data.same_cells and bool(arrays.get("same_cells", True)))
             spaces = [part.space for part in data.input_parts] + [part.space for part in data.output_parts]
             return _laid_out(data, dataset_file.layouts_from_arrays(arrays, spaces))
 
@@ -217,7 +238,63 @@ class Dataset:
         )
         outputs = " + ".join(f"{each.dim:,} {'dofs' if each.space else 'numbers'}" for each in self.output_parts)
         samples = "samples" if self.times is None else f"runs of {self.times.shape[-1]:,} steps"
+        if self.meshes is not None:
+            samples, sizes = "shapes, the first with", sizes or "no inputs"
+            return f"<Dataset: {len(self):,} {samples} {sizes} -> {outputs}>"
         return f"<Dataset: {len(self):,} {samples}, {sizes} -> {outputs}>"
+
+
+class _Sample(Dataset):
+    """One sample on its own mesh. It may have no inputs."""
+
+
+def _join(data: Dataset, meshes: Any, inputs: list, outputs: Any, spaces: list, output_space: Any, names: dict) -> None:
+    """Fill `data` with samples that are each checked on their own mesh."""
+    named, samples = isinstance(outputs, Mapping), []
+    for values in (*inputs, *(outputs.values() if named else [outputs])):
+        if len(values) != len(meshes):
+            raise ValueError(
+                f"There are {len(meshes)} meshes, but an array holds {len(values)} samples. Give one each."
+            )
+    for k, mesh in enumerate(meshes):
+        x = [np.asarray(each[k])[None] for each in inputs]
+        y: Any = {n: np.asarray(v[k])[None] for n, v in outputs.items()} if named else np.asarray(outputs[k])[None]
+        several = isinstance(output_space, Mapping)
+        space = {n: space_on(s, mesh) for n, s in output_space.items()} if several else space_on(output_space, mesh)
+        try:
+            samples.append(_Sample(x or None, y, [space_on(each, mesh) for each in spaces], space, **names))
+        except ValueError as error:
+            raise ValueError(f"On mesh {k} (counting from 0), taken alone: {error}") from error
+        if _numbers(samples[k]) != _numbers(samples[0]):
+            raise ValueError(f"Sample {k} has more or fewer plain numbers than the first. Give all the same ones.")
+    parts: list[Output] = []
+    for each in zip(*(sample.output_parts for sample in samples), strict=True):
+        own = each[0].name, each[0].space, stacked([part.values[0] for part in each])
+        parts.append(FieldOnShapes(*own, meshes=meshes) if each[0].space else Output(*own))
+    vars(data).update(vars(samples[0]) | _output_attributes(parts, named), meshes=meshes)
+    vars(data).update(inputs=stacked([sample.inputs[0] for sample in samples]), same_cells=have_same_cells(meshes))
+
+
+def _numbers(data: Dataset) -> list[int]:
+    return [len(parameter_columns(data.input_parts)), *(each.dim for each in data.output_parts if not each.space)]
+
+
+def parameter_columns(parts: Sequence[InputPart]) -> np.ndarray:
+    """The columns of the inputs that are no field's."""
+    return np.array([k for part in parts if not part.space for k in range(part.columns.start, part.columns.stop)], int)
+
+
+def parts_on(parts: Sequence[InputPart], mesh: Mesh) -> tuple[InputPart, ...]:
+    """The inputs of a sample on this mesh."""
+    spaces = [space_on(part.space, mesh) for part in parts]
+    widths = (space.dim if space else p.columns.stop - p.columns.start for p, space in zip(parts, spaces, strict=True))
+    edges = [0, *accumulate(widths)]
+    return tuple(replace(p, space=spaces[k], columns=slice(*edges[k : k + 2])) for k, p in enumerate(parts))
+
+
+def _input_attributes(parts: tuple[InputPart, ...]) -> dict[str, Any]:
+    spaces = tuple(part.space for part in parts)
+    return {"input_parts": parts, "input_space": spaces[0] if len(spaces) == 1 else spaces or None}
 
 
 def is_named(data: Dataset) -> bool:

@@ -9,11 +9,13 @@ from fem._source import ID_KEYS
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
+from fem.shapes import space_on
 from fem.snapshots.layout import Layout
 from fem.space import FESpace
 
-# 2 added several inputs, and dofs in an order of the user's own; 3 added named outputs, time, and node numbers.
-FORMAT_VERSION = 3
+# 2 added several inputs, and dofs in an order of the user's own; 3 added named outputs, time, and node numbers;
+# 4 added a mesh for each sample.
+FORMAT_VERSION = 4
 
 
 def to_arrays(data: Any) -> dict[str, np.ndarray]:
@@ -33,7 +35,7 @@ def to_arrays(data: Any) -> dict[str, np.ndarray]:
         arrays["output_names"] = np.array([part.name for part in outputs])
     if data.times is not None:
         arrays |= {"times": data.times, "loads": np.array([part.loads for part in data.input_parts])}
-    arrays["input_names"] = np.array([part.name for part in data.input_parts])
+    arrays["input_names"] = np.array([part.name for part in data.input_parts], dtype=str)
     arrays["output_name"] = np.array(data.output_name)
     arrays["parameter_names"] = np.array(data.parameter_names, dtype=str)
     if several:
@@ -46,7 +48,41 @@ def to_arrays(data: Any) -> dict[str, np.ndarray]:
             arrays |= {prefix + k: v for k, v in space_to_arrays(space).items() if not shared or k == "element"}
     numbered = any(name.rpartition("/")[2] in (*ID_KEYS, "ids") for name in arrays)
     version = 3 if named or data.times is not None or numbered else version
+    if data.meshes is not None:
+        version, arrays = 4, arrays | _shapes_to_arrays(data)
     return {"dataset_version": np.array(version), **arrays}
+
+
+def _shapes_to_arrays(data: Any) -> dict[str, np.ndarray]:
+    """The rows of the inputs and of each output lie end to end."""
+    arrays = {"inputs": np.concatenate(data.inputs), "same_cells": np.array(data.same_cells)}
+    arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts], int)
+    for i, part in enumerate(data.output_parts):
+        arrays[f"outputs_{i}" if i else "outputs"] = np.concatenate(part.values)
+    for k, mesh in enumerate(data.meshes):
+        arrays |= {f"mesh_{k}/{name}": array for name, array in mesh.to_arrays().items()}
+    return arrays
+
+
+def _shapes_from_arrays(arrays: Mapping[str, np.ndarray], given: dict[str, Any]) -> dict[str, Any]:
+    """The meshes, and the rows cut to fit them."""
+    stored: dict[int, dict[str, np.ndarray]] = {}
+    for folder, _, name in (key.partition("/") for key in arrays if key.startswith("mesh_") and "/" in key):
+        stored.setdefault(int(folder.removeprefix("mesh_")), {})[name] = arrays[f"{folder}/{name}"]
+    meshes = [Mesh.from_arrays(stored[k]) for k in range(len(stored))]
+
+    def rows(flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int]) -> list[list[np.ndarray]]:
+        sizes = [space_on(s, mesh).dim if s else n for mesh in meshes for s, n in zip(spaces, widths, strict=True)]
+        pieces = np.split(flat, np.cumsum(sizes, dtype=int)[:-1])
+        return [pieces[i :: len(spaces)] for i in range(len(spaces))]
+
+    def output(flat: np.ndarray, space: Any) -> list[np.ndarray]:
+        return rows(flat, [space], [len(flat) // len(meshes)])[0]
+
+    inputs = rows(arrays["inputs"], given["input_space"], np.diff(arrays["input_ends"], prepend=0).tolist())
+    y, space = given["outputs"], given["output_space"]
+    outputs = {name: output(y[name], space[name]) for name in y} if isinstance(y, dict) else output(y, space)
+    return given | {"inputs": inputs or None, "outputs": outputs, "meshes": meshes}
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -59,8 +95,9 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
     x, named, times = arrays["inputs"], "output_names" in arrays, arrays.get("times")
     first = None if named and not {"element", "nodes"} & set(arrays) else space_from_arrays(arrays)
-    blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays else [x]
-    spaces = [_stored_space(arrays, _prefix(i), first) for i in range(len(blocks))]
+    shapes = "same_cells" in arrays
+    blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays and not shapes else [x]
+    spaces = [_stored_space(arrays, _prefix(i), first) for i in range(len(arrays["input_ends"] if shapes else blocks))]
     for i in np.flatnonzero(arrays.get("loads", ())):
         blocks[i] = blocks[i].reshape(len(x), arrays["times"].shape[-1], -1)
     outputs: Any = arrays["outputs"]
@@ -70,7 +107,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         outputs = {name: arrays[f"outputs_{i}"] if i else outputs for i, name in own}
         output_space = {name: _stored_space(arrays, f"output_space_{i}/", first) for i, name in own}
     names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
-    return dict(inputs=blocks, outputs=outputs, input_space=spaces, output_space=output_space, times=times, **names)
+    given = dict(inputs=blocks, outputs=outputs, input_space=spaces, output_space=output_space, times=times, **names)
+    return _shapes_from_arrays(arrays, given) if shapes else given
 
 
 def layouts_from_arrays(arrays: Mapping[str, np.ndarray], spaces: Sequence[Any]) -> list[Layout | None]:

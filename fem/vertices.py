@@ -88,7 +88,9 @@ class Vertices:
         count, corners = len(self.points), self._cells.shape[1]
         values = np.bincount(self._places.ravel(), np.broadcast_to(blocks, (len(blocks), corners, corners)).ravel())
         values = values if divisors is None else values / divisors[self._rows]
-        return sparse.csr_array((values, self._columns, np.searchsorted(self._rows, np.arange(count + 1))), (count, count))
+        return sparse.csr_array(
+            (values, self._columns, np.searchsorted(self._rows, np.arange(count + 1))), (count, count)
+        )
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

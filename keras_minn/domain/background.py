@@ -20,8 +20,7 @@ from keras_minn.domain.levels import Levels
 from keras_minn.domain.pattern import spatial_order
 from keras_minn.domain.stencil import Stencil
 
-import os
-_SHARE = float(os.environ.get("SH", .5))  # the first level's nodes over those of a usual mesh
+_SHARE = 0.5  # the first level's nodes over those of a usual mesh
 _MOST_NODES, _FEWEST_NODES = 4000, 8
 _POOLED_POINTS = 200_000  # of the training meshes, from which the nodes are picked
 _MEASURED = 50  # meshes, which say how much can lie around each node
@@ -30,12 +29,16 @@ _TO_ONE_NODE = 99  # levels. The last is a single node, through which every part
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """`nodes` and their `spacing` are those of the first of the `levels`. `volumes` is the most that each stands for."""
+    """`nodes` and their `spacing` are those of the first of the `levels`. `volumes` is the most that each holds."""
 
     nodes: np.ndarray
     spacing: np.ndarray
     volumes: np.ndarray
     levels: Levels
+
+    def __post_init__(self) -> None:
+        if not len(self.nodes) == len(self.spacing) == len(self.volumes) == self.levels.sizes[0]:
+            raise ValueError("the nodes of its background do not fit its levels.")
 
     @classmethod
     def of(cls, meshes: Sequence[fem.Mesh]) -> Self:
@@ -48,7 +51,7 @@ class Background:
             k = max(1.0, k * (coarse.dim / wanted) ** (1 / meshes[0].dim))
         nodes = coarse.nodes[spatial_order(coarse.nodes)]
         level = fem.NodeSet(nodes)
-        unmeasured = cls(nodes, level.spacing, np.ones(len(nodes)), Levels.of(level, fem.Euclidean(), _TO_ONE_NODE if os.environ.get("G","1")=="1" else None))
+        unmeasured = cls(nodes, level.spacing, np.ones(len(nodes)), Levels.of(level, fem.Euclidean(), _TO_ONE_NODE))
         volumes = np.max([Vertices(m).volumes @ unmeasured.shares(m.points) for m in meshes[:_MEASURED]], axis=0)
         typical = level.spacing ** meshes[0].dim
         return replace(unmeasured, volumes=np.maximum(volumes, typical * np.median(volumes / typical) / 2))
@@ -59,7 +62,9 @@ class Background:
         gaps, nearest = self._tree.query(points, np.arange(1, count + 1))
         weights = (1 - (gaps / (1.0001 * gaps[:, -1:] + 1e-300)) ** 2) ** 3
         weights /= weights.sum(axis=1, keepdims=True)
-        return sparse.csr_array((weights.ravel(), nearest.ravel(), count * np.arange(len(points) + 1)), (len(points), len(self.nodes)))
+        return sparse.csr_array(
+            (weights.ravel(), nearest.ravel(), count * np.arange(len(points) + 1)), (len(points), len(self.nodes))
+        )
 
     def levels_of(self, vertices: Vertices) -> tuple[Levels, np.ndarray]:
         """The levels with this mesh as their finest, and the order in which that holds the vertices."""
@@ -71,7 +76,7 @@ class Background:
         entries = sparse.csr_array((np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)[order]
         entries.indices = np.argsort(order)[entries.indices]
         lengths = np.repeat(up @ self.spacing, np.diff(entries.indptr))
-        slopes = [float(os.environ.get("SL",1)) * lengths * each.data[entries.data] for each in vertices.slopes]
+        slopes = [lengths * each.data[entries.data] for each in vertices.slopes]
         # No filter of curvature: on a mesh that is not regular, none converges.
         within = Stencil.fixed(entries, np.column_stack([0 * lengths, *slopes]), centred=True)
         down_stencil, up_stencil = (Stencil.fixed(each, each.data[:, None]) for each in (down, up))
@@ -79,7 +84,12 @@ class Background:
         return Levels((within, *own.within), (down_stencil, *own.down), (up_stencil, *own.up)), order
 
     def to_arrays(self) -> dict[str, Any]:
-        return {"nodes": self.nodes, "spacing": self.spacing, "volumes": self.volumes, "levels": self.levels.to_arrays()}
+        return {
+            "nodes": self.nodes,
+            "spacing": self.spacing,
+            "volumes": self.volumes,
+            "levels": self.levels.to_arrays(),
+        }
 
     @classmethod
     def from_arrays(cls, stored: dict[str, Any]) -> Self:

@@ -38,6 +38,10 @@ class Stencil:
     centred: bool
     given: np.ndarray | None = None  # the filters' `values`, where they come from no fit
 
+    def __post_init__(self) -> None:
+        if self.given is not None and self.given.shape != (len(self.indices), self.size - self.centred):
+            raise ValueError("the values of a stencil do not fit its connections.")
+
     @classmethod
     def fixed(cls, pattern: sparse.csr_array, values: np.ndarray, centred: bool = False) -> Self:
         """With these `values` on the entries of `pattern`, whose rows are in a compact order already."""
@@ -165,8 +169,8 @@ class Stencil:
         sparse.csr_array((stored["offsets"][:, 0], indices, indptr), shape).check_format(full_check=True)
         if not np.array_equal(np.sort(stored["order"]), np.arange(shape[0])):
             raise ValueError("the order of a stencil does not list its nodes.")
-        rest = (stored[name] for name in ("offsets", "order", "inputs", "degree", "centred"))
-        return cls(indptr, indices, *rest, stored.get("given"))
+        rest = {name: stored[name] for name in ("offsets", "order", "inputs", "degree", "centred")}
+        return cls(indptr, indices, **rest, given=stored.get("given"))
 
 
 def _search(inputs: np.ndarray, outputs: np.ndarray, radii: np.ndarray, metric: Any) -> sparse.csr_array:

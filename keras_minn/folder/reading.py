@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import keras
 
 FORMAT = "keras-minn results"
-FORMAT_VERSION = 2  # it added named outputs, and time; other results are still written as 1
+FORMAT_VERSION = 2  # it added named outputs, time and shapes; other results are still written as 1
 CHECKPOINT = "keras-minn-checkpoint"
 GRAPH = "surrogate.npz"
 
@@ -64,7 +64,11 @@ def load_model(folder: str | Path) -> keras.Model:
 
 def model_path(folder: str | Path) -> Path:
     """The model file of a result folder, after the checks that need no TensorFlow."""
-    read_report(folder)
+    if read_report(folder).get("shapes"):
+        raise ValueError(
+            f"{folder} was trained on shapes that vary, so it has a Keras model only for a given mesh; use "
+            "`keras-minn export --mesh`, or keras_minn.load(folder).to_keras(mesh)"
+        )
     path = Path(folder) / "model.keras"
     if not path.is_file():
         raise FileNotFoundError(

@@ -19,12 +19,15 @@ _LEAST_WORK = 100_000  # values; a thread with fewer costs more than it saves
 
 
 class Predictor:
-    """Calling it maps float32 rows of inputs to what the Keras model gives. Several threads may do so at once."""
+    """Calling it maps float32 rows of inputs to what the Keras model gives. Several threads may do so at once.
 
-    def __init__(self, last: graph.Operation) -> None:
+    To `fold` the graph takes milliseconds, which only many samples repay.
+    """
+
+    def __init__(self, last: graph.Operation, fold: bool = True) -> None:
         self.graph = last
         self.results = graph.results_of(last)
-        ends = [result.sources[0] for result in graph.results_of(folded(last))]
+        ends = [result.sources[0] for result in graph.results_of(folded(last) if fold else last)]
         operations = graph.in_order(graph.Concatenate(tuple(ends)))[:-1]
         self.widths = operations[0].width, last.width
         places = {operation: k for k, operation in enumerate(operations)}

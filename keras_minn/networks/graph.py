@@ -4,7 +4,8 @@ An operation holds its `sources`, so the last one stands for the whole graph. Ea
 graphs come from files too, and the compiled kernels check no index.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -223,6 +224,21 @@ def columns(source: Operation, which: np.ndarray, factor: Any = 1.0, offset: Any
 
 def joined(*sources: Operation) -> Operation:
     return Concatenate(sources) if len(sources) > 1 else sources[0]
+
+
+def named(names: Sequence[str | None], outputs: Sequence[Operation]) -> Operation:
+    """A model of these steady outputs. A lone one may have no name."""
+    if list(names) == [None]:
+        return outputs[0]
+    return Concatenate(tuple(Result((each,), name) for name, each in zip(names, outputs, strict=True)))
+
+
+def restarted(ends: Sequence[Operation], start: Operation) -> tuple[Operation, ...]:
+    """The same operations, from `start` in place of their input."""
+    new: dict[Operation, Operation] = {}
+    for old in in_order(last := Concatenate(tuple(ends))):
+        new[old] = replace(old, sources=tuple(new[source] for source in old.sources)) if old.sources else start
+    return new[last].sources
 
 
 def results_of(last: Operation) -> list[Result]:

@@ -1,4 +1,4 @@
-"""A graph as a file of plain arrays."""
+"""A graph, or a model of shapes, as a file of plain arrays."""
 
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -7,31 +7,56 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+import fem
 from fem.formats import npz
 from keras_minn import _arrays
+from keras_minn.domain.background import Background
 from keras_minn.domain.levels import Levels
 from keras_minn.networks.graph import Input, Operation, in_order, inputs
 from keras_minn.networks.network import Network
+from keras_minn.networks.shapes import Frame, Kind, Remeshed, ShapeModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it added models of shapes; a graph is still written as 1
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*Operation.__subclasses__(), *Network.__subclasses__())}
 
 
-def write_graph(path: Path, last: Operation, twin: str) -> None:
+def write_graph(path: Path, last: Operation | ShapeModel, twin: str = "") -> None:
     """`twin` identifies the Keras model that computes the same."""
-    arrays = _arrays.flatten({"operations": to_plain(last), "twin": twin})
-    npz.write(path, {"surrogate_version": FORMAT_VERSION, **arrays})
+    shapes = isinstance(last, ShapeModel)
+    arrays = _arrays.flatten({"shapes" if shapes else "operations": to_plain(last), "twin": twin})
+    npz.write(path, {"surrogate_version": FORMAT_VERSION if shapes else 1, **arrays})
 
 
-def read_graph(path: Path) -> tuple[Operation, str]:
+def read_graph(path: Path) -> tuple[Any, str]:
     """What `write_graph` was given."""
     with npz.opened(path) as arrays:
         npz.check_version(arrays, "surrogate_version", FORMAT_VERSION)
         stored = _arrays.nest(arrays)
         try:
-            return from_plain(stored["operations"]), stored["twin"]
+            return _shapes(stored["shapes"]) if "shapes" in stored else from_plain(stored["operations"]), stored["twin"]
         except (IndexError, AttributeError, ZeroDivisionError) as error:
             raise ValueError("it is damaged. Copy it again.") from error
+
+
+def frame_from_plain(stored: dict[str, Any]) -> Frame:
+    parts: dict[str, Any] = {name: [Kind(**each) for each in stored[name]] for name in ("inputs", "outputs")}
+    parts["background"] = Background.from_arrays(stored["background"])
+    return Frame(**stored | parts)
+
+
+def remeshed_from_plain(stored: dict[str, Any]) -> Remeshed:
+    members = [(_whole("network", network), weights, share) for network, weights, share in stored["members"]]
+    return Remeshed(frame_from_plain(stored["frame"]), members)
+
+
+def _shapes(stored: dict[str, Any]) -> ShapeModel:
+    inputs, operations = (
+        [Kind(**each) for each in stored["inputs"]],
+        [each and from_plain(each) for each in stored["operations"]],
+    )
+    network = stored["network"] and remeshed_from_plain(stored["network"])
+    reference = stored["reference"] and fem.Mesh(**stored["reference"])
+    return ShapeModel(stored["kind"], inputs, stored["names"], operations, network, reference)
 
 
 def from_plain(stored: list[dict[str, Any]]) -> Operation:
@@ -51,14 +76,20 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, Operation):
         places = {operation: k for k, operation in enumerate(in_order(value))}
         return [
-            {field.name: to_plain(getattr(operation, field.name)) for field in fields(operation)}
+            {field.name: to_plain(getattr(operation, field.name)) for field in fields(operation)[1:]}
             | {"kind": type(operation).__name__, "sources": [places[source] for source in operation.sources]}
             for operation in places
         ]
     if isinstance(value, Network):
         return {"kind": type(value).__name__, **asdict(value)}
-    if isinstance(value, Levels):
+    if isinstance(value, Levels | Background):
         return value.to_arrays()
+    if isinstance(value, ShapeModel | Remeshed | Frame | Kind):
+        return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, fem.Mesh):
+        return {"points": value.points, "cells": value.cells, "cell_type": value.cell_type}
+    if isinstance(value, list | tuple):
+        return [to_plain(each) for each in value]
     return _arrays.from_sparse(value) if sparse.issparse(value) else value
 
 

@@ -15,6 +15,7 @@ from ..folder.reading import GRAPH, load_model, model_identity, model_path, read
 from ..native.predictor import Predictor
 from ..networks.graph import networks_of
 from ..networks.storage import read_graph
+from ..surrogate.shapes import ShapeSurrogate
 from ..surrogate.surrogate import Surrogate, pair, predict, steps_of
 from ..trust import Trust, read_trust
 
@@ -34,6 +35,11 @@ def load(folder: str | Path) -> Surrogate:
 def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[], None] = lambda: None) -> Surrogate:
     """Without `trust`, it gives no warnings. `before_keras` is called if TensorFlow is about to be imported."""
     inspect = partial(_warn, trust) if trust else None
+    if read_report(folder).get("shapes"):
+        model = read_graph(folder / GRAPH)[0]
+        if model.network and (reason := native.unavailable()):
+            raise ImportError(f"{folder} cannot predict here: {reason}.")
+        return ShapeSurrogate(model, trust.unusual if trust else None)
     if predictor := _predictor(folder):
         return Surrogate(predictor, predictor.widths[0], partial(_keras_twin, predictor), inspect, steps_of(predictor))
     model_path(folder)
@@ -44,7 +50,6 @@ def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[],
 
 
 def _predictor(folder: Path) -> Predictor | None:
-    read_report(folder)
     if not (folder / GRAPH).is_file():
         return None
     last, twin = read_graph(folder / GRAPH)

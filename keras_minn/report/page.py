@@ -141,6 +141,9 @@ def _data(test: Dataset) -> str:
         steps = "" if each.times is None else f" at each of {each.steps:,} steps"
         rows.append(("output", each.name, f"{each.dim:,}{steps}", describe(each.space, "plain numbers")))
     names = [f"Parameters: {', '.join(test.parameter_names)}."] if test.parameter_names else []
+    if test.meshes is not None:
+        how = "the same cells, with their points moved" if test.same_cells else "each meshed anew"
+        names.append(f"The shapes vary: {how}. These sizes are those of the first test sample.")
     return _table(rows, ("", "name", "values", "kind")) + _paragraphs(names)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +19,8 @@ from fem.output import Output
 from ..folder.reading import GRAPH, model_identity
 from ..folder.writing import new_folder, write_report
 from .layout import models_of, outputs_of
-from .scores import Error, errors_of, mean_error, ridge_error
+from .scores import Error, comparable, errors_of, mean_error, ridge_error
 from .verdict import verdict
-
-if TYPE_CHECKING:
-    import keras
 
 _ERRORS = "test_error", "test_error_median", "test_error_worst", "train_error"
 
@@ -36,7 +33,7 @@ def scored_samples(train: Dataset) -> int:
 
 def write_results(
     out: str | Path,
-    model: keras.Model,
+    model: Any,
     train: Dataset,
     test: Dataset,
     history: Mapping[str, Sequence[float]],
@@ -51,12 +48,11 @@ def write_results(
     truths and predictions to an error a sample; the default is the relative L2 error. Only the model, the test
     samples and the report are essential: if another part fails, it is left out with a warning.
 
-    For named outputs the report has each one's figures under `outputs`, and their means at the top.
+    For named outputs the report has each one's figures under `outputs`, and their means at the top. `model` is a
+    Keras model or, where shapes vary, the `Surrogate` from `fit_surrogate`.
     """
-    from ..export import export_saved_model
-    from ..networks.storage import write_graph
     from ..surrogate.comparison import compared
-    from ..surrogate.surrogate import steps_of, twin_of
+    from ..surrogate.surrogate import steps_of
     from ..trust.bound import Calibration
     from ..trust.stored import FILE, write_trust
     from .page import write_page
@@ -65,8 +61,11 @@ def write_results(
     fitted = [np.mean(errors_of(*pair, error)) for pair in compared(model, train.take(scored))]
     pairs, (times, span) = compared(model, test), steps_of(model)
     problems: list[str] = []
+    shapes, plain = test.meshes is not None, _for_baselines(train, test)
     figures = {
-        truth.name: _figures(with_outputs(train, [known]), with_outputs(test, [truth]), y, details, error, problems)
+        truth.name: _figures(
+            with_outputs(plain[0], [known]), with_outputs(plain[1], [truth]), y, details, error, problems
+        )
         | {"train_error": own}
         for known, (truth, y), own in zip(train.output_parts, pairs, fitted, strict=True)
     }
@@ -74,10 +73,10 @@ def write_results(
     contents = {
         **scores,
         "seconds": round(seconds, 2),
-        "parameters": sum(int(np.prod(weight.shape)) for weight in model.trainable_weights),
+        "parameters": _parameters(model),
         "train_samples": len(train),
         "test_samples": len(test),
-        "input_width": test.inputs.shape[1],
+        **({"shapes": "moved" if test.same_cells else "remeshed"} if shapes else {"input_width": test.inputs.shape[1]}),
         **({} if times is None else {"times": times, "span": span}),
         **details,
         "baselines": scores["baselines"],
@@ -87,13 +86,7 @@ def write_results(
     with _optional(problems, "the verdict"):
         contents["verdict"] = _verdicts(contents, history)
     with new_folder(out, overwrite) as folder:
-        model.save(folder / "model.keras")
-        test.save(folder / "test.npz")
-        if twin := twin_of(model):
-            with _optional(problems, folder / GRAPH):
-                write_graph(folder / GRAPH, twin.graph, model_identity(folder / "model.keras"))
-        with _optional(problems, folder / "saved_model"):
-            export_saved_model(model, folder / "saved_model", test)
+        _save(model, folder, test, problems)
         calibrations = [Calibration.of(*pair, times) for pair in pairs]
         with _optional(problems, folder / FILE):
             write_trust(folder, train, calibrations)
@@ -101,10 +94,45 @@ def write_results(
             _draw(folder, contents, pairs, history, error)
         with _optional(problems, folder / "report.html"):
             write_page(folder, Path(out).resolve().name, contents, test, calibrations)
-        report = write_report(folder, "surrogate", contents, 2 if is_named(test) or test.times is not None else 1)
+        report = write_report(
+            folder, "surrogate", contents, 2 if is_named(test) or test.times is not None or shapes else 1
+        )
     for problem in problems:  # only now, since a warning can be set to raise
         warnings.warn(f"{out}: {problem} The model is saved.", stacklevel=2)
     return report
+
+
+def _save(model: Any, folder: Path, test: Dataset, problems: list[str]) -> None:
+    from ..export import export_saved_model
+    from ..networks.storage import write_graph
+    from ..surrogate.surrogate import twin_of
+
+    if test.meshes is not None:
+        write_graph(folder / GRAPH, model.model)
+        return test.save(folder / "test.npz")
+    model.save(folder / "model.keras")
+    test.save(folder / "test.npz")
+    if twin := twin_of(model):
+        with _optional(problems, folder / GRAPH):
+            write_graph(folder / GRAPH, twin.graph, model_identity(folder / "model.keras"))
+    with _optional(problems, folder / "saved_model"):
+        export_saved_model(model, folder / "saved_model", test)
+
+
+def _parameters(model: Any) -> int:
+    if hasattr(model, "trainable_weights"):
+        return sum(int(np.prod(weight.shape)) for weight in model.trainable_weights)
+    return sum(array.size for weights in model.model.weights() for array in weights.values())
+
+
+def _for_baselines(train: Dataset, test: Dataset) -> tuple[Dataset, Dataset]:
+    """With inputs of one width, which describe the shape too where that varies."""
+    if train.meshes is None:
+        return train, test
+    from ..surrogate.shapes import on_table, reference_mesh
+
+    reference = reference_mesh(train)
+    return on_table(train, reference), on_table(test, reference)
 
 
 def _figures(
@@ -117,7 +145,7 @@ def _figures(
     errors = errors_of(truth, y, error)
     order = np.argsort(errors)
     baselines = {"training_mean": mean_error(train, test, error), **details.get("baselines", {})}
-    if "ridge" not in baselines:
+    if "ridge" not in baselines and comparable(known):
         with _optional(problems, "the linear map's error"):
             baselines["ridge"] = ridge_error(train, test, details.get("seed", 0), error)
     return {
@@ -132,8 +160,9 @@ def _figures(
 
 def _means(figures: Collection[Mapping[str, Any]]) -> dict[str, Any]:
     baselines = [each["baselines"] for each in figures]
+    shared = [key for key in baselines[0] if all(key in each for each in baselines)]
     means = {key: np.mean([each[key] for each in figures]) for key in _ERRORS}
-    return means | {"baselines": {key: np.mean([each.get(key, np.nan) for each in baselines]) for key in baselines[0]}}
+    return means | {"baselines": {key: np.mean([each[key] for each in baselines]) for key in shared}}
 
 
 def _verdicts(contents: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -> list[str]:

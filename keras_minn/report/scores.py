@@ -8,6 +8,7 @@ from scipy import sparse
 
 from fem import Dataset, FESpace
 from fem.output import Output
+from fem.shapes import FieldOnShapes, have_same_cells, stacked
 
 from ..numerics.pod import POD
 from ..numerics.ridge import PENALTIES, Ridge
@@ -31,9 +32,17 @@ def errors_of(output: Output, predictions: np.ndarray, error: Error | None) -> n
         return output.errors(predictions) if error is None else np.asarray(error(output.values, predictions))
 
 
+def comparable(output: Output) -> bool:
+    """Whether a column means the same in every sample. On meshes of their own, only each component has a mean."""
+    return not isinstance(output, FieldOnShapes) or have_same_cells(output.meshes)
+
+
 def mean_error(train: Dataset, test: Dataset, error: Error | None = None) -> float:
     """The test error of always answering with the mean training output. Both hold one output, at the same steps."""
     (known,), (truth,) = train.output_parts, test.output_parts
+    if not comparable(known):
+        each = np.concatenate(list(known.values)).reshape(-1, known.space.components).mean(axis=0, dtype=np.float64)
+        return float(np.mean(errors_of(truth, stacked([np.resize(each, len(row)) for row in truth.values]), error)))
     mean = known.values.mean(axis=0, dtype=np.float64)
     return float(np.mean(errors_of(truth, np.broadcast_to(mean, truth.values.shape), error)))
 

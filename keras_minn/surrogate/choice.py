@@ -65,7 +65,8 @@ def averages(singles: Sequence[Option], most_heavy: float) -> list[Option]:
     """The best weighted average of each set of the best candidates, with at most so many heavy ones."""
     rates = {candidate: option.rate for option in singles for candidate in option.shares}
     candidates = sorted(rates, key=lambda candidate: candidate.error)[:_MOST_AVERAGED]
-    grams = np.stack([_gram(candidates, k) for k in range(len(candidates[0].predictions))], axis=-1)
+    samples, rows = candidates[0].samples, zip(*(each.predictions for each in candidates), strict=True)
+    grams = np.stack([samples.gram(samples.count + k, list(each)) for k, each in enumerate(rows)], axis=-1)
 
     def errors(counts: np.ndarray) -> np.ndarray:
         """For each row of counts, and each sample."""
@@ -88,17 +89,11 @@ def averages(singles: Sequence[Option], most_heavy: float) -> list[Option]:
     return found
 
 
-def _gram(candidates: Sequence[Candidate], k: int) -> np.ndarray:
-    """The inner products of the candidates' residuals for validation sample `k`."""
-    samples, count = candidates[0].samples, len(candidates)
-    residuals = np.concatenate([samples.residual(samples.count + k, each.predictions[k]) for each in candidates])
-    return residuals.reshape(count, -1) @ (samples.mass @ residuals.T).T.reshape(count, -1).T
-
-
 def rate_of(candidate: Candidate) -> float:
     """Its predictions a second, as a whole model."""
     samples = candidate.samples
-    return measure_rate(Predictor(samples.raw_graph({candidate.describe(): 1.0})), samples.raw_inputs)
+    rate = measure_rate(Predictor(samples.raw_graph({candidate.describe(): 1.0})), samples.raw_inputs)
+    return 1 / (1 / rate + samples.overhead)
 
 
 def measure_rate(predictor: Predictor, inputs: np.ndarray) -> float:

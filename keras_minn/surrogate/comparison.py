@@ -7,11 +7,17 @@ import numpy as np
 from fem.dataset import Dataset, is_named
 from fem.output import Output
 from fem.times import slack
+from keras_minn.surrogate.shapes import ShapeSurrogate
 from keras_minn.surrogate.surrogate import Surrogate, by_name, checked_inputs, predict, steps_of
 
 
 def compared(model: Any, data: Dataset) -> list[tuple[Output, np.ndarray]]:
     """Each output and its predictions. Runs are compared at the model's steps, as far as both reach."""
+    if data.meshes is not None:
+        if not isinstance(model, ShapeSurrogate):
+            raise ValueError("The samples have shapes that vary, but the model is for one mesh. Pass a `Surrogate`.")
+        found = by_name(ShapeSurrogate(model.model).predict(data.inputs, mesh=data.meshes))
+        return [(output, found[output.name if is_named(data) else None]) for output in data.output_parts]
     times, pairs = steps_of(model)[0], []
     quiet = isinstance(model, Surrogate) and times is not None  # its steps beyond the span are cut off below
     found = by_name(

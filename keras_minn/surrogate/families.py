@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from keras_minn.surrogate.candidate import Candidate
 from keras_minn.surrogate.dense import PODDense
 from keras_minn.surrogate.regression import Kernel, Linear, Mean
+from keras_minn.surrogate.shape_unet import Constant, ShapeUNet
 from keras_minn.surrogate.stepping import Stepping
 from keras_minn.surrogate.unet import UNetCandidate
 
@@ -38,6 +39,10 @@ FAMILIES = (
     Family("unet", "U-net", UNetCandidate, 0.07, network=True),
     Family("correction", "POD with a U-net correction", UNetCandidate, 0.05, network=True, corrects=True),
     Family("dense", "POD with a dense network", PODDense, 0.02, network=True),
+)
+ON_SHAPES = (  # in place of those, for samples that are each meshed anew
+    Family("constant", "training mean", Constant, 0.01),
+    Family("shapes", "U-net on each mesh", ShapeUNet, 0.07, network=True),
 )
 # Old checkpoints list these, without their candidates.
 RETIRED = (Family("hourglass", "the paper's network", Mean, 0.0),)

@@ -3,31 +3,37 @@
 from __future__ import annotations
 
 import math
+import statistics
 import sys
 import time
 import warnings
 from dataclasses import dataclass
 from numbers import Real
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
 
 from fem import Dataset
+from fem.dataset import is_named
 from fem.files import PathLike
 from keras_minn.checkpoint import Checkpoint, fingerprint
 from keras_minn.native.predictor import Predictor
 from keras_minn.native.team import one_blas_thread
+from keras_minn.surrogate import choice
 from keras_minn.surrogate.jobs import times_beyond, whole_graph
 from keras_minn.surrogate.neighbours import steps_warning
 from keras_minn.surrogate.race import Terms
 from keras_minn.surrogate.record import summary
 from keras_minn.surrogate.schedule import Schedule
+from keras_minn.surrogate.shapes import ShapeSurrogate, on_table, reference_mesh, shape_model
 from keras_minn.surrogate.splitting import check_trainable
 from keras_minn.surrogate.surrogate import pair
 
 if TYPE_CHECKING:
     import keras
 
+_TIMED_SHAPES = 5
 _ASSEMBLY = 0.6  # seconds to turn a network into Keras layers
 
 
@@ -35,7 +41,7 @@ _ASSEMBLY = 0.6  # seconds to turn a network into Keras layers
 class Fit:
     """A trained model, its curves, and what a report should say of its training."""
 
-    model: keras.Model
+    model: Any  # a Keras model, or a `Surrogate` where shapes vary
     history: dict[str, list[float]]
     details: dict[str, Any]
 
@@ -49,7 +55,7 @@ def fit_surrogate(
     checkpoint: PathLike | None = None,
     rate: float | None = None,
     horizon: float | None = None,
-) -> keras.Model:
+) -> Any:
     """Train a Keras model from the raw inputs of `dataset` to its raw outputs.
 
     Several families of models are tried. A slower one is chosen only if it is clearly more accurate, and the result
@@ -67,6 +73,7 @@ def fit_surrogate(
 
     Returns:
         The model. It gives `(samples, dim)`; `(runs, steps, dim)` in time; and a dict of those for named outputs.
+        Where shapes vary it is a `Surrogate`, whose `to_keras(mesh)` gives the Keras model for one mesh.
         Its `history` has `candidates`, a list of what was tried; `choice` and `stop_reason`, sentences;
         `stop_code`; and `history`, the leading model's squared errors at each check, as `loss` and `val_loss`.
     """
@@ -87,10 +94,8 @@ def train_surrogate(
     horizon: float | None = None,
 ) -> Fit:
     """`fit_surrogate`, with the record of what was done. It leaves `closing` seconds for each U-net in the model."""
-    import keras
-
-    from keras_minn.layers.from_graph import keras_model
-
+    if getattr(dataset, "meshes", None) is None:
+        import keras  # noqa: F401 - its start is no part of the budget
     started = time.monotonic()
     if not isinstance(dataset, Dataset):
         raise TypeError(f"dataset must be a fem.Dataset, got {type(dataset).__name__}")
@@ -102,20 +107,45 @@ def train_surrogate(
     beyond = times_beyond(dataset, horizon)
     store = None if checkpoint is None else Checkpoint(checkpoint, _identity(dataset, seed, len(beyond)))
     terms = Terms(time_budget, time_budget, rate or 0.0, _ASSEMBLY + closing, bool(len(beyond)))
+    reference = None if dataset.meshes is None else reference_mesh(dataset)
     with one_blas_thread():
-        schedule = Schedule(dataset, seed, started, terms, len(beyond), store)
+        data = on_table(dataset, reference) if reference else dataset
+        schedule = Schedule(data, seed, started, terms, len(beyond), store)
         outputs = schedule.run(verbose)
 
-    predictor = Predictor(whole_graph(dataset, outputs, beyond))
-    curves, details = summary(schedule.records, predictor, dataset, rate)
-    details["caveats"] += filter(None, [steps_warning(dataset)])
+    model: Any
+    if dataset.meshes is None:
+        predictor = Predictor(whole_graph(dataset, outputs, beyond))
+        found, (model, history) = choice.measure_rate(predictor, dataset.inputs), _in_keras(predictor)
+    else:
+        model, history = ShapeSurrogate(shape_model(dataset, outputs, reference)), SimpleNamespace()
+        found = _shapes_a_second(model, dataset)
+    curves, details = summary(schedule.records, is_named(dataset), found, rate)
+    details["caveats"] += filter(None, [dataset.meshes is None and steps_warning(dataset)])
     for caveat in details["caveats"]:
         warnings.warn(caveat, stacklevel=3)
-    model = pair(keras_model(predictor.graph), predictor)
-    model.history = keras.callbacks.History()
-    vars(model.history).update({name: details[name] for name in ("candidates", "choice", "stop_reason", "stop_code")})
-    model.history.history, model.history.epoch = curves, [*range(details["epochs"])]
+    vars(history).update({name: details[name] for name in ("candidates", "choice", "stop_reason", "stop_code")})
+    model.history, history.history, history.epoch = history, curves, [*range(details["epochs"])]
     return Fit(model, curves, details)
+
+
+def _in_keras(predictor: Predictor) -> tuple[keras.Model, Any]:
+    """The model, and an empty history."""
+    import keras
+
+    from keras_minn.layers.from_graph import keras_model
+
+    return pair(keras_model(predictor.graph), predictor), keras.callbacks.History()
+
+
+def _shapes_a_second(surrogate: ShapeSurrogate, data: Dataset) -> float:
+    """Each on a mesh that it has not prepared. The first call may have to compile."""
+    seconds = []
+    for row, mesh in zip(data.inputs[:_TIMED_SHAPES], data.meshes, strict=False):
+        started = time.perf_counter()
+        surrogate.predict(row, mesh=mesh)
+        seconds.append(time.perf_counter() - started)
+    return 1 / statistics.median(seconds)
 
 
 def _check_positive(value: Any, name: str, unit: str) -> None:
@@ -126,6 +156,13 @@ def _check_positive(value: Any, name: str, unit: str) -> None:
 def _identity(data: Dataset, seed: int, beyond: int) -> dict[str, Any]:
     """What must not change while a checkpoint is in use."""
     parts, times = data.output_parts, [] if data.times is None else [data.times]
-    arrays = [*(part.values for part in parts), *(part.space.nodes for part in parts if part.space), *times]
-    identity = {"job": "surrogate", "data": fingerprint(data.inputs, *arrays), "seed": seed}
+    arrays = [
+        data.inputs,
+        *(part.values for part in parts),
+        *(part.space.nodes for part in parts if part.space),
+        *times,
+    ]
+    if data.meshes is not None:
+        arrays = [*(row for array in arrays[: 1 + len(parts)] for row in array), *(mesh.points for mesh in data.meshes)]
+    identity = {"job": "surrogate", "data": fingerprint(*arrays), "seed": seed}
     return identity | ({"steps to the horizon": beyond} if beyond else {})

@@ -1,7 +1,8 @@
 """Which outputs are learnt together, and how the graph of each such job gives them.
 
 An output gets its own race, with one exception: fields on the same nodes that need a network share one. It then has
-the time of all, and in stepping each field sees the others.
+the time of all, and in stepping each field sees the others. On meshes of their own all fields do, and so do the
+numbers that a regression on the shapes' measures cannot learn.
 """
 
 import math
@@ -18,6 +19,7 @@ from keras_minn.networks import graph
 from keras_minn.surrogate.logarithms import probe_error
 from keras_minn.surrogate.race import GOOD
 from keras_minn.surrogate.samples import Plan, Samples
+from keras_minn.surrogate.shapes import on_table
 
 # Shares of the time. The jobs that mostly end early go first, and leave the rest to the others.
 _NUMBERS, _EASY_FIELD, _FIELD = 0.5, 1.0, 3.0
@@ -26,10 +28,11 @@ _MOST_BEYOND = 10_000  # steps
 
 @dataclass(frozen=True)
 class Job:
-    """Some of a dataset's outputs, by their places, and its share of the time."""
+    """Some of a dataset's outputs, by their places, and its share of the time. It may need a network `on_meshes`."""
 
     members: Sequence[int]
     weight: float
+    on_meshes: bool = False
 
     def outputs(self, data: fem.Dataset) -> list[Output]:
         return [data.output_parts[k] for k in self.members]
@@ -37,6 +40,10 @@ class Job:
     def dataset(self, data: fem.Dataset) -> fem.Dataset:
         """With one output, on times that all runs share. Several fields become the components of one."""
         first, *others = outputs = self.outputs(data)
+        if self.on_meshes:
+            return with_outputs(data, outputs, named=True)
+        if data.meshes is not None:
+            return self.dataset(on_table(data, None))
         if others:
             space = fem.FESpace(first.space.mesh, first.space.degree, _components(outputs)[-1], first.space.bubble)
             values = np.empty((*first.values.shape[:-1], space.dim), np.result_type(*(each.values for each in outputs)))
@@ -56,6 +63,11 @@ class Job:
 
 
 def plan_jobs(data: fem.Dataset, seed: int, seconds: float, beyond: bool) -> list[Job]:
+    if data.meshes is not None:
+        numbers = [k for k, output in enumerate(data.output_parts) if not output.space]
+        easy = [k for k in numbers if _is_easy(Job([k], 0).dataset(data), seed, seconds)]
+        hard = [k for k in range(len(data.output_parts)) if k not in easy]
+        return [Job([k], _NUMBERS) for k in easy] + [Job(hard, _FIELD * len(hard), True)] * bool(hard)
     jobs: list[Job] = []
     alike: dict[tuple, list[int]] = {}
     for k, output in enumerate(data.output_parts):

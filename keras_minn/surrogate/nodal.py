@@ -16,7 +16,7 @@ from keras_minn.surrogate.descent import Descending
 from keras_minn.surrogate.features import Features, Shown, feature_count
 from keras_minn.surrogate.samples import Samples
 
-_SPEED = 1e10  # forward multiply-adds a second, in training on two cores; nominal, so that a seed gives one design
+SPEED = 1e10  # forward multiply-adds a second, in training on two cores; nominal, so that a seed gives one design
 # Largest first: the widths and the blocks of each level, and the passes of one sample that it takes for that size to
 # pay. Most of the work is on the finest level, so the light ones have no blocks there.
 _SIZES = (
@@ -36,7 +36,7 @@ MANY_SAMPLES = 500  # fewer are learnt in fewer passes
 _TRIAL_PASSES = 600  # with fewer, a trial ends before the error has begun to fall
 _ENOUGH_STEPS = 20_000  # for a larger batch to pay
 _MOST_THREADS = 8
-_RATE_MARGIN = 1.1  # a design must be this much quicker than asked, as the measurement varies
+RATE_MARGIN = 1.1  # a design must be this much quicker than asked, as the measurement varies
 
 
 class Nodal(Descending):
@@ -65,7 +65,7 @@ class Nodal(Descending):
             enough *= min(1, samples.count * (samples.steps if shown.recurrent else 1) / MANY_SAMPLES) ** 0.5
             if passes * limits.budget < enough or passes * limits.trial < _TRIAL_PASSES:
                 continue
-            if not limits.rate or choice.rate_of(cls(samples, design, 0, base)) >= _RATE_MARGIN * limits.rate:
+            if not limits.rate or choice.rate_of(cls(samples, design, 0, base)) >= RATE_MARGIN * limits.rate:
                 return design
             slow = design if blocks[0] else slow
         return slow or design
@@ -78,11 +78,7 @@ class Nodal(Descending):
         shown = self.shown(self.samples, self.base)
         self.features = features = Features(self.samples, shown, examples)
         self.program = program_of(self.samples, self.design, shown)
-        each = 4 * passes * (self.program.value_count + self.program.gradient_count)
-        cores = min(usable_cores(), _MOST_THREADS) if self.samples.space else 1
-        threads = min(cores, self.design["batch"], free_memory() // (2 * each))
-        if threads < 1:
-            raise Unsuitable(f"it needs {gigabytes(2 * each)} of free memory")
+        threads = threads_for(self.program, self.design["batch"] if self.samples.space else 1, passes)
         self.trainer = Trainer(self.program, threads, self.seed, passes)
         for worker in (each for first in self.trainer.workers for each in (first, *first.later)):
             worker.input[:, features.varying : self.program.network.channels] = features.static
@@ -115,9 +111,21 @@ class Nodal(Descending):
     def _predict_one(self, row: int, worker: Any, weights: np.ndarray) -> np.ndarray: ...
 
 
+def usable_threads() -> int:
+    return min(usable_cores(), _MOST_THREADS)
+
+
+def threads_for(program: Program, most: int, passes: int = 1) -> int:
+    """As many as there is memory for."""
+    each = 4 * passes * (program.value_count + program.gradient_count)
+    if (threads := min(usable_threads(), most, free_memory() // (2 * each))) < 1:
+        raise Unsuitable(f"it needs {gigabytes(2 * each)} of free memory")
+    return threads
+
+
 def sized_design(samples: Samples, seconds: float, widths: tuple, blocks: tuple, shown: Shown) -> Design:
     """A design of these sizes, with the batch that suits so many seconds of training."""
-    levels, threads = samples.domain.levels, min(usable_cores(), _MOST_THREADS)
+    levels, threads = samples.domain.levels, usable_threads()
     blocks = levels.each(blocks)
     design: Design = {"widths": levels.each(widths), "blocks": (*blocks[:-1], max(1, blocks[-1]))}
     passes = seconds * passes_a_second(samples, design, shown)
@@ -125,7 +133,7 @@ def sized_design(samples: Samples, seconds: float, widths: tuple, blocks: tuple,
 
 
 def passes_a_second(samples: Samples, design: Design, shown: Shown) -> float:
-    return _SPEED / program_of(samples, design, shown).products
+    return SPEED / program_of(samples, design, shown).products
 
 
 def program_of(samples: Samples, design: Design, shown: Shown) -> Program:

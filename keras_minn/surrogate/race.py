@@ -20,7 +20,7 @@ from keras_minn.stopping import Stop
 from keras_minn.surrogate import choice
 from keras_minn.surrogate.candidate import Candidate, Limits, Phase, Unsuitable
 from keras_minn.surrogate.choice import Option
-from keras_minn.surrogate.families import FAMILIES, RETIRED, STEPPING, Family
+from keras_minn.surrogate.families import FAMILIES, ON_SHAPES, RETIRED, STEPPING, Family
 from keras_minn.surrogate.regression import Regression
 from keras_minn.surrogate.samples import Samples
 
@@ -141,7 +141,7 @@ class Race:
         return {"now": self.now, "entries": entries, "trial": self.trial and asdict(self.trial)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        families = {family.key: family for family in (*FAMILIES, *RETIRED)}
+        families = {family.key: family for family in (*FAMILIES, *ON_SHAPES, *RETIRED)}
         for stored in state["entries"]:
             entry = Entry(**stored | {"family": families[stored["family"]], "candidate": None})
             if own := stored["candidate"]:
@@ -165,7 +165,8 @@ class Race:
 
     def _first_trial(self) -> Trial | None:
         tried = {entry.family for entry in self.entries}
-        for family in (each for each in FAMILIES if each is not STEPPING or self.samples.steps > 1):
+        families = ON_SHAPES if self.samples.plan.frame else FAMILIES
+        for family in (each for each in families if each is not STEPPING or self.samples.steps > 1):
             if family not in tried and self._enter(family):
                 return Trial(len(self.entries) - 1, self.now + self._trial_seconds(family), Phase.TRIAL)
         return None

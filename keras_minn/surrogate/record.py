@@ -4,12 +4,8 @@ from typing import Any
 
 import numpy as np
 
-import fem
-from fem.dataset import is_named
 from keras_minn._words import percent
-from keras_minn.native.predictor import Predictor
 from keras_minn.stopping import Stop
-from keras_minn.surrogate import choice
 from keras_minn.surrogate.choice import Option
 from keras_minn.surrogate.race import Race
 
@@ -60,15 +56,15 @@ def record(race: Race, chosen: Option) -> tuple[dict[str, list[float]], dict[str
 
 
 def summary(
-    records: list[dict[str, Any]], predictor: Predictor, data: fem.Dataset, least_rate: float | None
+    records: list[dict[str, Any]], named: bool, rate: float, least_rate: float | None
 ) -> tuple[dict[str, list[float]], dict[str, Any]]:
     """The curves and details of the last job, which had most of the time, with what holds for all jobs.
 
     For named outputs, `models` keeps the details of each job.
     """
     models = [each["details"] for each in records]
-    details = models[-1] | {"rate": round(choice.measure_rate(predictor, data.inputs), 1), "least_rate": least_rate}
-    if is_named(data):
+    details = models[-1] | {"rate": round(rate, 1), "least_rate": least_rate}
+    if named:
         labelled = [(", ".join(model["outputs"]), model) for model in models]
         error = float(np.mean([model["validation_error"] for model in models]))
         details |= {"models": models, "validation_error": error, "validation_loss": error**2}

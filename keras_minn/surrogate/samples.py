@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -38,18 +38,22 @@ class Plan:
         basis_samples: how many give the POD bases.
         floors: positive for the input columns that enter by their logarithm.
         tolerance: the share of the outputs' variation that their basis may miss: about the rounding of float32.
+        frame: for samples that are each meshed anew, their `Frame` as plain arrays.
     """
 
     validation: int
     basis_samples: int
     floors: np.ndarray
     tolerance: float = 1e-6
+    frame: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, data: fem.Dataset, seconds: float) -> Self:
         least, most = _VALIDATION_RANGE
         least = least if data.times is None else _FEWEST_RUNS
         validation = min(most, max(math.ceil(_VALIDATION_SHARE * len(data)), min(least, len(data) // 3)))
+        if data.meshes is not None:
+            return cls(validation, 0, np.zeros(0))
         return cls(validation, min(len(data), affordable_basis(data, seconds)), np.zeros(data.inputs.shape[1]))
 
 
@@ -67,16 +71,16 @@ class Samples:
     Nothing here changes once it is made, and the arrays are read only.
     """
 
+    overhead = 0.0  # the seconds that a prediction takes beside its graph
+
     def __init__(self, data: fem.Dataset, seed: int, plan: Plan) -> None:
         (output,) = data.output_parts
         self.parts, self.space, self.raw_inputs = data.input_parts, output.space, data.inputs
         self.steps, self.dim = output.steps, output.dim
         self.times = None if output.times is None else np.nanmax(np.atleast_2d(output.times), axis=0)
         self.components = self.space.components if self.space else self.dim
-        held, rng = held_out(len(data), plan.validation, seed), np.random.default_rng(seed)
-        self.rows = np.concatenate([rng.permutation(np.flatnonzero(~held)), np.flatnonzero(held)])
-        self.count, self.known = len(data) - plan.validation, output.known[self.rows]
-        self.validation = slice(self.count, None)
+        self._split(len(data), seed, plan)
+        self.known = output.known[self.rows]
         self._take_inputs(plan)
 
         y = output.rows
@@ -96,6 +100,12 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def _split(self, total: int, seed: int, plan: Plan) -> None:
+        held, rng = held_out(total, plan.validation, seed), np.random.default_rng(seed)
+        self.rows = np.concatenate([rng.permutation(np.flatnonzero(~held)), np.flatnonzero(held)])
+        self.count = total - plan.validation
+        self.validation = slice(self.count, None)
 
     def with_floors(self, floors: np.ndarray) -> Self:
         """The same samples with other logarithms. They share all that concerns the outputs."""
@@ -121,6 +131,15 @@ class Samples:
         """The raw outputs, from a weighted average of operations that give `y`."""
         total = graph.Sum(tuple(shares), self.y_scale * np.array([*shares.values()]), self.y_mean)
         return graph.Fix((total,), self.fixed, self.fixed_values) if len(self.fixed) else total
+
+    def model(self, shares: dict[graph.Operation, float]) -> Any:
+        """What is kept of such an average."""
+        return self.raw_graph(shares)
+
+    def gram(self, row: int, predictions: list[np.ndarray]) -> np.ndarray:
+        """The inner products of the residuals of several predictions for one sample."""
+        residuals, count = np.concatenate([self.residual(row, each) for each in predictions]), len(predictions)
+        return residuals.reshape(count, -1) @ (self.mass @ residuals.T).T.reshape(count, -1).T
 
     def residual(self, row: int, prediction: np.ndarray) -> np.ndarray:
         """`(steps, dim)`, relative to that sample's norm."""

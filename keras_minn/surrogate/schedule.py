@@ -10,13 +10,14 @@ from tqdm.auto import tqdm
 import fem
 from keras_minn.checkpoint import Checkpoint
 from keras_minn.networks import graph
-from keras_minn.networks.storage import from_plain, to_plain
+from keras_minn.networks.storage import from_plain, remeshed_from_plain, to_plain
 from keras_minn.surrogate.jobs import Job, plan_jobs
 from keras_minn.surrogate.logarithms import with_best_logarithms
 from keras_minn.surrogate.migration import upgrade
 from keras_minn.surrogate.race import Race, Terms
 from keras_minn.surrogate.record import record
 from keras_minn.surrogate.samples import Plan, Samples
+from keras_minn.surrogate.shape_samples import ShapeSamples
 from keras_minn.surrogate.stepping import Stepping
 from keras_minn.training.signals import HeldSignals
 
@@ -40,19 +41,27 @@ class Schedule:
         self.records: list[dict[str, Any]] = self._stored.get("records", [])
         self._jobs = [Job(**job) for job in self._stored.get("jobs", ())]
         self._jobs = self._jobs or plan_jobs(data, seed, terms.budget, terms.beyond)
+        self._planning = self._stored.get("planning", 0.0)  # seconds, which no one job should have to pay
+        if len(self._jobs) > 1 and not self._stored:
+            self._started = time.monotonic()
+            self._planning = self._started - started
 
-    def run(self, verbose: int) -> dict[int, graph.Operation]:
+    def run(self, verbose: int) -> dict[int, Any]:
         """What gives each output, by its place."""
         bar = tqdm(total=self._terms.budget, bar_format=_BAR, miniters=0, mininterval=0.5, disable=not verbose)
         with bar, HeldSignals(self._store is not None) as signals:
             while len(self.records) < len(self._jobs):
                 self.records.append(self._run_next(bar, signals))
-        pairs = zip(self._jobs, self.records, strict=True)
-        found = (zip(job.members, job.split(self._data, from_plain(each["graph"])), strict=True) for job, each in pairs)
-        return {k: operation for outputs in found for k, operation in outputs}
+        outputs: dict[int, Any] = {}
+        for job, each in zip(self._jobs, self.records, strict=True):
+            if job.on_meshes:
+                outputs |= dict.fromkeys(job.members, remeshed_from_plain(each["graph"]))
+            else:
+                outputs |= zip(job.members, job.split(self._data, from_plain(each["graph"])), strict=True)
+        return outputs
 
     def _run_next(self, bar: tqdm, signals: HeldSignals) -> dict[str, Any]:
-        job, before = self._jobs[len(self.records)], sum(each["seconds"] for each in self.records)
+        job, before = self._jobs[len(self.records)], self._planning + sum(each["seconds"] for each in self.records)
         race = self._race(job, before)
 
         def watch() -> None:
@@ -66,7 +75,7 @@ class Schedule:
         race.run(watch)
         self._save(race)
         chosen = race.chosen()
-        raw = race.samples.raw_graph({each.describe(): share for each, share in chosen.shares.items()})
+        raw = race.samples.model({each.describe(): share for each, share in chosen.shares.items()})
         curves, details = record(race, chosen)
         raw = self._continued(race, raw) if race.terms.beyond else raw
         details["outputs"], self._started = [each.name for each in job.outputs(self._data)], time.monotonic()
@@ -82,7 +91,11 @@ class Schedule:
         if terms.least_rate:  # the seconds that a prediction takes add up
             left = 1 / terms.least_rate - sum(1 / each["details"]["rate"] for each in self.records)
             terms = replace(terms, least_rate=1 / (share * max(left, _SHORTEST / len(self._jobs) / terms.least_rate)))
-        if not stored:
+        if job.on_meshes:
+            plan = Plan(**stored["plan"]) if stored else Plan.of(data, terms.whole)
+            samples: Samples = ShapeSamples(data, self._seed, plan)
+            state = stored.get("race")
+        elif not stored:
             samples, state = with_best_logarithms(Samples(data, self._seed, Plan.of(data, terms.whole))), None
         elif self._store and self._store.version == 1:
             samples, state = upgrade(data, self._seed, stored)
@@ -95,7 +108,7 @@ class Schedule:
 
     def _save(self, race: Race) -> None:
         if self._store:
-            earlier = {"jobs": [asdict(job) for job in self._jobs], "records": self.records}
+            earlier = {"jobs": [asdict(job) for job in self._jobs], "records": self.records, "planning": self._planning}
             self._store.save({"plan": vars(race.samples.plan), "race": race.state(), **earlier})
 
     def _continued(self, race: Race, raw: graph.Operation) -> graph.Operation:

@@ -54,7 +54,10 @@ class Surrogate:
 
         They are `(samples, dim)`; `(runs, steps, dim)` in time; and a dict of those for named outputs. `times` asks
         for other steps, which are interpolated. A time beyond those of training gets a warning, and one beyond the
-        horizon an error. `mesh` must be None for a surrogate on one mesh.
+        horizon an error.
+
+        Where shapes vary, `mesh` is the `fem.Mesh` or the mesh file to predict on, and `inputs` is None if the shape is
+        the only input. A list of meshes takes a row of inputs for each, and gives a row for each.
 
         It uses all cores, and works in chunks of bounded memory. It refuses inputs or predictions that are not
         finite, and warns of values far outside the range of the training data.
@@ -99,13 +102,13 @@ class Surrogate:
     __call__ = predict
 
     def to_keras(self, mesh: Any = None) -> keras.Model:
-        """A new Keras model that computes the same, to fine-tune or export. It imports TensorFlow."""
+        """A new Keras model that computes the same, for that `mesh` where shapes vary. It imports TensorFlow."""
         if mesh is not None:
             raise ValueError("This surrogate was trained on one mesh, and belongs to that. Leave `mesh` out.")
         return self._build()
 
 
-def checked_inputs(inputs: ArrayLike, width: int) -> np.ndarray:
+def checked_inputs(inputs: Any, width: int) -> np.ndarray:
     rows = np.atleast_2d(real_array(inputs, "The inputs"))
     if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
         raise ValueError(f"Expected the model's inputs, of shape (samples, {width}); received {np.shape(inputs)}.")

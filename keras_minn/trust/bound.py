@@ -18,7 +18,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem.dataset import Dataset, is_named
+from fem.mesh import Mesh
 from fem.output import Output
+from fem.shapes import space_on
 
 from ..surrogate.comparison import compared
 from ..surrogate.surrogate import Surrogate, steps_of
@@ -109,6 +111,7 @@ class ErrorBound:
     `bound(predictions, coverage=0.9)` gives a number for each prediction, in the unit of `space.norm`. For a new
     sample from the same source as `held_out`, the true error is within it with probability at least `coverage`.
     A run gets one bound, with its steps summed inside the norm. Named outputs each get their own, in a dict.
+    Where shapes vary, pass the predictions' `mesh` too.
     """
 
     def __init__(self, model: keras.Model | Surrogate, held_out: Dataset) -> None:
@@ -116,20 +119,28 @@ class ErrorBound:
             raise TypeError(f"`held_out` must be a fem.Dataset; received {type(held_out).__name__}.")
         self._held_out, self._calibrations = held_out, calibrate(model, held_out)
 
-    def __call__(self, predictions: Any, coverage: float = 0.9) -> Any:
+    def __call__(self, predictions: Any, coverage: float = 0.9, mesh: Mesh | None = None) -> Any:
         """The bound for each row of `predictions`. It takes `coverage / (1 - coverage)` held-out samples or more."""
-        return bounds(self._held_out, self._calibrations, predictions, coverage)
+        return bounds(self._held_out, self._calibrations, predictions, coverage, mesh)
 
 
 def calibrate(model: Any, held_out: Dataset) -> list[Calibration]:
     return [Calibration.of(*pair, steps_of(model)[0]) for pair in compared(model, held_out)]
 
 
-def bounds(held_out: Dataset, calibrations: Sequence[Calibration], predictions: Any, coverage: float) -> Any:
+def bounds(
+    held_out: Dataset, calibrations: Sequence[Calibration], predictions: Any, coverage: float, mesh: Mesh | None
+) -> Any:
     """An array; for named outputs a dict of those that `predictions` holds."""
-    pairs = {part.name: (part, each) for part, each in zip(held_out.output_parts, calibrations, strict=True)}
+    outputs = list(held_out.output_parts)
+    if held_out.meshes is not None:
+        if not isinstance(mesh, Mesh):
+            raise ValueError("The shapes vary, so a bound needs the mesh of its predictions. Pass mesh=, a fem.Mesh.")
+        spaces = [space_on(each.space, mesh) for each in outputs]
+        outputs = [Output(y.name, s, np.zeros((0, s.dim))) if s else y for y, s in zip(outputs, spaces, strict=True)]
+    pairs = {part.name: (part, each) for part, each in zip(outputs, calibrations, strict=True)}
     if not is_named(held_out):
-        return calibrations[0].bound(held_out.output_parts[0], predictions, coverage)
+        return calibrations[0].bound(outputs[0], predictions, coverage)
     if not isinstance(predictions, Mapping) or not set(predictions) <= set(pairs):
         received = list(predictions) if isinstance(predictions, Mapping) else type(predictions).__name__
         raise ValueError(f"Expected the model's predictions, a dict with the names {list(pairs)}; received {received}.")

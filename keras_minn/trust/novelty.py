@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from fem import FESpace
+from fem import Dataset, FESpace
 
 from ..numerics.pod import POD
 
@@ -145,6 +145,20 @@ class Guard:
             )
             sentences.append(_sentence(np.flatnonzero(unlike), len(values), f"{self.label} {text}"))
         return sentences
+
+
+def guards_of(train: Dataset) -> list[Guard]:
+    """A guard for each part of the inputs."""
+    guards, named, count = [], train.parameter_names, 0
+    for part in train.input_parts:
+        columns = slice(*part.columns.indices(train.inputs.shape[1])[:2])
+        values, field = train.inputs[:, columns], bool(part.space or part.loads)
+        numbers = range(count, count if field else count + values.shape[1])
+        names = tuple(f"parameter {named[k]!r}" if k < len(named) else f"parameter {k}" for k in numbers)
+        label = f"the {'history' if part.loads else 'field'} {part.name!r}" if field else "the parameters"
+        guards.append(Guard(label, names, columns, Extent.of(values, field), Shape.of(values, part.space)))
+        count += 0 if part.space else values.shape[1]
+    return guards
 
 
 def _sentence(rows: np.ndarray, total: int, text: str) -> str:

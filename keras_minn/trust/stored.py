@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem import Dataset
+from fem import Dataset, Mesh
+from fem.dataset import parts_on
 from fem.formats import npz
 
 from ..folder.reading import load_model, read_report
 from ..surrogate.surrogate import checked_inputs
 from .bound import Calibration, bounds, calibrate, conformal_rank
-from .novelty import Extent, Guard, Shape
+from .novelty import Extent, Guard, Shape, guards_of
+from .shapes import shape_guards, summaries
 
 FILE = "trust.npz"
-FORMAT_VERSION = 2  # it added further outputs, and steps; one steady output is still written as 1
+FORMAT_VERSION = 2  # it added further outputs, steps and shapes; one steady output on one mesh is still written as 1
 _MOST_WARNINGS = 5
 
 
@@ -30,16 +32,20 @@ class Trust:
     def __init__(self, folder: Path, calibrations: Sequence[Calibration], guards: Sequence[Guard]) -> None:
         self._folder, self._calibrations, self._guards = folder, calibrations, guards
 
-    def bound(self, predictions: Any, coverage: float = 0.9) -> Any:
+    def bound(self, predictions: Any, coverage: float = 0.9, mesh: Mesh | None = None) -> Any:
         """A bound on the L2 norm of each prediction's error, calibrated on the test samples as in `ErrorBound`."""
         if not self._calibrations:
             # The first release stored no errors, so its model is run on its test samples.
             conformal_rank(len(self._test), coverage)
             self._calibrations = calibrate(load_model(self._folder), self._test)
-        return bounds(self._test, self._calibrations, predictions, coverage)
+        return bounds(self._test, self._calibrations, predictions, coverage, mesh)
 
-    def unusual(self, inputs: ArrayLike) -> list[str]:
-        """Warnings, as sentences, about rows of `inputs` that lie far outside the training data."""
+    def unusual(self, inputs: ArrayLike | None, mesh: Mesh | None = None) -> list[str]:
+        """Warnings, as sentences, about rows of `inputs`, or a new `mesh`, that lie far outside the training data."""
+        if mesh is not None and self._guards and (test := self._test).meshes is not None:
+            width = max((part.columns.stop for part in parts_on(test.input_parts, mesh)), default=0)
+            rows = checked_inputs(np.zeros((1, 0)) if inputs is None else inputs, width)
+            inputs = np.hstack(summaries(test.input_parts, rows, mesh, test.same_cells))
         return self._warnings(checked_inputs(inputs, self._guards[-1].columns.stop), True) if self._guards else []
 
     def _warnings(self, inputs: np.ndarray, shapes: bool) -> list[str]:
@@ -80,7 +86,8 @@ def read_trust(folder: str | Path) -> Trust:
 
 
 def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration]) -> None:
-    guards, plain = guards_of(train), len(calibrations) == 1 and not calibrations[0].steps
+    guards = guards_of(train) if train.meshes is None else shape_guards(train)
+    plain = len(calibrations) == 1 and train.times is None and train.meshes is None
     arrays = {"trust_version": 1 if plain else FORMAT_VERSION, "labels": [guard.label for guard in guards]}
     for k, calibration in enumerate(calibrations):
         arrays |= {_prefix(k) + name: array for name, array in vars(calibration).items() if len(array)}
@@ -88,20 +95,6 @@ def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration
         own = {"names": np.array(guard.names, str), "columns": [guard.columns.start, guard.columns.stop]}
         arrays |= {f"{k}/{name}": array for name, array in (own | vars(guard.extent) | vars(guard.shape)).items()}
     npz.write(folder / FILE, arrays)
-
-
-def guards_of(train: Dataset) -> list[Guard]:
-    """A guard for each part of the inputs."""
-    guards, named, count = [], train.parameter_names, 0
-    for part in train.input_parts:
-        columns = slice(*part.columns.indices(train.inputs.shape[1])[:2])
-        values, field = train.inputs[:, columns], bool(part.space or part.loads)
-        numbers = range(count, count if field else count + values.shape[1])
-        names = tuple(f"parameter {named[k]!r}" if k < len(named) else f"parameter {k}" for k in numbers)
-        label = f"the {'history' if part.loads else 'field'} {part.name!r}" if field else "the parameters"
-        guards.append(Guard(label, names, columns, Extent.of(values, field), Shape.of(values, part.space)))
-        count += 0 if part.space else values.shape[1]
-    return guards
 
 
 def _prefix(output: int) -> str:
