@@ -159,8 +159,9 @@ class Program:
     def _add(self, kind: int, x: Value, y: Value, onto: Value | None, stencil: Stencil | None, own: tuple) -> Value:
         places = NONE, NONE
         if stencil:
-            rows = sum(each.outputs + each.inputs * self._training for each in self._stencils)
-            first = self._stencils.setdefault(stencil, rows)
+            if stencil not in self._stencils:
+                self._stencils[stencil] = sum(each.outputs + each.inputs * self._training for each in self._stencils)
+            first = self._stencils[stencil]
             places = first, first + stencil.outputs
         values = y.rows, x.rows, x.width, y.width, x.at, y.at, onto.at if onto else NONE
         self._instructions.append([kind, *values, *own, *places, x.gradient, y.gradient])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 import sys
 import time
 import warnings
@@ -26,14 +25,13 @@ from keras_minn.surrogate.neighbours import steps_warning
 from keras_minn.surrogate.race import Terms
 from keras_minn.surrogate.record import summary
 from keras_minn.surrogate.schedule import Schedule
-from keras_minn.surrogate.shapes import ShapeSurrogate, on_table, reference_mesh, shape_model
+from keras_minn.surrogate.shapes import ShapeSurrogate, on_table, reference_mesh, shape_model, shapes_a_second
 from keras_minn.surrogate.splitting import check_trainable
 from keras_minn.surrogate.surrogate import pair
 
 if TYPE_CHECKING:
     import keras
 
-_TIMED_SHAPES = 5
 _ASSEMBLY = 0.6  # seconds to turn a network into Keras layers
 
 
@@ -119,7 +117,7 @@ def train_surrogate(
         found, (model, history) = choice.measure_rate(predictor, dataset.inputs), _in_keras(predictor)
     else:
         model, history = ShapeSurrogate(shape_model(dataset, outputs, reference)), SimpleNamespace()
-        found = _shapes_a_second(model, dataset)
+        found = shapes_a_second(model, dataset)
     curves, details = summary(schedule.records, is_named(dataset), found, rate)
     details["caveats"] += filter(None, [dataset.meshes is None and steps_warning(dataset)])
     for caveat in details["caveats"]:
@@ -136,16 +134,6 @@ def _in_keras(predictor: Predictor) -> tuple[keras.Model, Any]:
     from keras_minn.layers.from_graph import keras_model
 
     return pair(keras_model(predictor.graph), predictor), keras.callbacks.History()
-
-
-def _shapes_a_second(surrogate: ShapeSurrogate, data: Dataset) -> float:
-    """Each on a mesh that it has not prepared. The first call may have to compile."""
-    seconds = []
-    for row, mesh in zip(data.inputs[:_TIMED_SHAPES], data.meshes, strict=False):
-        started = time.perf_counter()
-        surrogate.predict(row, mesh=mesh)
-        seconds.append(time.perf_counter() - started)
-    return 1 / statistics.median(seconds)
 
 
 def _check_positive(value: Any, name: str, unit: str) -> None:

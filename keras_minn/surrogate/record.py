@@ -7,7 +7,7 @@ import numpy as np
 from keras_minn._words import percent
 from keras_minn.stopping import Stop
 from keras_minn.surrogate.choice import Option
-from keras_minn.surrogate.race import Race
+from keras_minn.surrogate.race import GOOD, Race
 
 
 def record(race: Race, chosen: Option) -> tuple[dict[str, list[float]], dict[str, Any]]:
@@ -25,7 +25,8 @@ def record(race: Race, chosen: Option) -> tuple[dict[str, list[float]], dict[str
         for entry in race.entries
     ]
     caveats, least = [], race.terms.least_rate
-    if race.stop is Stop.TIME and all(len(candidate.curve) < 2 for candidate in scored):
+    untrained = race.stop is Stop.TIME and all(len(candidate.curve) < 2 for candidate in scored)
+    if untrained and chosen.errors.mean() >= GOOD:
         caveats.append("the time ran out before any network was trained; give a larger time budget")
     if chosen.rate < least:
         caveats.append(

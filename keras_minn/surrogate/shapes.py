@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import statistics
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -20,6 +22,8 @@ from keras_minn.surrogate.surrogate import Surrogate, by_name, checked_inputs, p
 
 if TYPE_CHECKING:
     import keras
+
+_TIMED_SHAPES = 5
 
 
 class ShapeSurrogate(Surrogate):
@@ -109,6 +113,16 @@ def shape_model(data: fem.Dataset, outputs: dict[int, Any], reference: fem.Mesh 
     network = next((each for each in outputs.values() if isinstance(each, Remeshed)), None)
     operations = [None if outputs[k] is network else outputs[k] for k in range(len(names))]
     return ShapeModel(kind_of(data.meshes[0]), _input_kinds(data), names, operations, network, reference)
+
+
+def shapes_a_second(surrogate: ShapeSurrogate, data: Dataset) -> float:
+    """Each on a mesh that it has not prepared. The first call may have to compile."""
+    seconds = []
+    for row, mesh in zip(data.inputs[:_TIMED_SHAPES], data.meshes, strict=False):
+        started = time.perf_counter()
+        surrogate.predict(row, mesh=mesh)
+        seconds.append(time.perf_counter() - started)
+    return 1 / statistics.median(seconds)
 
 
 def _input_kinds(data: fem.Dataset) -> list[Kind]:
