@@ -50,7 +50,7 @@ class Roles:
             return self._steady_output(each, role, alone)
 
         if (timed := self._with_steps(source, role)) is None:
-            return read(source)
+            return [_doubting_steps(way) if isinstance(way, Field) and not self.steps else way for way in read(source)]
         in_time = runs.step_by_step(timed, read)
         if timed.lengths or any(isinstance(way, Field) and way.space for way in in_time):
             return in_time
@@ -95,7 +95,9 @@ class Roles:
             ways.append(error)
         if numbers and not numbers[0].transposed:  # that they fit no mesh is then no fault
             ways = [way for way in ways if isinstance(way, Field) or "values a sample" not in str(way)]
-        return [*ways, *numbers] or [ValueError(sources.NO_MESH)]
+        return [*ways, *numbers] or [
+            ValueError(f"{sources.NO_MESH} For numbers in time, give their times with times=.")
+        ]
 
     def _is_numbers(self, way: Field, alone: bool) -> bool:
         """One value a sample and named columns are numbers. A few more may be, but many are a field of another mesh."""
@@ -111,3 +113,18 @@ class Roles:
 
     def _numbers(self, source: Stored | TableFile, role: str) -> list[Field]:
         return as_numbers(source, role, self.samples_in, self.partners)
+
+
+def _doubting_steps(field: Field) -> Field:
+    """`(runs, steps, vertices)` fits a field with its components first, if the steps are few."""
+    if (
+        field.space
+        and field.layout
+        and len(shape := field.layout.shape) == 2
+        and field.space.components == shape[0] > 3
+    ):
+        field.doubts.append(
+            f"The {field.role} are taken for a field of {shape[0]} components. If those are the steps of runs, give "
+            "their times with times=."
+        )
+    return field

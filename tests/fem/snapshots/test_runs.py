@@ -83,6 +83,10 @@ def test_mistakes_with_the_axis_of_steps(case):
         for times in (None, TIMES[:-1]):
             with pytest.raises(ValueError, match="7 runs of 12 steps: give that many times"):
                 fem.Dataset.read(case.mesh, case.mu, values, times=times)
+    with pytest.warns(UserWarning, match="5 components. If those are the steps"):
+        assert fem.Dataset.read(case.mesh, case.mu, growing(case.u)[:, :5]).output_space.components == 5
+    with pytest.raises(ValueError, match="For numbers in time"):
+        fem.Dataset.read(None, case.mu, growing(case.mu[:, 0]))
     with pytest.raises(ValueError, match="leave the times out"):
         fem.Dataset.read(case.mesh, case.mu, case.u, times=TIMES)
     with pytest.raises(ValueError, match="must hold for the whole run"):
