@@ -52,7 +52,7 @@ def _vector(element: Element, key: str, default: str) -> np.ndarray:
 
 def _unpadded(text: bytes) -> bytes:
     """Decode Base64 that was encoded in several parts, as an array's header and values are."""
-    return b"".join(base64.b64decode(part + b"==") for part in re.split(rb"=+", text))
+    return b"".join(base64.b64decode(part + b"==") for part in text.split(b"=") if part)
 
 
 class _File:
