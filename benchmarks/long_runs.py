@@ -4,7 +4,6 @@ The runs are travelling, fading waves of three parameters on a square grid, in f
 training and writing the result folder, above what the process held once the libraries were loaded and warm.
 """
 
-import resource
 import sys
 import tempfile
 import time
@@ -13,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import fem
+from benchmarks import peak_memory
 from keras_minn.cli._shared import start_tensorflow
 from keras_minn.report import write_results
 from keras_minn.surrogate.splitting import split_at_random
@@ -25,10 +25,6 @@ def waves(runs: int, steps: int, side: int) -> fem.Dataset:
     for run, (speed, fading, height) in zip(outputs, p, strict=True):
         run[:] = np.exp(-fading * t - 40 * ((x - 0.4 * speed * t) ** 2 + (y + 1 - height) ** 2))
     return fem.Dataset(p, outputs, None, space, times=times)
-
-
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def train(runs: int, steps: int, side: int, seconds: float) -> dict:
@@ -44,10 +40,10 @@ def train(runs: int, steps: int, side: int, seconds: float) -> dict:
 def main(runs: int = 200, steps: int = 100, side: int = 100, seconds: int = 120) -> None:
     start_tensorflow()
     train(12, 5, 8, 5)
-    libraries, size, started = peak_bytes(), 4 * runs * steps * side**2, time.monotonic()
+    libraries, size, started = peak_memory(), 4e-9 * runs * steps * side**2, time.monotonic()
     report = train(runs, steps, side, seconds)
-    above = peak_bytes() - libraries
-    print(f"data {size / 1e9:.2f} GB; libraries {libraries / 1e9:.2f} GB; above them {above / size:.2f} times the data")
+    above = peak_memory() - libraries
+    print(f"data {size:.2f} GB; libraries {libraries:.2f} GB; above them {above / size:.2f} times the data")
     print(f"{report['chosen']}: {report['test_error']:.3%}, {report['rate']:,.0f} runs a second")
     print(f"{report['seconds']:.0f} s to train, {time.monotonic() - started:.0f} s in all")
 

@@ -1,0 +1,115 @@
+"""Runs in time, several outputs and shapes that vary, on datasets that others made.
+
+    python -m benchmarks.outside_jobs FOLDER [JOB ...]
+
+FOLDER holds the `.npz` files that `docs/performance.md` lists. Each job is `fit_surrogate` with its default settings.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import fem
+from benchmarks import markdown
+from fem.output import Output
+from keras_minn.cli._shared import start_tensorflow
+from keras_minn.surrogate.comparison import compared
+from keras_minn.surrogate.fit import train_surrogate
+
+Arrays = dict[str, np.ndarray]
+
+
+def runs(arrays: Arrays) -> fem.Dataset:
+    mesh, x, y = fem.Mesh(arrays["points"], arrays["cells"]), arrays["inputs"], arrays["outputs"]
+    space = fem.FESpace(mesh, components=y.shape[3] if y.ndim == 4 else 1)
+    return fem.Dataset(x, y, space if x.shape[1] == space.dim else None, space, times=arrays["times"])
+
+
+def flow(*names: str) -> Callable[[Arrays], fem.Dataset]:
+    def dataset(arrays: Arrays) -> fem.Dataset:
+        mesh, u = fem.Mesh(arrays["points"], arrays["cells"]), arrays["outputs"]
+        vectors, scalars = fem.FESpace(mesh, components=2), fem.FESpace(mesh)
+        outputs = {
+            "velocity": u,
+            "pressure": arrays["pressure"],
+            "squared norm": vectors.norm(u.reshape(len(u), -1)) ** 2,
+        }
+        spaces = {"velocity": vectors, "pressure": scalars, "squared norm": None}
+        return fem.Dataset(arrays["inputs"], {k: outputs[k] for k in names}, None, {k: spaces[k] for k in names})
+
+    return dataset
+
+
+def moved(parameters: int, arrays: Arrays) -> fem.Dataset:
+    """From the meshes, and only the leading so many parameters."""
+    meshes, y = (
+        [fem.Mesh(points, arrays["cells"]) for points in arrays["moved_points"]],
+        np.atleast_3d(arrays["outputs"]),
+    )
+    space = fem.FESpace(meshes[0], components=y.shape[2])
+    return fem.Dataset(arrays["inputs"][:, :parameters] if parameters else None, y, None, space, meshes=meshes)
+
+
+def plates(arrays: Arrays) -> fem.Dataset:
+    def by_sample(name: str, starts: str = "point_starts") -> list[np.ndarray]:
+        return np.split(arrays[name], arrays[starts][1:-1])
+
+    meshes = list(map(fem.Mesh, by_sample("points"), by_sample("cells", "cell_starts")))
+    outputs = {name: by_sample(name) for name in ("displacement", "von_mises")} | {"compliance": arrays["compliance"]}
+    spaces = {"displacement": fem.FESpace(meshes[0], 1, 2), "von_mises": fem.FESpace(meshes[0]), "compliance": None}
+    arrays |= {"train": np.arange(400), "test": np.arange(400, len(meshes))}
+    return fem.Dataset(arrays["angle"], outputs, None, spaces, meshes=meshes)
+
+
+FLOW = "velocity", "pressure", "squared norm"
+# The file, its dataset, the budget, and how many steps of each run train.
+JOBS: dict[str, tuple[str, Callable[[Arrays], fem.Dataset], float, int | None]] = {
+    "heat": ("smithers_unsteady_heat", runs, 90, None),
+    "beam": ("tignn_beam3d", runs, 90, None),
+    "allen-cahn": ("allen_cahn", runs, 120, 11),
+    "flow": ("smithers_backstep", flow(*FLOW), 60, None),
+    **{f"{name} alone": ("smithers_backstep", flow(name), 60, None) for name in FLOW},
+    "hole": ("pina_holed_poisson", partial(moved, 0), 90, None),
+    "sag": ("dalton_beam2d", partial(moved, 2), 90, None),
+    "plates": ("plates", plates, 300, None),
+}
+
+
+def errors(output: Output, predictions: np.ndarray, trained: int | None) -> Iterator[tuple[str, float]]:
+    if trained is None or output.times is None:
+        yield output.name, output.errors(predictions).mean()
+        return
+    for label, steps in (("the trained steps", slice(trained)), ("the steps beyond", slice(trained, None))):
+        part = replace(output, values=output.values[:, steps], times=output.times[steps])
+        yield label, part.errors(predictions[:, steps]).mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), metavar="JOB", help=", ".join(JOBS))
+    args = parser.parse_args()
+    start_tensorflow()
+    print(markdown(("job", "test errors, %", "training, s", "predictions a second", "chosen"), []))
+    for job in args.jobs:
+        name, build, budget, steps = JOBS[job]
+        arrays = dict(np.load(args.folder / f"{name}.npz"))
+        data, horizon = build(arrays), None
+        train, test = data.take(arrays["train"]), data.take(arrays["test"])
+        if steps:
+            early = {"outputs": arrays["outputs"][:, :steps], "times": arrays["times"][:steps]}
+            train, horizon = build(arrays | early).take(arrays["train"]), float(arrays["times"][-1])
+        started = time.perf_counter()
+        fit = train_surrogate(train, budget, 0, 0, horizon=horizon)
+        seconds = time.perf_counter() - started
+        found = "; ".join(f"{k} {100 * e:.3g}" for pair in compared(fit.model, test) for k, e in errors(*pair, steps))
+        print(f"| {job} | {found} | {seconds:.0f} | {fit.details['rate']:,.0f} | {fit.details['chosen']} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
