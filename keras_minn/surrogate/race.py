@@ -21,7 +21,7 @@ from keras_minn.surrogate import choice
 from keras_minn.surrogate.candidate import Candidate, Limits, Phase, Unsuitable
 from keras_minn.surrogate.choice import Option
 from keras_minn.surrogate.families import FAMILIES, ON_SHAPES, RETIRED, STEPPING, Family
-from keras_minn.surrogate.regression import Regression
+from keras_minn.surrogate.regression import Linear, Regression
 from keras_minn.surrogate.samples import Samples
 
 _DECIDED = 0.4  # of the budget, by when one network must be chosen
@@ -275,7 +275,8 @@ class Race:
             raise Unsuitable("there is no POD model to correct")
         while family.network and not self._compiled.done() and self._clock() < _LATE * self.budget:
             wait([self._compiled], 0.05)
-        if self._clock() > (_LATE if family.network else 1) * self.budget:
+        # However late it is, the linear map is tried: it is quick, and mostly far better than the mean.
+        if family.kind is not Linear and self._clock() > (_LATE if family.network else 1) * self.budget:
             raise Unsuitable("the time budget is too short")
 
     def _next_seed(self) -> int:

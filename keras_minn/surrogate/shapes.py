@@ -115,7 +115,7 @@ def shape_model(data: fem.Dataset, outputs: dict[int, Any], reference: fem.Mesh 
     return ShapeModel(kind_of(data.meshes[0]), _input_kinds(data), names, operations, network, reference)
 
 
-def shapes_a_second(surrogate: ShapeSurrogate, data: Dataset) -> float:
+def shapes_a_second(surrogate: ShapeSurrogate, data: fem.Dataset) -> float:
     """Each on a mesh that it has not prepared. The first call may have to compile."""
     seconds = []
     for row, mesh in zip(data.inputs[:_TIMED_SHAPES], data.meshes, strict=False):
