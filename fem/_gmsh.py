@@ -119,6 +119,12 @@ def _import() -> tuple[Any, Any]:
     try:
         import gmsh
         import pygmsh
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"Meshing a shape needs {error.name}, which is not installed. Run: pip install gmsh pygmsh. Gmsh has no "
+            "wheel for Linux on arm64: there, install conda-forge's python-gmsh or Debian's python3-gmsh, and run "
+            "pip install --no-deps pygmsh. Mesh.read and Mesh.grid need neither."
+        ) from error
     except OSError as error:
         raise ImportError(
             f"Gmsh cannot load a system library ({error}). On Debian or Ubuntu, run: "

@@ -6,7 +6,7 @@ Names are imported on first use, so that the command line starts without TensorF
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from keras_minn._registration import register_with_keras
+from keras_minn._registration import register_with_keras, require_tensorflow
 
 if TYPE_CHECKING:
     from keras_minn.export import export_onnx
@@ -79,6 +79,7 @@ __all__ = [
     "load",
     "monte_carlo",
 ]
+_FOR_KERAS = ("layers", "initializers", "losses", "metrics")
 # Layers that our models hold, and that users have no need to name.
 _INNER = {
     "Affine": "layers.affine",
@@ -92,6 +93,8 @@ _INNER = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _MODULES[name].startswith((*_FOR_KERAS, "training")):
+        require_tensorflow()
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
@@ -99,7 +102,4 @@ def __dir__() -> list[str]:
     return sorted([*globals(), *_MODULES])
 
 
-register_with_keras(
-    _INNER
-    | {name: module for name, module in _MODULES.items() if module.startswith(("layers", "init", "losses", "metrics"))}
-)
+register_with_keras(_INNER | {name: module for name, module in _MODULES.items() if module.startswith(_FOR_KERAS)})

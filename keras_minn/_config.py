@@ -8,7 +8,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_minn._registration import PACKAGE
+from keras_minn._registration import PACKAGE, require_tensorflow
+
+require_tensorflow()  # every class of ours that Keras can hold imports this module
 
 FORMAT = 2  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
 

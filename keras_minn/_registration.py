@@ -16,6 +16,21 @@ from typing import Any
 PACKAGE = "keras_minn"
 
 
+def require_tensorflow() -> None:
+    """Import Keras, and refuse any other backend."""
+    try:
+        backend = import_module("keras").config.backend()
+    except ModuleNotFoundError as error:
+        backend = str(error.name).partition(".")[0]
+        if backend not in ("jax", "torch", "openvino"):
+            raise
+    if backend != "tensorflow":
+        raise ImportError(
+            f"keras-minn needs Keras's TensorFlow backend, but Keras is set to {backend}. Set the environment "
+            'variable KERAS_BACKEND=tensorflow before Keras is imported, or "backend" in ~/.keras/keras.json.'
+        )
+
+
 @dataclass(frozen=True)
 class _StandIn:
     module: str

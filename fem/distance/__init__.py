@@ -24,5 +24,5 @@ def metric_from_config(config: Mapping[str, Any]) -> Metric:
     if kind == "periodic":
         return Periodic(config["periods"])
     if kind == "geodesic":
-        return Geodesic(Mesh.from_arrays(config["mesh"]))
+        return Geodesic(Mesh.from_arrays(config["mesh"]), config.get("method", "walk"))
     raise ValueError(f"Unknown metric {kind!r}: expected 'euclidean', 'periodic' or 'geodesic'.")

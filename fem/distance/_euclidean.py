@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fem.distance._metric import CONFIG_VERSION, Block, Metric, subsample
+from fem.distance._metric import Block, Metric, subsample
 
 _PAIRS_PER_BLOCK = 1 << 19  # a tree returns 24 bytes a pair, so about 12 MB at a time
 
@@ -46,7 +46,7 @@ class Euclidean(_Straight):
     """
 
     def get_config(self) -> dict[str, Any]:
-        return {"kind": "euclidean", "version": CONFIG_VERSION}
+        return {"kind": "euclidean", "version": 1}
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         gap = a - b
@@ -82,7 +82,7 @@ class Periodic(_Straight):
         object.__setattr__(self, "periods", periods)
 
     def get_config(self) -> dict[str, Any]:
-        return {"kind": "periodic", "version": CONFIG_VERSION, "periods": list(self.periods)}
+        return {"kind": "periodic", "version": 1, "periods": list(self.periods)}
 
     def _box(self, points: np.ndarray) -> np.ndarray:
         """The periods with 0 for an open axis, as SciPy takes them."""

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from fem._topology import simplices
 from fem.distance._euclidean import Euclidean
-from fem.distance._metric import CONFIG_VERSION, Block, Metric, subsample
+from fem.distance._metric import Block, Metric, subsample
 from fem.distance._simplices import Locator
 from fem.mesh import Mesh
 
 if TYPE_CHECKING:
+    from fem.distance._centroids import Centroids
     from fem.distance._paths import Sites
 
 
@@ -31,24 +32,38 @@ class Geodesic(Metric):
 
     Args:
         mesh: any mesh of the domain. It need not be the one that the points come from.
+        method: `"walk"`, as above, or `"centroids"` for the paper's approximation. That joins the centroids of
+            cells that touch, and gives each point the distances of its cell, so it is zero within a cell.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, method: str = "walk") -> None:
         if not isinstance(mesh, Mesh):
             raise ValueError(f"Geodesic takes a Mesh, such as space.mesh, not a {type(mesh).__name__}.")
-        self.mesh = mesh
+        if method not in ("walk", "centroids"):
+            raise ValueError(f"Unknown method {method!r}. Use 'walk' or 'centroids'.")
+        self.mesh, self.method = mesh, method
 
     def __repr__(self) -> str:
-        return f"Geodesic({self.mesh!r})"
+        return f"Geodesic({self.mesh!r}{'' if self.method == 'walk' else f', {self.method!r}'})"
 
     def get_config(self) -> dict[str, Any]:
-        return {"kind": "geodesic", "version": CONFIG_VERSION, "mesh": self.mesh.to_arrays()}
+        config = {"kind": "geodesic", "version": 1, "mesh": self.mesh.to_arrays()}
+        return config if self.method == "walk" else config | {"version": 2, "method": self.method}
+
+    @cached_property
+    def _centroids(self) -> "Centroids | None":
+        from fem.distance._centroids import Centroids  # SciPy's graphs are slow to import
+
+        return Centroids(self.mesh) if self.method == "centroids" else None
 
     @cached_property
     def _domain(self) -> "_Domain":
         return _Domain(self.mesh)
 
     def _blocks(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> Iterator[Block]:
+        if self._centroids:
+            yield from self._centroids.blocks(targets, sources, reach)
+            return
         a, b = self._domain.sites(targets), self._domain.sites(sources)
         first, reach = 0, min(reach, np.finfo(float).max)
         # No path is shorter than the straight line, so the Euclidean pairs are the only candidates.
@@ -64,6 +79,8 @@ class Geodesic(Metric):
         return pairs * len(targets) // len(some)
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        if self._centroids:
+            return self._centroids.between(a, b)
         straight = Euclidean()._between(a, b)
         (a, rows), (b, columns) = (_distinct(points, len(straight)) for points in (a, b))
         if len(a) > len(b):  # one search for each distinct start
@@ -74,6 +91,8 @@ class Geodesic(Metric):
         return np.maximum(lengths, straight)
 
     def _table(self, a: np.ndarray, b: np.ndarray, far: float) -> np.ndarray:
+        if self._centroids:
+            return np.vstack(list(self._centroids.tables(a, b, np.inf)))
         domain, table = self._domain, Euclidean()._table(a, b, far)
         rows, columns = np.nonzero(table <= far)
         lengths = domain.measure(domain.sites(a), domain.sites(b), rows, columns)
@@ -81,6 +100,8 @@ class Geodesic(Metric):
         return table
 
     def _nearest(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        if self._centroids:
+            return self._centroids.nearest(targets, sources)
         domain = self._domain
         a, b = domain.sites(targets), domain.sites(sources)
         target_piece, source_piece = domain.piece[a.cell], domain.piece[b.cell]
@@ -112,11 +133,9 @@ class _Domain:
         from fem.distance import _paths  # Numba is slow to import, and the other metrics do without it
 
         self.paths = _paths
-        self.centre = mesh.points.mean(0)  # map coordinates would drown the tolerances
-        points = np.ascontiguousarray(mesh.points - self.centre)
         cells = np.array(simplices(mesh.cell_type, mesh.cells), np.int64, order="C")
-        self.locate = Locator(points, cells)
-        self.margin = max(mesh.h, 0.05 * float(np.linalg.norm(np.ptp(points, axis=0))))
+        self.locate = Locator(mesh, cells)
+        points = np.ascontiguousarray(mesh.points - self.locate.centre)
 
         starts = np.arange(0, cells.size + 1, cells.shape[1])
         self.corners = sparse.csr_array(
@@ -143,22 +162,7 @@ class _Domain:
             self.wall_radius = np.linalg.norm(facets - facets.mean(1, keepdims=True), axis=2).max()
 
     def sites(self, points: np.ndarray) -> "Sites":
-        if points.shape[1] != self.cells.points.shape[1]:
-            raise ValueError(
-                f"The metric's mesh has {self.cells.points.shape[1]} coordinates, but the points have "
-                f"{points.shape[1]}. Give Geodesic a mesh of the same domain."
-            )
-        given, points = points, points - self.centre
-        # Points far away are refused first, since the search for their nearest cell can be long.
-        gaps = self.locate.tree.query(points)[0] - self.locate.radii.max()
-        if gaps.max() <= self.margin:
-            cell, feet = self.locate(points)
-            gaps = np.linalg.norm(feet - points, axis=1)
-        if gaps.max() > self.margin:
-            raise ValueError(
-                f"The point {given[gaps.argmax()].tolist()} lies far outside the metric's mesh. "
-                "Give Geodesic a mesh of the same domain, in the same units."
-            )
+        cell, feet = self.locate(points)
         clearance = np.zeros(len(points))
         if self.walls is not None:
             clearance = np.maximum(self.walls.query(feet)[0] - self.wall_radius, 0)

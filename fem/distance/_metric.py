@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
 
 Block = tuple[np.ndarray, np.ndarray]  # consecutive rows of a pattern: their lengths, and their columns
 

@@ -1,9 +1,11 @@
-"""The search for the point of a simplex mesh that is nearest to a given one, however far."""
+"""The search for the point of a simplex mesh that is nearest to a given one."""
 
 from itertools import combinations
 
 import numpy as np
 import scipy
+
+from fem.mesh import Mesh
 
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
@@ -17,16 +19,40 @@ def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
 
 
 class Locator:
-    """Finds, for any point, the nearest point of a simplex mesh and a cell that holds it."""
+    """Finds, for any point, the nearest point of a simplex mesh and a cell that holds it.
 
-    def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self.corners = points[cells]
+    What it holds and returns is relative to `centre`, since map coordinates would drown the tolerances.
+    """
+
+    def __init__(self, mesh: Mesh, cells: np.ndarray) -> None:
+        self.centre = mesh.points.mean(0)
+        self.margin = max(mesh.h, 0.05 * float(np.linalg.norm(np.ptp(mesh.points, axis=0))))
+        self.corners = (mesh.points - self.centre)[cells]
         self.gradients = barycentric_gradients(self.corners)
         centres = self.corners.mean(1)
         self.radii = np.linalg.norm(self.corners - centres[:, None], axis=2).max(1)
         self.tree = scipy.spatial.cKDTree(centres)
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if given.shape[1] != len(self.centre):
+            raise ValueError(
+                f"The metric's mesh has {len(self.centre)} coordinates, but the points have "
+                f"{given.shape[1]}. Give Geodesic a mesh of the same domain."
+            )
+        points = given - self.centre
+        # Points far away are refused first, since the search for their nearest cell can be long.
+        gaps = self.tree.query(points)[0] - self.radii.max()
+        if gaps.max() <= self.margin:
+            cell, feet = self._search(points)
+            gaps = np.linalg.norm(feet - points, axis=1)
+        if gaps.max() > self.margin:
+            raise ValueError(
+                f"The point {given[gaps.argmax()].tolist()} lies far outside the metric's mesh. "
+                "Give Geodesic a mesh of the same domain, in the same units."
+            )
+        return cell, feet
+
+    def _search(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell, foot = np.zeros(len(points), np.int64), points.copy()
         gap = np.full(len(points), np.inf)
         tiny, widest = 1e-10 * self.radii.min(), self.radii.max()
@@ -39,7 +65,7 @@ class Locator:
                 # Trying the few nearest cells first rules most others out by their bounding spheres.
                 row, column = np.nonzero(away - self.radii[near] < gap[rows, None])
                 row, tried = rows[row], near[row, column]
-                feet = _project(points[row], self.corners[tried], self.gradients[tried])
+                feet = project(points[row], self.corners[tried], self.gradients[tried])
                 gaps = np.linalg.norm(feet - points[row], axis=1)
                 order = np.lexsort((gaps, row))
                 best = order[np.diff(row[order], prepend=-1) > 0]
@@ -50,7 +76,7 @@ class Locator:
         return cell, np.where(gap[:, None] > tiny, foot, points)
 
 
-def _project(points: np.ndarray, corners: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def project(points: np.ndarray, corners: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The point of each simplex nearest to the same row of `points`."""
     weights = np.einsum("nkd,nd->nk", gradients, points - corners[:, 0])
     weights[:, 0] += 1
@@ -60,7 +86,7 @@ def _project(points: np.ndarray, corners: np.ndarray, gradients: np.ndarray) -> 
     for opposite, facet in zip(reversed(range(size)), combinations(range(size), size - 1), strict=True):
         rows = np.flatnonzero(weights[:, opposite] < -1e-12)
         sides = corners[rows][:, facet]
-        found = sides[:, 0] if size == 2 else _project(points[rows], sides, barycentric_gradients(sides))
+        found = sides[:, 0] if size == 2 else project(points[rows], sides, barycentric_gradients(sides))
         gaps = np.linalg.norm(found - points[rows], axis=1)
         closer = gaps < gap[rows]
         feet[rows[closer]], gap[rows[closer]] = found[closer], gaps[closer]

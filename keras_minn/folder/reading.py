@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import json
 import zipfile
+import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from keras_minn._registration import require_tensorflow
 
 if TYPE_CHECKING:
     import keras
@@ -50,16 +53,26 @@ def checkpoints(folder: Path) -> list[Path]:
 
 
 def load_model(folder: str | Path) -> keras.Model:
-    """The model of a result folder, loaded in Keras's safe mode, which runs no code from the file."""
+    """The model of a result folder, if it has only our layers and Keras's plain ones. No code in the file is run."""
     path = model_path(folder)
+    require_tensorflow()
 
     import keras
 
+    from keras_minn.folder.plain import foreign
+
     try:
-        return keras.saving.load_model(path, compile=False, safe_mode=True)
-    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
+        with zipfile.ZipFile(path) as archive:
+            config = json.loads(archive.read("config.json"))
+        if (name := next(foreign({**config, "compile_config": None}), None)) is None:
+            return keras.saving.load_model(path, compile=False, safe_mode=True)
+    except (ValueError, TypeError, KeyError, OSError, RecursionError, zipfile.BadZipFile, zlib.error) as error:
         cause = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
         raise ValueError(f"cannot load {path} ({cause}); restore the file, or train again") from error
+    raise ValueError(
+        f"{path} holds {name!r}, which is neither ours nor a plain Keras layer, and might run code or read files; "
+        "if you trust the file, open it with keras.saving.load_model"
+    )
 
 
 def model_path(folder: str | Path) -> Path:

@@ -62,12 +62,11 @@ class Chain:
                 links[-1] = _activated(links[-1].layer, layer)
             else:
                 raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__}")
-            if layer.activity_regularizer is not None:
-                raise Unsupported(f"layer '{layer.name}' has an activity regulariser")
         if len({id(link.layer) for link in links}) < len(links):
             raise Unsupported("a layer is used twice")
-        if model.activity_regularizer is not None:
-            raise Unsupported("the model has an activity regulariser")
+        for layer in model._flatten_layers():  # nested models, scalings and activations too
+            if layer.activity_regularizer is not None:
+                raise Unsupported(f"layer '{layer.name}' has an activity regulariser")
         return cls(before, links, after, *_norm(loss, links[-1].layer.units), dtypes.pop())
 
 
@@ -97,8 +96,6 @@ def _check(layer: Any) -> None:
     for weight in layer.weights:
         if not weight.trainable or not layer.trainable:
             raise Unsupported(f"layer '{layer.name}' is frozen")
-        if weight.constraint is not None:
-            raise Unsupported(f"layer '{layer.name}' has a constraint")
         if weight.regularizer is not None and type(weight.regularizer) not in _PENALTIES:
             raise Unsupported(f"layer '{layer.name}' has a regulariser other than L1 and L2")
 

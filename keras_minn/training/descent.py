@@ -18,6 +18,8 @@ HISTORY_BYTES = 2 << 30
 PATIENCE = 40
 # Curvatures change most at first. They are measured again, at the price of the history, after these iterations.
 REBALANCE = (10,)
+# Iterations between looks for weights that a constraint should let go of. Freeing them costs the history too.
+RELEASE_EVERY = 10
 _STATE = ("weights", "loss", "first_loss", "iterations", "idle", "fresh")
 
 
@@ -78,6 +80,15 @@ class Descent:
 
     def step(self) -> str | None:
         """One iteration. Returns why no other can follow, if so."""
+        ended = self._advance()
+        due = ended is not None or self.iterations % RELEASE_EVERY == 0
+        if due and (better := self.objective.release(self.weights, self.loss, ended is not None)):
+            self.weights[:], self.loss, self.idle = *better, 0
+            self._restart()
+            return None
+        return ended
+
+    def _advance(self) -> str | None:
         engine = self.engine
         if self.balance and self.iterations in REBALANCE:
             self._restart()

@@ -9,6 +9,8 @@ import numpy as np
 
 from fem.files import PathLike
 from keras_minn.checkpoint import Checkpoint, fingerprint
+from keras_minn.training.callbacks import checked_callbacks
+from keras_minn.training.constraints import Constrained
 from keras_minn.training.data import check_finite, checked, mapped
 from keras_minn.training.descent import ENGINES, Descent, engine_name
 from keras_minn.training.distributed import Replicas, ShardedObjective
@@ -53,7 +55,7 @@ def fit_lbfgs(
         x, y: arrays, or lists or dicts of arrays, as for `model.fit`. Memory-mapped arrays stream from disk.
         loss: a Keras loss or its name, or one per output. It must be a mean or a sum over samples.
         validation_data: `(x, y)`, evaluated after each epoch.
-        callbacks: Keras callbacks. An iteration counts as a batch.
+        callbacks: Keras callbacks. An iteration counts as a batch. Those that need a Keras optimizer are refused.
         engine: `"compact"`, which `"auto"` chooses, or `"tfp"` for `tfp.optimizer.lbfgs_minimize`.
         verbose: 0 for silence, 1 for a progress bar, 2 for a line per epoch.
         metrics: Keras metrics, evaluated after each epoch on the training and the validation data.
@@ -90,8 +92,11 @@ def fit_lbfgs(
     metrics = get_metrics(metrics, local=replicas is not None)
     if metrics and len(y) > 1:
         raise ValueError("metrics need a model with one output. Evaluate several in a callback.")
+    callbacks = checked_callbacks(callbacks, model, metrics)
 
     def train(objective: Objective) -> keras.callbacks.History:
+        if any(variable.constraint is not None for variable in objective.variables):
+            objective = Constrained(objective)
         saved = None
         if checkpoint is not None:
             settings = {

@@ -17,10 +17,7 @@ LEAST_CHUNK = 16
 
 
 class GraphObjective(Objective):
-    """The model is called in inference mode, since L-BFGS needs the same loss for the same weights.
-
-    A constraint `c` is part of the function, `loss(c(w))`: projecting between steps would spoil the history.
-    """
+    """The model is called in inference mode, since L-BFGS needs the same loss for the same weights."""
 
     def __init__(
         self,
@@ -52,15 +49,10 @@ class GraphObjective(Objective):
             lambda array: tf.constant(array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array), data
         )
 
-    def _values(self, weights: tf.Tensor) -> list[tf.Tensor]:
-        parts = tf.split(weights, [part.stop - part.start for part in self.slices])
-        values = [tf.cast(tf.reshape(p, v.shape), v.dtype) for p, v in zip(parts, self.variables, strict=True)]
-        return [w if v.constraint is None else v.constraint(w) for w, v in zip(values, self.variables, strict=True)]
-
     def _predict(self, weights: tf.Tensor, x: Any) -> tuple[Any, tf.Tensor]:
         fixed = [variable.value for variable in self.model.non_trainable_variables]
         outputs, _, penalties = self.model.stateless_call(
-            self._values(weights), fixed, x, training=False, return_losses=True
+            self.split(weights), fixed, x, training=False, return_losses=True
         )
         terms = [tf.reduce_sum(tf.cast(penalty, tf.float64)) for penalty in penalties]
         return outputs, tf.add_n([tf.zeros([], tf.float64), *terms])

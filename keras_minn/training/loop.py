@@ -1,7 +1,7 @@
 """The loop that drives every optimiser: epochs, callbacks, the time limit, progress and checkpoints."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from math import inf
 from typing import Any, Protocol
@@ -12,14 +12,9 @@ from tqdm.auto import tqdm
 
 from keras_minn.checkpoint import Checkpoint
 from keras_minn.stopping import Stop
+from keras_minn.training.callbacks import attach, memories, remind
 from keras_minn.training.objective import Objective
 from keras_minn.training.signals import HeldSignals
-
-# What Keras's own callbacks carry from one epoch to the next.
-_REMEMBERED = {
-    keras.callbacks.EarlyStopping: ("best", "best_epoch", "best_weights", "stopped_epoch", "wait"),
-    keras.callbacks.ModelCheckpoint: ("best",),
-}
 
 
 class Optimiser(Protocol):
@@ -77,30 +72,26 @@ class Loop:
         self,
         optimiser: Optimiser,
         objective: Objective,
-        callbacks: Any = None,
+        callbacks: Sequence[Any] = (),
         evaluate: Callable[[np.ndarray], dict[str, float]] = lambda weights: {},
     ) -> keras.callbacks.History:
         """Train. `evaluate` gives an epoch's logs, besides the loss, from the weights."""
         at, model = self.position, self.model
-        listeners = keras.callbacks.CallbackList(
-            callbacks, add_history=True, model=model, epochs=self.epochs, steps=optimiser.steps, verbose=self.verbose
-        )
+        listeners = attach(list(callbacks), model, epochs=self.epochs, steps=optimiser.steps, verbose=self.verbose)
         history, model.stop_training = model.history, False
         listeners.on_train_begin()
         if self._saved:
             objective.write(optimiser.weights)
             history.epoch, history.history = list(range(at.epoch)), self._saved["history"]
-            for kind, callback in _remembering(listeners).items():
-                vars(callback).update(self._saved["callbacks"].get(kind, {}))
+            remind(listeners.callbacks, self._saved["callbacks"])
         logs = {name: values[-1] for name, values in history.history.items()}
         # A run that was stopped by its time limit takes no further step under the same limit.
         late = self._saved.get("seconds", -inf) > self.time_limit and at.step == 0 < at.epoch
 
         def save() -> None:
             if self._checkpoint:
-                kept = {kind: _memory(callback) for kind, callback in _remembering(listeners).items()}
                 state = {"position": asdict(at), "seconds": self.seconds, "history": history.history}
-                self._checkpoint.save(state | {"callbacks": kept, "optimiser": optimiser.state()})
+                self._checkpoint.save(state | {"callbacks": memories(listeners.callbacks), "optimiser": optimiser.state()})
 
         with self._bar(optimiser.name) as bar, HeldSignals(self._checkpoint is not None) as signals:
             while at.epoch < self.epochs and not (at.ended or late):
@@ -109,7 +100,7 @@ class Loop:
                     while at.step < optimiser.steps and not (at.ended or late or model.stop_training):
                         if self._checkpoint and (signals.waiting or self._checkpoint.due()):
                             signals.after(save)
-                        self._step(optimiser, listeners if callbacks else None)
+                        self._step(optimiser, objective, listeners if callbacks else None)
                         late = self.seconds > self.time_limit
                 finally:
                     objective.write(optimiser.weights)
@@ -129,13 +120,14 @@ class Loop:
         history.path, history.seconds = objective.description, self.seconds
         return history
 
-    def _step(self, optimiser: Optimiser, listeners: keras.callbacks.CallbackList | None) -> None:
+    def _step(self, optimiser: Optimiser, objective: Objective, listeners: keras.callbacks.CallbackList | None) -> None:
         at = self.position
         if listeners:
             listeners.on_train_batch_begin(at.step)
         at.ended = optimiser.step()
         at.trouble = at.ended is not None
         if listeners:
+            objective.write(optimiser.weights)  # a callback may save or evaluate the model
             listeners.on_train_batch_end(at.step, {"loss": optimiser.loss})
         at.step += 1
 
@@ -149,14 +141,3 @@ class Loop:
         bar.update()
         if self.verbose == 2:
             print(f"Epoch {self.position.epoch}/{self.epochs}", *(f"{k}: {v:.4g}" for k, v in logs.items()), sep=" - ")
-
-
-def _remembering(listeners: keras.callbacks.CallbackList) -> dict[str, Any]:
-    """The callbacks whose state is kept, by names that do not depend on what other callbacks there are."""
-    found: list[Any] = [callback for callback in listeners.callbacks if isinstance(callback, tuple(_REMEMBERED))]
-    return {f"{i} {type(callback).__name__} {callback.monitor}": callback for i, callback in enumerate(found)}
-
-
-def _memory(callback: Any) -> dict[str, Any]:
-    names = (name for kind, names in _REMEMBERED.items() if isinstance(callback, kind) for name in names)
-    return {name: getattr(callback, name, None) for name in names}

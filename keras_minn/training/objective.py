@@ -23,6 +23,11 @@ class Function(ABC):
     def __call__(self, weights: np.ndarray, gradient: np.ndarray) -> float:
         """Return the loss at `weights`, and write its gradient into `gradient`."""
 
+    def split(self, weights: tf.Tensor) -> list[tf.Tensor]:
+        """The value of each variable."""
+        parts = tf.split(weights, [part.stop - part.start for part in self.slices])
+        return [tf.cast(tf.reshape(p, v.shape), v.dtype) for p, v in zip(parts, self.variables, strict=True)]
+
     def symbolic(self, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Loss and gradient inside a TensorFlow graph."""
 
@@ -46,6 +51,10 @@ class Objective(Function):
     def next_batch(self, rng: np.random.Generator) -> None:
         """Let calls see a new random mini-batch, if the objective was made with a batch size."""
         raise NotImplementedError
+
+    def release(self, weights: np.ndarray, loss: float, stalled: bool) -> tuple[np.ndarray, float] | None:
+        """Better weights, with their loss, that the gradient at `weights` does not lead to. See `Constrained`."""
+        return None
 
     def read(self) -> np.ndarray:
         """The model's present weights."""

@@ -45,8 +45,23 @@ def score(
     return logs
 
 
+class _Accuracy(keras.metrics.Mean):
+    """What `compile` makes of "accuracy": binary, sparse or categorical, by the shapes."""
+
+    _direction = "up"
+
+    def update_state(self, y_true: Any, y_pred: Any) -> None:
+        if y_pred.shape[-1] == 1:
+            kind = keras.metrics.binary_accuracy
+        elif y_true.shape == y_pred.shape:
+            kind = keras.metrics.categorical_accuracy
+        else:
+            kind = keras.metrics.sparse_categorical_accuracy
+        super().update_state(kind(keras.ops.cast(y_true, self.dtype), y_pred))
+
+
 def _metric(identifier: Any) -> keras.metrics.Metric:
-    metric = keras.metrics.get(identifier)
+    metric = _Accuracy() if str(identifier).lower() in ("accuracy", "acc") else keras.metrics.get(identifier)
     if not isinstance(metric, keras.metrics.Metric):
         metric = keras.metrics.MeanMetricWrapper(metric, name=getattr(metric, "__name__", None))
     if isinstance(identifier, str):

@@ -163,6 +163,39 @@ def test_config_round_trip(metric):
     np.testing.assert_array_equal(table(metric_from_config(config), x, x), table(metric, x, x))
 
 
+@given(st.integers(0, 2**32 - 1), st.sampled_from(["triangle", "quad"]), st.floats(0, 4))
+def test_the_papers_geodesic_against_brute_force(seed, kind, radius):
+    # Unit squares, of which some are missing, so that there are walls and separate pieces.
+    rng = np.random.default_rng(seed)
+    squares = rng.permutation(list(product(range(5), range(4))))[:11]
+    shapes = [[(0, 0), (1, 0), (1, 1), (0, 1)]] if kind == "quad" else [[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]]
+    corners = np.array([square + shape for square in squares for shape in np.array(shapes)], float)
+    points, cells = np.unique(corners.reshape(-1, 2), axis=0, return_inverse=True)
+    cells, centroids = cells.reshape(len(corners), -1), corners.mean(1)
+    paths = np.where([[bool({*a} & {*b}) for a in cells] for b in cells], cdist(centroids, centroids), np.inf)
+    for via in range(len(cells)):
+        paths = np.minimum(paths, paths[:, [via]] + paths[via])
+
+    def first_cell(point):
+        sides, offsets = np.roll(corners, -1, axis=1) - corners, point - corners
+        return (sides[..., 0] * offsets[..., 1] >= sides[..., 1] * offsets[..., 0]).all(1).argmax()
+
+    # Quarters put many points on the borders between cells.
+    a, b = (squares[rng.integers(11, size=n)] + rng.integers(5, size=(n, 2)) / 4 for n in (9, 14))
+    expected = paths[np.ix_([*map(first_cell, a)], [*map(first_cell, b)])]
+    metric = metric_from_config(Geodesic(Mesh(points, cells, kind), "centroids").get_config())
+    np.testing.assert_allclose(table(metric, a, b), expected)
+    np.testing.assert_allclose(metric._table(a, b, 1.0), expected)
+    np.testing.assert_allclose(metric.nearest(a, b), expected.min(1))
+    np.testing.assert_array_equal(mask(metric, a, b, radius), expected <= radius * (1 + 1e-9) + 1e-13)
+    assert metric.count(a, b, radius) == mask(metric, a, b, radius).sum()
+
+
+def test_the_papers_geodesic_gives_a_point_outside_the_nearest_cell(fixtures):
+    metric = metric_from_config(json.loads((fixtures / "metrics_v2.json").read_text()))  # a square of two triangles
+    assert metric.between([[0.5, -0.1]], [[0.9, 0.2], [-0.1, 0.5]]) == pytest.approx([0, 2**0.5 / 3])
+
+
 def test_stored_configs_still_load(fixtures):
     metrics = [metric_from_config(c) for c in json.loads((fixtures / "metrics_v1.json").read_text())]
     distances = [metric.between([[0.1, 0.0]], [[0.9, 0.0]])[0] for metric in metrics]
@@ -181,8 +214,10 @@ def test_stored_configs_still_load(fixtures):
         (lambda: Periodic([1]).nearest([[0, 0]], [[0, 0]]), "each axis"),
         (lambda: Geodesic(np.zeros((3, 2))), "takes a Mesh"),
         (lambda: Geodesic(Mesh.grid(3, 3)).between([[5, 5]], [[0, 0]]), "far outside"),
+        (lambda: Geodesic(Mesh.grid(3, 3), "centroids").between([[5, 5]], [[0, 0]]), "far outside"),
+        (lambda: Geodesic(Mesh.grid(3, 3), "edges"), "'walk' or 'centroids'"),
         (lambda: Geodesic(Mesh.grid(3, 3)).between([[0]], [[0]]), "same domain"),
-        (lambda: metric_from_config({"kind": "euclidean", "version": 2}), "Upgrade"),
+        (lambda: metric_from_config({"kind": "euclidean", "version": 3}), "Upgrade"),
         (lambda: metric_from_config({"kind": "taxicab"}), "Unknown metric"),
     ],
 )

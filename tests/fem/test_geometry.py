@@ -1,5 +1,6 @@
 import builtins
 import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -87,6 +88,13 @@ def test_a_callers_gmsh_session_survives():
         assert (gmsh.model.getCurrent(), gmsh.option.getNumber("Mesh.ElementOrder")) == ("mine", 2)
     finally:
         gmsh.finalize()
+
+
+@pytest.mark.parametrize("package", ["gmsh", "pygmsh"])
+def test_meshing_without_gmsh_says_where_to_get_it(package, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ImportError, match=f"needs {package}, .*arm64.*python-gmsh"):
+        DISK.mesh(0.5)
 
 
 def test_missing_system_library(monkeypatch):

@@ -41,6 +41,13 @@ def test_the_first_format_of_the_other_layers_loads_in_a_fresh_process(fixtures)
     )
 
 
+@pytest.mark.parametrize(("backend", "name"), [("jax", "MeshInformed"), ("torch", "fit_lbfgs")])
+def test_another_backend_is_refused_whether_or_not_it_is_installed(backend, name, tmp_path):
+    code = f"import os; os.environ['KERAS_BACKEND'] = {backend!r}; import keras_minn; keras_minn.{name}"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert f"set to {backend}. Set the environment variable KERAS_BACKEND=tensorflow" in done.stderr
+
+
 def test_exports_run_without_our_packages(tmp_path):
     fine = fem.FESpace(fem.Mesh.grid(9, 9))
     coarse = fine.coarsen(2)

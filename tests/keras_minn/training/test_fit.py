@@ -2,6 +2,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import optimize
 
 import fem
 import keras_minn as minn
@@ -122,6 +123,59 @@ def test_constraints_hold():
     kernel = model.get_weights()[0]
     assert kernel[1, 0] == 0
     np.testing.assert_allclose(kernel[:, 1], truth[:, 1], atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("seed", "options"), [(0, {}), (1, {}), (2, {}), (3, {"native": False}), (4, {"engine": "tfp"})]
+)
+def test_non_negative_least_squares(seed, options):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((80, 30)) @ (np.eye(30) + 0.3 * rng.standard_normal((30, 30)))
+    y = x @ rng.standard_normal(30)
+    model = keras.Sequential([keras.Input((30,)), keras.layers.Dense(1, None, False, kernel_constraint="non_neg")])
+    history = minn.fit_lbfgs(model, x, y, "mse", 15, verbose=0, **options)
+    best, residual = optimize.nnls(x, y)
+    assert history.history["loss"][-1] == pytest.approx(residual**2 / 80, 1e-5)
+    np.testing.assert_allclose(model.get_weights()[0].ravel(), best, atol=5e-3)
+
+
+@pytest.mark.parametrize("radius", [0.05, 5])
+def test_a_bound_on_the_norm_holds_only_where_it_binds(radius):
+    model = linear(use_bias=False, kernel_constraint=keras.constraints.MaxNorm(radius))
+    model.set_weights([np.array([[0, 100]] * 6)])  # one column at zero, one far outside
+    minn.fit_lbfgs(model, X, Y, "mse", 10, verbose=0)
+    for found, y in zip(model.get_weights()[0].T, Y.T, strict=True):
+
+        def ridge(strength, y=y):
+            return np.linalg.solve(X.T @ X + strength * np.eye(6), X.T @ y)
+
+        binds = np.linalg.norm(ridge(0)) > radius
+        best = ridge(optimize.brentq(lambda s: np.linalg.norm(ridge(s)) - radius, 0, 1e6) if binds else 0)
+        np.testing.assert_allclose(found, best, atol=5e-4)
+
+
+def test_the_activity_regulariser_of_a_nested_model_counts():
+    x = keras.Input((6,))
+    model = keras.Sequential([x, keras.Model(x, keras.layers.Dense(2)(x), activity_regularizer="l2")])
+    loss = minn.fit_lbfgs(model, X, Y, "mse", 1, verbose=0).history["loss"][-1]
+    model.compile(loss="mse")
+    assert loss == pytest.approx(model.evaluate(X, Y, batch_size=50, verbose=0), 1e-5)
+    assert loss > 1.001 * np.mean((model(X) - Y) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("units", "loss", "labels"),
+    [
+        (1, "binary_crossentropy", Y[:, 0] > 0),
+        (2, "sparse_categorical_crossentropy", Y.argmax(1)),
+        (2, "categorical_crossentropy", np.eye(2)[Y.argmax(1)]),
+    ],
+)
+def test_accuracy_means_what_it_does_in_compile(units, loss, labels):
+    model = keras.Sequential([keras.Input((6,)), keras.layers.Dense(units, "sigmoid" if units == 1 else "softmax")])
+    found = minn.fit_lbfgs(model, X, labels, loss, 1, verbose=0, metrics=["accuracy"]).history["accuracy"][-1]
+    model.compile(loss=loss, metrics=["accuracy"])
+    assert 0.5 < found == pytest.approx(model.evaluate(X, labels, verbose=0)[1])
 
 
 def test_several_inputs_and_named_outputs():
