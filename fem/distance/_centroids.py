@@ -39,7 +39,9 @@ class Centroids:
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         a, b = np.broadcast_arrays(a, b)
         ends = self._cells(b)
-        return np.concatenate([table[np.arange(len(table)), ends[rows]] for rows, table in self._searches(a, 1, np.inf)])
+        return np.concatenate(
+            [table[np.arange(len(table)), ends[rows]] for rows, table in self._searches(a, 1, np.inf)]
+        )
 
     def nearest(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
         return dijkstra(self.graph, indices=np.unique(self._cells(sources)), min_only=True)[self._cells(targets)]

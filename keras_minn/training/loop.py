@@ -91,7 +91,9 @@ class Loop:
         def save() -> None:
             if self._checkpoint:
                 state = {"position": asdict(at), "seconds": self.seconds, "history": history.history}
-                self._checkpoint.save(state | {"callbacks": memories(listeners.callbacks), "optimiser": optimiser.state()})
+                self._checkpoint.save(
+                    state | {"callbacks": memories(listeners.callbacks), "optimiser": optimiser.state()}
+                )
 
         with self._bar(optimiser.name) as bar, HeldSignals(self._checkpoint is not None) as signals:
             while at.epoch < self.epochs and not (at.ended or late):

@@ -168,7 +168,9 @@ def test_the_papers_geodesic_against_brute_force(seed, kind, radius):
     # Unit squares, of which some are missing, so that there are walls and separate pieces.
     rng = np.random.default_rng(seed)
     squares = rng.permutation(list(product(range(5), range(4))))[:11]
-    shapes = [[(0, 0), (1, 0), (1, 1), (0, 1)]] if kind == "quad" else [[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]]
+    shapes = (
+        [[(0, 0), (1, 0), (1, 1), (0, 1)]] if kind == "quad" else [[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]]
+    )
     corners = np.array([square + shape for square in squares for shape in np.array(shapes)], float)
     points, cells = np.unique(corners.reshape(-1, 2), axis=0, return_inverse=True)
     cells, centroids = cells.reshape(len(corners), -1), corners.mean(1)
@@ -183,7 +185,7 @@ def test_the_papers_geodesic_against_brute_force(seed, kind, radius):
     # Quarters put many points on the borders between cells.
     a, b = (squares[rng.integers(11, size=n)] + rng.integers(5, size=(n, 2)) / 4 for n in (9, 14))
     expected = paths[np.ix_([*map(first_cell, a)], [*map(first_cell, b)])]
-    metric = metric_from_config(Geodesic(Mesh(points, cells, kind), "centroids").get_config())
+    metric = metric_from_config(Geodesic(Mesh(points, cells, cell_type=kind), "centroids").get_config())
     np.testing.assert_allclose(table(metric, a, b), expected)
     np.testing.assert_allclose(metric._table(a, b, 1.0), expected)
     np.testing.assert_allclose(metric.nearest(a, b), expected.min(1))

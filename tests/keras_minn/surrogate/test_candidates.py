@@ -88,6 +88,8 @@ def test_the_kernel_finds_which_parameters_matter(clock):
     rng, space = np.random.default_rng(0), fem.FESpace(GRID)
     p = rng.uniform(-1, 1, (40, 3))
     u = 2 + np.sin(3 * p[:, :1] + 4 * space.nodes[:, 0]) + p[:, 1:2] + 0.05 * rng.normal(size=(40, space.dim))
-    kernel, linear = (trained(kind, samples_of(fem.Dataset(p, u, None, space)), clock, 100) for kind in (Kernel, Linear))
+    kernel, linear = (
+        trained(kind, samples_of(fem.Dataset(p, u, None, space)), clock, 100) for kind in (Kernel, Linear)
+    )
     assert kernel.best["rates"][0] > 5 * kernel.best["rates"][2]
     assert kernel.error < 0.2 * linear.error

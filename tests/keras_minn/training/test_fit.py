@@ -7,7 +7,7 @@ from scipy import optimize
 import fem
 import keras_minn as minn
 from keras_minn import native
-from keras_minn.training import graph
+from keras_minn.training import chain, graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped in epoch")
 SPACE = fem.FESpace(fem.Mesh.grid(6, 6))
@@ -202,7 +202,7 @@ def test_a_subclassed_classifier():
 
 
 def test_without_numba_training_goes_through_tensorflow(monkeypatch):
-    for module in (native, native.chain):
+    for module in (native, chain):
         monkeypatch.setattr(module, "unavailable", lambda: "Numba is missing")
     history = fit(network(), 2)
     assert "Numba is missing" in history.path and history.history["loss"][1] < history.history["loss"][0]

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import fem
 import keras_minn as minn
-from keras_minn.native import network
+from keras_minn.training import native_objective
 from keras_minn.training.chain import Chain
 
 SPACE = fem.FESpace(fem.Mesh.grid(6, 7))
@@ -49,7 +49,7 @@ def compare(ours, reference, loss, samples, dtype, rng):
         outputs = reference(x)
         expected = loss(y, outputs) + sum(tf.cast(term, dtype) for term in reference.losses)
     slopes = np.concatenate(tape.gradient(expected, reference.trainable_variables), axis=None)
-    objective = network.NativeObjective(Chain.of(ours, loss), x, y)
+    objective = native_objective.NativeObjective(Chain.of(ours, loss), x, y)
     gradient, tolerance = np.full(objective.size, np.nan, dtype), 1e-4 if dtype == "float32" else 1e-7
     for _ in range(2):  # nothing may be left over from the first call
         assert objective(objective.read(), gradient) == pytest.approx(float(expected), rel=tolerance)
@@ -77,8 +77,8 @@ def test_random_chains_against_the_reference(sizes, kinds, activations, samples,
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("loss", [minn.H1Loss(SPACE), minn.L2Loss(SPACE, True), keras.losses.MeanSquaredError()])
 def test_losses_scaling_and_regularisers(loss, threads, monkeypatch):
-    monkeypatch.setattr(network, "usable_cores", lambda: threads)
-    monkeypatch.setattr(network, "LEAST_WORK", 1)
+    monkeypatch.setattr(native_objective, "usable_cores", lambda: threads)
+    monkeypatch.setattr(native_objective, "LEAST_WORK", 1)
     rng = np.random.default_rng(0)
     penalty = keras.regularizers.L1L2(0.01, 0.02)
     models = chain([30, 11], [False, False], [None, None], "float32", rng, kernel_regularizer=penalty)
@@ -101,7 +101,9 @@ def test_activation_memory_does_not_grow_with_the_samples():
     model = keras.Sequential([keras.Input((SPACE.dim,)), minn.MeshInformed(SPACE, SPACE, 0.3)])
     sizes = []
     for samples in (5000, 50_000):
-        objective = network.NativeObjective(Chain.of(model, minn.L2Loss(SPACE)), *np.ones((2, samples, SPACE.dim)))
+        objective = native_objective.NativeObjective(
+            Chain.of(model, minn.L2Loss(SPACE)), *np.ones((2, samples, SPACE.dim))
+        )
         sizes.append(objective.workspaces[0].values[0].size)
     assert sizes[0] == sizes[1] < 500 * SPACE.dim
 
