@@ -127,6 +127,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--mesh", type=Path, metavar="FILE", help="a mesh of your own, of about the paper's size and spacing")
     add("--epochs", type=_COUNT, metavar="N", help="instead of the experiment's own number")
     add("--time", type=_POSITIVE, metavar="SECONDS", help="stop training after this long")
+    add("--rate", type=_POSITIVE, metavar="N", help="the least predictions a second, for --model auto")
     add("--support", type=_POSITIVE, metavar="RADIUS", help="of the first layer; the others scale with it")
     add("--initializer", choices=("mesh_he", "mesh_total", "local_average"), help="of mesh-informed layers")
     _add_resume(parser)
@@ -150,6 +151,8 @@ def _uq(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_folder(parser)
     add("--model", type=Path, metavar="DIR", help="a result folder of `run oxygen` (default: run it first)")
+    add("--network", choices=("auto", "minn"), help="to train: a quick automatic surrogate (default), or the paper's")
+    add("--time", type=_POSITIVE, metavar="SECONDS", help="stop training after this long")
     add("--quick", action="store_true", help="1,000 samples instead of 100,000, and a small surrogate")
     _add_jobs(parser)
     _add_seed(parser)

@@ -23,6 +23,7 @@ def execute(args: Namespace) -> None:
         seed=args.seed,
         epochs=args.epochs,
         time_limit=args.time,
+        rate=args.rate,
         support=args.support,
         initializer=args.initializer,
         cache=args.cache or default_cache(),

@@ -4,28 +4,29 @@ from argparse import Namespace
 from pathlib import Path
 
 from .._cache import default_cache
-from ..experiments.oxygen import FULL, QUICK, problem_of, run_study
+from ..experiments.oxygen import FULL, QUICK, problem_of, run_study, wanted_rate
 from ..experiments.oxygen_pictures import draw_study
 from ..folder.reading import model_path
 from ..folder.writing import new_folder, write_report
 from ..report import check_destination, read_report
-from ..report.loading import load
+from ..report.loading import open_surrogate
 from ._shared import show, start_tensorflow
 
 
 def execute(args: Namespace) -> None:
     check_destination(args.out, args.overwrite)
     if args.model is not None:
+        if args.network or args.time:
+            raise ValueError("--network and --time say what to train, and --model is trained already; leave one out")
         if args.model.resolve().is_relative_to(args.out.resolve()):
             raise ValueError(f"--out {args.out} would replace the model in {args.model}; choose another name")
         model_path(args.model)
     with new_folder(args.out, args.overwrite) as folder:
         source = args.model or _train(folder / "surrogate", args)
         problem = problem_of(source)
-        start_tensorflow()
         study = run_study(
             problem,
-            load(source).to_keras(),
+            open_surrogate(source, None, start_tensorflow),
             read_report(source),
             QUICK if args.quick else FULL,
             seed=args.seed,
@@ -43,8 +44,18 @@ def _train(out: Path, args: Namespace) -> Path:
     start_tensorflow()
     from ..experiments.run import run_experiment
 
-    cache, verbose = args.cache or default_cache(), int(not args.quiet)
-    run_experiment("oxygen", out, quick=args.quick, seed=args.seed, cache=cache, verbose=verbose)
+    network = args.network or "auto"
+    run_experiment(
+        "oxygen",
+        out,
+        model=network,
+        quick=args.quick,
+        seed=args.seed,
+        time_limit=args.time,
+        rate=wanted_rate(args.jobs or -1) if network == "auto" and not args.quick else None,
+        cache=args.cache or default_cache(),
+        verbose=int(not args.quiet),
+    )
     return out
 
 
@@ -58,8 +69,9 @@ def _summarise(report: dict, out: Path) -> None:
         rows["log E[Q]"] = f"{line['intercept']:.3f} {line['slope']:+.3f} lambda, R^2 = {line['r_squared']:.3f}"
     times = report["times"]
     rows["surrogate"] = (
-        f"{report['samples']:,} samples in {times['surrogate']:.1f} s; "
+        f"{report['samples']:,} samples and {report['correcting_solves']:,} correcting solves in {times['surrogate']:.1f} s; "
         f"about {times['surrogate_with_training']:.1f} s with training and its data"
     )
     rows["solver"] = f"about {times['solver_extrapolated']:.1f} s, from {times['timed_solves']:,} timed solves"
+    rows["predicting"] = f"{times['predicting']:.1f} s, where solving takes about {times['solving_extrapolated']:.1f} s"
     show(rows | {"results": str(out)})

@@ -26,7 +26,7 @@ def build_network(
 ) -> keras.Sequential:
     """`initializer` names a scheme for the mesh-informed layers, in place of the recipe's."""
     seeds = iter(np.random.default_rng(seed).integers(2**31, size=2 * len(experiment.layers)).tolist())
-    metric = _metric(experiment, problem)
+    metric = _metric(experiment, recipe, problem)
     spaces: dict[tuple[float, int], Any] = {(1, 1): problem.output_space}
     layers: list[Any] = [keras.Input(train.inputs.shape[1:])]
     if recipe.normalize:
@@ -95,7 +95,9 @@ def _space(problem: Any, level: Level, h: float | None) -> Any:
     return fem.FESpace(problem.default_mesh(level.step * h), level.degree, like.components, like.bubble)
 
 
-def _metric(experiment: Experiment, problem: Any) -> Any:
+def _metric(experiment: Experiment, recipe: Recipe, problem: Any) -> Any:
+    if recipe.centroids:  # a user's mesh cannot be made coarser, and serves as it is
+        return fem.Geodesic(problem.default_mesh(recipe.centroids) if experiment.h else problem.mesh, "centroids")
     if experiment.metric == "geodesic":
         return fem.Geodesic(problem.mesh)
     return fem.Periodic((100, None)) if experiment.metric == "periodic" else fem.Euclidean()

@@ -23,7 +23,7 @@ def _expectation(study: Study) -> Figure:
     figure = Figure((10, 4), layout="constrained")
     linear, logarithmic = figure.subplots(1, 2)
     for ax in (linear, logarithmic):
-        ax.plot(x, report["mean"], label="surrogate")
+        ax.plot(x, report["mean"], label="surrogate, corrected")
         ax.fill_between(x, *np.clip(report["band"], 0, 1).T, alpha=0.3, label=f"{report['level']:.0%} band")
         ax.errorbar(checked, solved, halves, fmt="o", color="black", capsize=3, markersize=4, label="solver")
         ax.set(xlabel=r"vessel density $\lambda$", ylabel="expected hypoxic share E[Q]")

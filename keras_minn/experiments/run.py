@@ -40,6 +40,7 @@ def run_experiment(
     overwrite: bool = False,
     verbose: int = 1,
     resume: bool = False,
+    rate: float | None = None,
 ) -> dict[str, Any]:
     """Run one of the paper's experiments into the result folder `out`, and return its report.
 
@@ -54,6 +55,8 @@ def run_experiment(
         raise ValueError("A support or an initializer applies to the mesh-informed network only. Leave it out.")
     if model == "auto" and (faithful or epochs):
         raise ValueError("The automatic surrogate has no recipe or epochs to choose. Give it a time instead.")
+    if model != "auto" and rate:
+        raise ValueError("A rate applies to the automatic surrogate only. Choose that model, or leave the rate out.")
     if mesh and (quick or published.space_time or model not in ("minn", "dense", "auto")):
         raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
     experiment = replace(published, h=None) if mesh else published
@@ -74,7 +77,7 @@ def run_experiment(
         "given_mesh": None if given is None else fingerprint(given.points, given.cells),
         "supports": variants.supports(experiment) if model == "minn" else None,
         "initializer": initializer,
-        **({"time_budget": budget} if model == "auto" else {"recipe": asdict(recipe)}),
+        **({"time_budget": budget, "least_rate": rate} if model == "auto" else {"recipe": asdict(recipe)}),
     }
     try:
         checkpoint = checkpoint_path(out, overwrite, resume)
@@ -94,7 +97,7 @@ def run_experiment(
             from keras_minn.surrogate.fit import train_surrogate
 
             record.save({})
-            fit = train_surrogate(train, budget, seed, verbose, checkpoint)
+            fit = train_surrogate(train, budget, seed, verbose, checkpoint, rate=rate)
             network, curves, facts = fit.model, fit.history, fit.details
             # The candidates' times include earlier sittings.
             seconds = max(time.monotonic() - started, sum(c["seconds"] for c in facts.get("candidates", [])))

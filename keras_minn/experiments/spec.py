@@ -60,6 +60,7 @@ class Recipe:
     seconds: float | None = None
     # For one parameter: the first two layers start as hat functions of it, this many knots wide on each side.
     hats: int = 0
+    centroids: float | None = None  # the step of the mesh for the paper's geodesic distance; None is our own distance
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,8 @@ def departures(
     }
     training = {
         "first layers that start as hat functions": recipe.hats,
+        "our geodesic distance": paper.centroids and not recipe.centroids and model == "minn",
+        "geodesic distances on the given mesh": recipe.centroids and experiment.h is None and model == "minn",
         "other supports": supports(experiment) != supports(published),
         "normalised inputs and outputs": recipe.normalize or model in ("fno", "pod-deeponet"),
         "a linear last layer": recipe.normalize and experiment.rectified_output and model == "minn",

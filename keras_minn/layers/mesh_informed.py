@@ -117,7 +117,7 @@ class MeshInformed(keras.layers.Layer):
         if self.bias is not None:
             y += keras.ops.cast(self.bias, x.dtype)[:, None]
         # Staying node-major to the end lets TensorFlow cancel our transpose against the next layer's.
-        slope = exact_slope(self.activation)
+        slope = None if getattr(self.activation, "activity_regularizer", None) else exact_slope(self.activation)
         y = tf.transpose(y if slope in (None, 1) else tf.nn.leaky_relu(y, slope))
         if x.shape.rank != 2:
             y = tf.reshape(y, tf.concat([tf.shape(x)[:-1], [self.units]], axis=0))

@@ -15,31 +15,49 @@ from ..surrogate.surrogate import predict, twin_of
 
 Sampler = Callable[[int, int], Any]
 
+_SEEDS = 2**31 - 1  # within 32 bits, which every library takes
+_SOLVER_BATCH = 16  # few enough that a handful of solves still spreads over the workers
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Independent draws of a quantity, a row of `values` each, and what they say of its expectation."""
+    """Independent draws of a quantity, a row of `values` each, and what they say of its expectation.
+
+    `corrections` are the solver's quantity minus the model's, on further inputs. With them the estimate is the
+    two-level one, `mean(values) + mean(corrections)`, which is unbiased however wrong the model.
+    """
 
     values: np.ndarray
+    corrections: np.ndarray | None = None
+
+    @property
+    def _levels(self) -> list[np.ndarray]:
+        return [self.values] if self.corrections is None else [self.values, self.corrections]
+
+    @property
+    def _variances(self) -> np.ndarray:
+        return np.array([draws.var(axis=0, ddof=1) / len(draws) for draws in self._levels])
 
     @property
     def mean(self) -> np.ndarray:
         """The estimate of the expectation."""
-        return self.values.mean(axis=0)
+        return np.sum([draws.mean(axis=0) for draws in self._levels], axis=0)
 
     @property
     def standard_error(self) -> np.ndarray:
         """The standard deviation of `mean`."""
-        return self.values.std(axis=0, ddof=1) / np.sqrt(len(self.values))
+        return np.sqrt(self._variances.sum(axis=0))
 
     def band(self, level: float = 0.99) -> tuple[np.ndarray, np.ndarray]:
         """Student's confidence interval ``(low, high)`` for the expectation.
 
-        It covers the sampling error alone, not the error of the model.
+        Without `corrections` it covers the sampling error alone, and with them the model's error too.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.99; got {level}")
-        half = stdtrit(len(self.values) - 1, (1 + level) / 2) * self.standard_error
+        # Each level has its own quantile. Pooled degrees of freedom would cover too little when solves are few.
+        quantiles = stdtrit([len(draws) - 1 for draws in self._levels], (1 + level) / 2)
+        half = np.sqrt(np.tensordot(quantiles**2, self._variances, 1))
         return self.mean - half, self.mean + half
 
 
@@ -53,6 +71,8 @@ def monte_carlo(
     batch_size: int = 250,
     jobs: int = 1,
     progress: bool = True,
+    solver: Callable[[Any], Any] | None = None,
+    solves: int = 100,
 ) -> Estimate:
     """Estimate the expectation of ``quantity(model(x))`` over random inputs ``x``.
 
@@ -66,38 +86,63 @@ def monte_carlo(
         batch_size: samples in a batch. About `jobs` batches are in memory at a time.
         jobs: processes that run the sampler; -1 for one a core. The model runs in this process.
         progress: show a bar on a terminal.
+        solver: the exact map that `model` stands for, such as a problem's ``solve``. It runs in the `jobs`, and
+            corrects the estimate, whose band then covers the model's error too.
+        solves: how many further inputs go through both `solver` and `model`.
     """
-    for name, value, least in (("samples", samples, 2), ("batch_size", batch_size, 1), ("seed", seed, 0)):
+    counts = ("samples", samples, 2), ("batch_size", batch_size, 1), ("seed", seed, 0), ("solves", solves, 2)
+    for name, value, least in counts:
         if not isinstance(value, Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    values, done, model = [], 0, partial(predict, model) if twin_of(model) else model
-    with tqdm(total=samples, unit="sample", leave=False, disable=None if progress else True) as bar:
-        for size, inputs in _batches(sampler, samples, seed, batch_size, jobs):
-            # A copy: a quantity that slices the outputs would otherwise keep each batch alive.
-            batch = np.array(quantity(np.asarray(model(inputs))), dtype=np.float64)
-            if batch.shape[:1] != (size,):
+    model = partial(predict, model) if twin_of(model) else model
+    rng, total = np.random.default_rng(seed), samples + solves * (solver is not None)
+    seeds = rng.choice(_SEEDS, -(-samples // batch_size), replace=False)  # distinct, so no batch repeats another
+    values, corrections = [], []
+    with tqdm(total=total, unit="sample", leave=False, disable=None if progress else True) as bar:
+        for rows, inputs in _batches(sampler, samples, batch_size, seeds, jobs):
+            values.append(_measure(quantity, model(inputs), rows, "model"))
+            bar.update(len(rows))
+        if solver is None:
+            return Estimate(np.concatenate(values))
+        size, fresh = min(batch_size, _SOLVER_BATCH), rng.choice(_SEEDS, len(seeds) + solves, replace=False)
+        fresh = fresh[~np.isin(fresh, seeds)]
+        for rows, (inputs, exact) in _batches(partial(_solved, sampler, solver), solves, size, fresh, jobs):
+            truth, guess = _measure(quantity, exact, rows, "solver"), _measure(quantity, model(inputs), rows, "model")
+            if truth.shape != guess.shape:
                 raise ValueError(
-                    f"{size} samples gave a quantity of shape {batch.shape}; the sampler, the model and the "
-                    "quantity must each return one row a sample"
+                    f"the solver gave a quantity of shape {truth.shape} and the model {guess.shape}; they must "
+                    "return the same outputs"
                 )
-            if not np.isfinite(batch).all():
-                sample = done + np.argwhere(~np.isfinite(batch))[0, 0]
-                raise ValueError(f"the quantity is NaN or infinite at sample {sample}; check the model there")
-            values.append(batch)
-            done += size
-            bar.update(size)
-    return Estimate(np.concatenate(values))
+            corrections.append(truth - guess)
+            bar.update(len(rows))
+    return Estimate(np.concatenate(values), np.concatenate(corrections))
 
 
-def _batches(sampler: Sampler, samples: int, seed: int, size: int, jobs: int) -> Iterator[tuple[int, Any]]:
-    sizes = [min(size, samples - start) for start in range(0, samples, size)]
-    # Distinct, so no batch repeats another, and within 32 bits, which every library takes.
-    seeds = np.random.default_rng(seed).choice(2**31 - 1, len(sizes), replace=False).tolist()
-    tasks = list(zip(sizes, seeds, strict=True))
-    workers = joblib.effective_n_jobs(jobs)
+def _solved(sampler: Sampler, solver: Callable[[Any], Any], n: int, seed: int) -> tuple[Any, Any]:
+    inputs = sampler(n, seed)
+    return inputs, solver(inputs)
+
+
+def _measure(quantity: Callable[[np.ndarray], Any], outputs: Any, rows: range, source: str) -> np.ndarray:
+    # A copy: a quantity that slices the outputs would otherwise keep each batch alive.
+    batch = np.array(quantity(np.asarray(outputs)), dtype=np.float64)
+    if batch.shape[:1] != (len(rows),):
+        raise ValueError(
+            f"{len(rows)} samples gave a quantity of shape {batch.shape}; the sampler, the {source} and the "
+            "quantity must each return one row a sample"
+        )
+    if not np.isfinite(batch).all():
+        sample = rows[np.argwhere(~np.isfinite(batch))[0, 0]]
+        raise ValueError(f"the quantity is NaN or infinite at sample {sample}; check the {source} there")
+    return batch
+
+
+def _batches(sampler: Sampler, samples: int, size: int, seeds: np.ndarray, jobs: int) -> Iterator[tuple[range, Any]]:
+    parts = [range(start, min(start + size, samples)) for start in range(0, samples, size)]
+    tasks, workers = list(zip(parts, seeds.tolist(), strict=False)), joblib.effective_n_jobs(jobs)
     # In waves: workers that ran ahead of a slow model would fill the memory.
     with joblib.Parallel(workers, batch_size=1) as parallel:
         for start in range(0, len(tasks), workers):
             wave = tasks[start : start + workers]
-            batches = parallel(joblib.delayed(sampler)(*task) for task in wave)
-            yield from zip((n for n, _ in wave), batches, strict=True)
+            batches = parallel(joblib.delayed(sampler)(len(rows), seed) for rows, seed in wave)
+            yield from zip((rows for rows, _ in wave), batches, strict=True)

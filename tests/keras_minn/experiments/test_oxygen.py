@@ -32,16 +32,20 @@ def test_the_study_of_a_model_with_a_known_answer(tmp_path, monkeypatch):
     ]
     assert main(["uq", *arguments]) == 0
 
-    report, q = read_report(tmp_path / "study"), np.load(tmp_path / "study" / "samples.npz")["q"]
+    report, stored = read_report(tmp_path / "study"), np.load(tmp_path / "study" / "samples.npz")
+    q, corrections = stored["q"], stored["corrections"]
     assert report["files"] == ["densities.png", "expectation.png", "report.json", "samples.npz"]
     assert (report["lambda"], q.shape, report["samples"]) == ([1, 4, 7, 10], (4, 60), 240)
-    np.testing.assert_allclose(report["mean"], q.mean(axis=1))
-    for density, (low, high) in zip(report["lambda"], report["band"], strict=True):
-        assert low < problem.hypoxic_fraction(problem.sample(400, 1, density=density)).mean() < high
+    np.testing.assert_allclose(report["mean"], q.mean(axis=1) + corrections.mean(axis=1))
+    for density, row, (low, high) in zip(report["lambda"], q, report["band"], strict=True):
+        inputs = problem.sample(400, 1, density=density)
+        assert row.mean() == pytest.approx(problem.hypoxic_fraction(inputs).mean(), abs=2.66 * row.std() / 60**0.5)
+        assert low < problem.hypoxic_fraction(problem.solve(inputs)).mean() < high < row.mean()
 
     (check,) = report["checks"]
     solved = problem.hypoxic_fraction(problem.solve(problem.sample(400, 1, density=1))).mean()
     assert check["solver_band"][0] <= solved <= check["solver_band"][1]
     assert check["bias_band"][0] > 0  # the identity is no surrogate, and the check shows it
+    assert main(["uq", *arguments, "--overwrite", "--network", "minn"]) != 0
     times = report["times"]
     assert times["training_data_extrapolated"] == pytest.approx(times["solver_extrapolated"] * 2 / 240)

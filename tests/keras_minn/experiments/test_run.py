@@ -49,15 +49,15 @@ def test_a_faithful_run_on_a_given_mesh_has_no_aids(run, tmp_path):
     assert report["departures"] == ["a given mesh, with coarsened levels", "at most 1 s of training"]
 
 
-@pytest.mark.parametrize(("options", "budget"), [({}, 15), ({"time_limit": 7}, 7)])
+@pytest.mark.parametrize(("options", "budget"), [({}, 15), ({"time_limit": 7, "rate": 50}, 7)])
 def test_the_automatic_surrogate_gets_the_training_samples_only(tmp_path, monkeypatch, options, budget):
     calls, facts = [], {"chosen": "a family", "candidates": [{"seconds": 1e6}]}
     fit = SimpleNamespace(model=None, history={}, details=facts)
-    monkeypatch.setattr("keras_minn.surrogate.fit.train_surrogate", lambda *given: calls.append(given) or fit)
+    monkeypatch.setattr("keras_minn.surrogate.fit.train_surrogate", lambda *a, rate: calls.append((*a, rate)) or fit)
     monkeypatch.setattr("keras_minn.experiments.run.write_results", lambda *given: given)
     written = run_experiment("advection", tmp_path / "out", model="auto", quick=True, seed=3, verbose=0, **options)
     _, _, train, test, _, seconds, details, *_ = written
-    assert calls == [(train, budget, 3, 0, tmp_path / "out" / "keras-minn-checkpoint.npz")]
+    assert calls == [(train, budget, 3, 0, tmp_path / "out" / "keras-minn-checkpoint.npz", options.get("rate"))]
     assert (len(train), len(test), seconds) == (125, 20, 1e6)
     assert details.items() >= {**facts, "time_budget": budget, "paper_error": 0.0418}.items()
     with pytest.raises(ValueError, match="Give it a time"):

@@ -154,13 +154,14 @@ def test_a_bound_on_the_norm_holds_only_where_it_binds(radius):
         np.testing.assert_allclose(found, best, atol=5e-4)
 
 
-def test_the_activity_regulariser_of_a_nested_model_counts():
-    x = keras.Input((6,))
-    model = keras.Sequential([x, keras.Model(x, keras.layers.Dense(2)(x), activity_regularizer="l2")])
-    loss = minn.fit_lbfgs(model, X, Y, "mse", 1, verbose=0).history["loss"][-1]
-    model.compile(loss="mse")
-    assert loss == pytest.approx(model.evaluate(X, Y, batch_size=50, verbose=0), 1e-5)
-    assert loss > 1.001 * np.mean((model(X) - Y) ** 2)
+@pytest.mark.parametrize("place", ["nested model", "activation"])
+def test_every_activity_regulariser_counts(place):
+    layer = minn.MeshInformed(SPACE, SPACE, 0.3, activation=keras.layers.LeakyReLU())
+    model = keras.Sequential([keras.Input((SPACE.dim,)), inner := keras.Sequential([layer])])
+    (layer.activation if place == "activation" else inner).activity_regularizer = keras.regularizers.L2(0.1)
+    loss = minn.fit_lbfgs(model, FIELDS[:1], FIELDS[1:2], "mse", 1, verbose=0).history["loss"][-1]
+    u = model(FIELDS[:1]).numpy()
+    assert loss == pytest.approx(np.mean((u - FIELDS[1]) ** 2) + 0.1 * np.sum(u**2), 1e-5)
 
 
 @pytest.mark.parametrize(

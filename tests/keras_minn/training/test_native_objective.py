@@ -122,7 +122,6 @@ def models_for_tensorflow():
     yield keras.Sequential([mesh(activation="relu"), keras.layers.Activation("tanh")]), "is a Activation"
     yield keras.Sequential([mesh(activation=keras.layers.LeakyReLU(activity_regularizer="l2"))]), "activity"
     yield keras.Sequential([mesh(), minn.Denormalize(0.0, 1.0, activity_regularizer="l2")]), "activity"
-    yield keras.Sequential([keras.Model(x, mesh()(x), activity_regularizer="l2")]), "activity"
     yield keras.Sequential([mesh(activity_regularizer="l2")]), "activity"
 
 

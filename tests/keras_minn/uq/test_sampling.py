@@ -34,6 +34,32 @@ def test_bands_cover_the_expectation_as_often_as_they_claim(level):
     assert np.mean((low < 2) & (high > 2)) == pytest.approx(level, abs=4 * spread)
 
 
+@pytest.mark.parametrize("level", [0.8, 0.99])
+@pytest.mark.parametrize(("slope", "noise"), [(1.02, 0), (0.7, 0.3), (-1, 0)])
+def test_a_solver_makes_the_band_cover_a_biased_models_error(level, slope, noise):
+    def sampler(n, seed):
+        return np.random.default_rng(seed).normal(2, 3, (n, 20_000))
+
+    def model(x):
+        return slope * x + 9 + noise * np.sin(40 * x)
+
+    alone = monte_carlo(sampler, model, np.asarray, 60, batch_size=4)
+    both = monte_carlo(sampler, model, np.asarray, 60, batch_size=4, solver=np.asarray, solves=10)
+    np.testing.assert_array_equal(both.values, alone.values)
+    covered = [np.mean((low < 2) & (high > 2)) for low, high in (alone.band(level), both.band(level))]
+    assert covered[0] == 0
+    assert level - 4 * np.sqrt(level * (1 - level) / 20_000) < covered[1] < level + 0.6 * (1 - level)
+    assert np.mean(both.standard_error**2) == pytest.approx(both.mean.var(), rel=0.05)
+
+
+@given(st.integers(2, 40), st.integers(2, 40), st.integers(1, 30))
+def test_the_solver_sees_inputs_of_its_own(samples, solves, batch_size):
+    estimate = monte_carlo(
+        normal, np.asarray, first, samples, batch_size=batch_size, solver=lambda x: 2 * x, solves=solves
+    )
+    assert len({*estimate.values, *estimate.corrections}) == samples + solves
+
+
 @given(st.integers(2, 60), st.integers(1, 70))
 def test_every_sample_is_drawn_once(samples, batch_size):
     estimate = monte_carlo(normal, np.asarray, first, samples, batch_size=batch_size)
@@ -46,7 +72,8 @@ def test_draws_depend_on_the_seed_and_not_on_the_workers():
         def sampler(n, seed):
             return np.random.default_rng(seed).random((n, 1))
 
-        return monte_carlo(sampler, np.asarray, first, 25, batch_size=10, **options).values
+        estimate = monte_carlo(sampler, np.asarray, first, 25, batch_size=10, solver=np.exp, **options)
+        return np.concatenate([estimate.values, estimate.corrections])
 
     np.testing.assert_array_equal(run(), run(jobs=2))
     assert not np.isin(run(), run(seed=1)).any()
@@ -69,6 +96,10 @@ def test_bad_input_is_named():
         monte_carlo(normal, np.asarray, np.mean, 10)
     with pytest.raises(ValueError, match="NaN or infinite at sample 3"):
         monte_carlo(normal, np.asarray, lambda u: np.where(np.arange(10) == 3, np.nan, 0), 10)
+    with pytest.raises(ValueError, match="check the solver"):
+        monte_carlo(normal, np.asarray, first, 10, solver=lambda x: x * np.nan)
+    with pytest.raises(ValueError, match="the same outputs"):
+        monte_carlo(normal, np.asarray, np.asarray, 10, solver=lambda x: x[:, :1])
     with pytest.raises(ValueError, match="samples must be"):
         monte_carlo(normal, np.asarray, first, 1)
     with pytest.raises(ValueError, match="level must"):
