@@ -13,8 +13,10 @@ import time
 import timeit
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -22,11 +24,12 @@ from benchmarks import machine, peak_memory, table
 from benchmarks.contenders import Layer, Task
 
 OURS, TORCH, SPARSE = "keras-minn", "dense scatter, PyTorch", "tf.sparse"
-TILES, SCATTER = "keras-minn, tiles", "dense scatter, TensorFlow"
+TILES, BARE, SCATTER = "keras-minn, tiles", "keras-minn, tiles, no oneDNN", "dense scatter, TensorFlow"
 PLAIN, TFP, LONG = "keras-minn, not balanced", "keras-minn, tfp engine", "tf.sparse, history 100"
 CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
     OURS: ("ours", {}),
     TILES: ("ours", {"native": False}),
+    BARE: ("ours", {"native": False}),
     PLAIN: ("ours", {"balance": False}),
     TFP: ("ours", {"engine": "tfp"}),
     TORCH: ("torch_scatter", {}),
@@ -34,10 +37,17 @@ CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
     SPARSE: ("plain_tensorflow", {"scatter": False}),
     LONG: ("plain_tensorflow", {"scatter": False, "history": 100}),
 }
-# TensorFlow leaves oneDNN off on some processors, though it is faster. Keeping freed memory spares PyTorch the
-# page faults of a new dense matrix at every call.
-TENSORFLOW = {"TF_ENABLE_ONEDNN_OPTS": "1", "TF_CPP_MIN_LOG_LEVEL": "3"}
-KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 32)}
+if not find_spec("torch"):
+    del CONTENDERS[TORCH]
+SCATTERS = [name for name in (TORCH, SCATTER) if name in CONTENDERS]
+# TensorFlow leaves oneDNN off on some processors, though it is faster. Peers always have it, and we have whatever
+# the caller has. Keeping freed memory spares PyTorch the page faults of a new dense matrix at every call.
+ONEDNN = "TF_ENABLE_ONEDNN_OPTS"
+ENVIRONMENTS = {
+    **{name: {ONEDNN: "1"} for name in (SCATTER, SPARSE, LONG)},
+    BARE: {ONEDNN: "0"},
+    TORCH: {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 32)},
+}
 
 _state: dict[str, Any] = {}
 
@@ -69,17 +79,14 @@ def _call(action: str, arguments: tuple, keep: bool) -> dict[str, Any]:
 class Worker(ProcessPoolExecutor):
     def __init__(self, name: str, file: Path) -> None:
         super().__init__(1, multiprocessing.get_context("spawn"))
-        added = KEEP_MEMORY if name == TORCH else {}
-        os.environ.update(added)
-        self.submit(_start, name, file).result()
-        for key in added:
-            del os.environ[key]
+        with mock.patch.dict(os.environ, ENVIRONMENTS.get(name, {})):
+            self.submit(_start, name, file).result()
 
     def call(self, action: str, *arguments: Any, keep: bool = True) -> dict[str, Any]:
         return self.submit(_call, action, arguments, keep).result()
 
 
-def prepare(name: str, folder: Path) -> tuple[Path, Task, Any]:
+def prepare(name: str, folder: Path) -> tuple[Path, Task]:
     """The paper's network with He's weights, and its raw training data."""
     import keras
 
@@ -103,7 +110,7 @@ def prepare(name: str, folder: Path) -> tuple[Path, Task, Any]:
     space, (x, y) = problem.output_space, (a.astype(np.float32) for a in (data.inputs, data.outputs))
     task = Task(str(folder / f"{name}.keras"), layers, space.mass_matrix.copy(), space, x, y)
     (folder / name).write_bytes(pickle.dumps(task))
-    return folder / name, task, problem
+    return folder / name, task
 
 
 def machine_limit(task: Task) -> tuple[float, str]:
@@ -121,11 +128,11 @@ def machine_limit(task: Task) -> tuple[float, str]:
 def race(workers: dict[str, Worker], repeats: int, action: str, *arguments: Any) -> dict[str, dict[str, Any]]:
     results = {name: worker.call(action, *arguments)["result"] for name, worker in workers.items()}
     for name, result in results.items():
-        pairs = zip(result, results[TORCH], strict=True) if action == "gradient" else [(result, results[TORCH])]
+        pairs = zip(result, results[SCATTER], strict=True) if action == "gradient" else [(result, results[SCATTER])]
         for found, expected in pairs:
             found, expected = (np.concatenate(a, axis=None) if isinstance(a, list) else a for a in (found, expected))
             if not np.linalg.norm(found - expected) <= 1e-3 * np.linalg.norm(expected):
-                raise AssertionError(f"{name} and {TORCH} disagree in {action}")
+                raise AssertionError(f"{name} and {SCATTER} disagree in {action}")
     rounds: dict[str, list] = {name: [] for name in workers}
     for _ in range(repeats):
         for name, worker in workers.items():
@@ -136,43 +143,34 @@ def race(workers: dict[str, Worker], repeats: int, action: str, *arguments: Any)
     return {name: {**runs[-1], "seconds": np.median([r["seconds"] for r in runs])} for name, runs in rounds.items()}
 
 
-def evaluations(name: str, file: Path, task: Task, problem: Any, repeats: int) -> None:
-    workers = {who: Worker(who, file) for who in (OURS, TILES, TORCH, SCATTER, SPARSE)}
+def evaluations(name: str, file: Path, task: Task, repeats: int) -> None:
+    workers = {who: Worker(who, file) for who in (OURS, TILES, BARE, *SCATTERS, SPARSE)}
     runs = race(workers, repeats, "gradient")
-    fastest = min(runs[who]["seconds"] for who in (TORCH, SCATTER))
+    fastest = min(runs[who]["seconds"] for who in SCATTERS)
     limit, work = machine_limit(task)
     rows = [
-        (who, f"{1e3 * run['seconds']:.0f}", f"{fastest / run['seconds']:.1f}", f"{run['memory']:.2f}")
+        (who, f"{1e3 * run['seconds']:.1f}", f"{fastest / run['seconds']:.1f}", f"{run['memory']:.2f}")
         for who, run in runs.items()
     ]
     table(
         f"`{name}`: loss and gradient, {len(task.x)} samples, {sum(k.kernel.size for k in task.layers):,} weights",
         ("", "ms", "times the fastest scatter's speed", "peak GB"),
-        [*rows, (f"the machine's limit ({work})", f"{1e3 * limit:.0f}", f"{fastest / limit:.1f}", "")],
+        [*rows, (f"the machine's limit ({work})", f"{1e3 * limit:.1f}", f"{fastest / limit:.1f}", "")],
     )
     print("\nSettings:", "; ".join(f"{who}: {runs[who]['settings']}" for who in (SCATTER, SPARSE)))
     rows = []
     for samples in (1, 1000):
-        runs = race({who: workers[who] for who in (TILES, TORCH, SCATTER)}, repeats, "predict", samples)
-        ours, scatter = runs[TILES]["seconds"], min(runs[who]["seconds"] for who in (TORCH, SCATTER))
-        inputs = task.x[: min(samples, 48)]
-        solve = np.median(timeit.repeat(lambda x=inputs: problem.solve(x), number=1, repeat=3))
-        solve *= samples / len(inputs)
-        rows.append((samples, f"{1e3 * ours:.1f}", f"{scatter / ours:.1f}", f"{solve / ours:.3g}"))
-    header = (
-        "samples",
-        "keras-minn, ms",
-        "times the fastest scatter's speed",
-        "times the solver's (one process)",
-    )
-    table(f"`{name}`: prediction", header, rows)
+        runs = race({who: workers[who] for who in (TILES, BARE, *SCATTERS)}, repeats, "predict", samples)
+        scatter = min(runs[who]["seconds"] for who in SCATTERS)
+        rows += [(samples, who, f"{1e3 * run['seconds']:.1f}", f"{scatter / run['seconds']:.1f}") for who, run in runs.items()]
+    table(f"`{name}`: prediction", ("samples", "", "ms", "times the fastest scatter's speed"), rows)
     for worker in workers.values():
         worker.shutdown()
 
 
 def training(name: str, file: Path, iterations: int) -> None:
     runs: dict[str, dict[str, Any]] = {}
-    for who in (OURS, PLAIN, TFP, TORCH, SPARSE):
+    for who in filter(CONTENDERS.get, (OURS, PLAIN, TFP, TORCH, SPARSE)):
         with Worker(who, file) as worker:
             # Our engines are compared at equal time.
             runs[who] = worker.call("train", iterations, *([runs[OURS]["seconds"]] if who == TFP else []))
@@ -199,12 +197,12 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--iterations", type=int, default=200, help="a multiple of 20; 0 skips training")
     args = parser.parse_args()
-    os.environ.update(TENSORFLOW)
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     print(machine())
     with tempfile.TemporaryDirectory() as folder:
         for name in args.names:
-            file, task, problem = prepare(name, Path(folder))
-            evaluations(name, file, task, problem, args.repeats)
+            file, task = prepare(name, Path(folder))
+            evaluations(name, file, task, args.repeats)
             if args.iterations:
                 training(name, file, args.iterations)
 
