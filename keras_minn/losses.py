@@ -21,7 +21,7 @@ class _NormLoss(keras.losses.Loss):
         self._norm.check(y_true, y_pred)
         if self.relative:
             return self._norm.relative(y_true, y_pred)
-        return self._norm.scaled(y_pred - y_true) * self._norm.unit
+        return self._norm.scaled(y_pred, y_true) * self._norm.unit
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -47,8 +47,8 @@ class SquaredNorm:
                     f"shape {tuple(array.shape)}. Pass the space that the outputs belong to."
                 )
 
-    def scaled(self, v: tf.Tensor) -> tf.Tensor:
-        """The squared norm of each function in `v`, over `unit`."""
+    def scaled(self, v: tf.Tensor, minus: tf.Tensor | None = None) -> tf.Tensor:
+        """The squared norm of each function in `v`, or in `v - minus`, over `unit`."""
         values = tf.constant(self.matrix.data / self.unit, dtype=v.dtype)
 
         @tf.custom_gradient
@@ -56,8 +56,13 @@ class SquaredNorm:
             product = self._tiles.multiply(self._tiles.lay_out(values), self._tiles.gather(columns))
             return tf.reduce_sum(product * columns, axis=0), lambda upstream: product * (2 * upstream)
 
-        flat = v if v.shape.rank == 2 else tf.reshape(v, [-1, self.matrix.shape[0]])
-        return tf.reshape(form(tf.transpose(flat)), tf.shape(v)[:-1])
+        def by_node(u: tf.Tensor) -> tf.Tensor:
+            return tf.transpose(u if u.shape.rank == 2 else tf.reshape(u, [-1, self.matrix.shape[0]]))
+
+        if minus is not None and v.shape.rank == minus.shape.rank == 2:
+            return form(by_node(v) - by_node(minus))  # TensorFlow cancels the first transpose against a layer's last
+        v = v if minus is None else v - minus
+        return tf.reshape(form(by_node(v)), tf.shape(v)[:-1])
 
     def relative(self, truth: tf.Tensor, prediction: tf.Tensor) -> tf.Tensor:
         """The squared norm of each difference over that of its truth."""

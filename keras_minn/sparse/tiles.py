@@ -1,9 +1,11 @@
 """The product as batches of small dense products.
 
-A tile is a group of nearby outputs with the few inputs that reach them. Gathering those inputs and multiplying by
-the tile's zero-padded weights runs at the speed of dense algebra. Only standard operations are used, so the
-result exports, compiles under XLA and suits GPUs. The gradient is written by hand, with gathers where automatic
-differentiation would scatter.
+A tile is a group of nearby rows with the few columns that they use. Gathering those columns and multiplying by the
+tile's zero-padded weights runs at the speed of dense algebra. Only standard operations are used, so the result
+exports, compiles under XLA and suits GPUs.
+
+Moving values costs more than multiplying them, and a column is moved once for each tile that uses it. So a layer's
+tiles divide its larger side, whether that is the inputs or the outputs, and the same tiles serve the gradient.
 """
 
 from collections.abc import Callable
@@ -16,104 +18,138 @@ from scipy import sparse
 from keras_minn.domain.blocks import Blocks
 from keras_minn.domain.pattern import Pattern
 
-HEIGHTS = (8, 16, 32, 64, 128)
-# Gathering a value takes about as long as this many multiply-adds of a small dense product.
-GATHER_COST = 40
+HEIGHTS = (4, 8, 16, 32, 64, 128, 256)
+# In multiply-adds of a small dense product: gathering a value, and laying out a weight.
+GATHER_COST, LAY_OUT_COST = 40, 150
+MOVES = 3  # of each gathered value in a step of training, for each product: it is also transposed and summed
+MANY, FEW = 256, 4  # the samples that a layer's tiles are cut for, and the most that get tiles cut for one
+MOST_RAGGED = 4  # the longest row over the mean one, up to which partial sums are padded to equal length
 # Tiles are padded to the widest of their batch. A new batch starts where that would waste too much.
 MOST_PADDING = 1.3
 
+Parts = list[tf.Tensor]  # one for each batch of tiles
+
 
 class Tiles:
-    """One direction of the product. The entries of `numbered` are positions in the weight vector.
+    """A matrix in tiles. The entries of `numbered` are positions in the weight vector.
 
-    `shared` indices are tensors, which graphs refer to and do not copy. A gradient that refers to one cannot be
-    exported, so whatever a gradient uses stays in NumPy.
+    `samples` is how many share each laying out of the weights, unless those are fixed.
     """
 
-    def __init__(self, numbered: sparse.csr_matrix, order: np.ndarray, shared: bool = True) -> None:
-        blocks = Blocks.of(numbered, order, _best_height(numbered, order))
+    def __init__(self, numbered: sparse.csr_matrix, order: np.ndarray, samples: int | None = None) -> None:
+        blocks = Blocks.of(numbered, order, _best_height(numbered, order, samples))
         widths = np.diff(blocks.starts)
-        columns, sources, rows = [], [], []
+        self._columns, self._sources, self._real, rows = [], [], [], []
         for members in _batches(widths):
             steps = np.arange(widths[members].max())
             real = steps < widths[members, None]
             at = np.where(real, blocks.starts[members, None] + steps, 0)
             source = blocks.source[at]
             source[(source < 0) | ~real[:, :, None]] = numbered.nnz  # a zero appended to the weights
-            columns.append(blocks.columns[at])
-            sources.append(np.ascontiguousarray(source.transpose(0, 2, 1)))
-            rows.append(blocks.rows[members].ravel())
-        self._size = numbered.nnz
-        self._columns, self._sources = columns, sources
-        # Missing rows read any real one: their entries of the gradient are never used.
-        self._rows = [part % len(order) for part in rows]
-        self._row_places = np.argsort(np.concatenate(rows))[: len(order)].astype(np.int32)
-        if shared:
+            self._columns.append(blocks.columns[at])
+            self._real.append(real)
+            # Graphs refer to a tensor and do not copy it. A gradient that did so could not be exported.
             with tf.init_scope():
-                self._columns, self._sources = ([tf.constant(p) for p in parts] for parts in (columns, sources))
+                self._sources.append(tf.constant(np.ascontiguousarray(source.transpose(0, 2, 1))))
+            rows.append(blocks.rows[members])
+        self._size, self._width = numbered.nnz, numbered.shape[1]
+        self._rows = [part % len(order) for part in rows]  # missing rows read any real one, and have no weights
+        self._row_places = np.argsort(np.concatenate(rows, axis=None))[: len(order)].astype(np.int32)
 
     @cached_property
     def _weight_places(self) -> np.ndarray:
-        source = np.concatenate(self._sources, axis=None)
+        parts = map(np.asarray, self._sources)
+        source = np.concatenate([part if _tall(part) else part.transpose(0, 2, 1) for part in parts], axis=None)
         places = np.empty(self._size + 1, np.int32)
         places[source] = np.arange(len(source), dtype=np.int32)
         return places[:-1]
 
-    def gather(self, x: tf.Tensor) -> list[tf.Tensor]:
-        """Each tile's inputs."""
+    @cached_property
+    def _column_places(self) -> np.ndarray:
+        """For each column, its places among all the tiles' columns, and then the place after the last."""
+        columns, real = np.concatenate(self._columns, axis=None), np.concatenate(self._real, axis=None)
+        places = np.flatnonzero(real)[np.argsort(columns[real], kind="stable")]
+        counts = np.bincount(columns[real], minlength=self._width)
+        table = np.full((self._width, counts.max()), len(columns), np.int32)
+        table[np.arange(counts.max()) < counts[:, None]] = places
+        return table.T
+
+    def gather(self, x: tf.Tensor) -> Parts:
+        """Each tile's columns of `x`."""
         return [tf.gather(x, columns) for columns in self._columns]
 
-    def lay_out(self, weights: tf.Tensor) -> list[tf.Tensor]:
+    def divide(self, y: tf.Tensor) -> Parts:
+        """Each tile's rows of `y`."""
+        return [tf.gather(y, rows) for rows in self._rows]
+
+    def lay_out(self, weights: tf.Tensor) -> Parts:
         """Each tile's weights."""
         padded = tf.pad(weights, [[0, 1]])
         return [tf.gather(padded, source) for source in self._sources]
 
-    def multiply(self, blocks: list[tf.Tensor], gathered: list[tf.Tensor]) -> tf.Tensor:
-        parts = []
-        for block, rows, x in zip(blocks, self._rows, gathered, strict=True):
-            parts.append(tf.reshape(tf.matmul(block, x), [rows.shape[0], -1]))
-        return tf.gather(tf.concat(parts, axis=0), self._row_places)
+    def multiply(self, blocks: Parts, gathered: Parts) -> tf.Tensor:
+        return tf.gather(_joined(list(map(tf.matmul, blocks, gathered))), self._row_places)
 
-    def weight_gradient(self, upstream: tf.Tensor, gathered: list[tf.Tensor]) -> tf.Tensor:
+    def multiply_transposed(self, blocks: Parts, divided: Parts, portable: bool = False) -> tf.Tensor:
+        """`portable` does without a segment sum, which ONNX lacks, and suits columns of about equal length."""
+        parts = _joined([tf.matmul(block, y, transpose_a=True) for block, y in zip(blocks, divided, strict=True)])
+        if portable:
+            return tf.reduce_sum(tf.gather(tf.pad(parts, [[0, 1], [0, 0]]), self._column_places), axis=0)
+        return tf.math.unsorted_segment_sum(parts, np.concatenate(self._columns, axis=None), self._width)
+
+    def weight_gradient(self, divided: Parts, gathered: Parts) -> tf.Tensor:
         parts = []
-        for source, rows, x in zip(self._sources, self._rows, gathered, strict=True):
-            tiled = tf.reshape(tf.gather(upstream, rows), [*source.shape[:2], tf.shape(x)[2]])
-            parts.append(tf.reshape(tf.matmul(tiled, x, transpose_b=True), [-1]))
+        for source, y, x in zip(self._sources, divided, gathered, strict=True):
+            # Without oneDNN, transposing a value takes ten times as long as moving it. So transpose the fewer.
+            parts.append(tf.reshape(tf.matmul(*((y, x) if _tall(source) else (x, y)), transpose_b=True), [-1]))
         return tf.gather(tf.concat(parts, axis=0), self._weight_places)
+
+
+def _tall(tiles: np.ndarray | tf.Tensor) -> bool:
+    return tiles.shape[1] >= tiles.shape[2]
+
+
+def _joined(parts: Parts) -> tf.Tensor:
+    return tf.concat([tf.reshape(part, [part.shape[0] * part.shape[1], -1]) for part in parts], axis=0)
 
 
 class TileProduct:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
+        (outputs, inputs), sizes = pattern.shape, pattern.row_sizes
+        self.by_inputs = inputs > 2 * outputs and sizes.max() <= MOST_RAGGED * sizes.mean()
+        self._tiles: dict[int, Tiles] = {}
 
-    @cached_property
-    def forward(self) -> Tiles:
-        return Tiles(self.pattern.numbered(), self.pattern.output_order)
-
-    @cached_property
-    def backward(self) -> Tiles:
-        return Tiles(self.pattern.numbered().T.tocsr(), self.pattern.input_order, shared=False)
+    def tiles(self, samples: int | None) -> Tiles:
+        pattern, samples = self.pattern, 1 if samples is not None and samples <= FEW else MANY
+        if samples not in self._tiles:
+            numbered = pattern.numbered().T.tocsr() if self.by_inputs else pattern.numbered()
+            order = pattern.input_order if self.by_inputs else pattern.output_order
+            self._tiles[samples] = Tiles(numbered, order, samples)
+        return self._tiles[samples]
 
     def __call__(self, weights: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         """`W x`, where `x` and the result hold a row per node."""
+        tiles = self.tiles(x.shape[1])
 
         @tf.custom_gradient
         def product(weights: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-            gathered = self.forward.gather(x)
+            blocks, inputs = tiles.lay_out(weights), tiles.divide(x) if self.by_inputs else tiles.gather(x)
 
             def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-                upstream = tf.convert_to_tensor(upstream)
-                return (
-                    self.forward.weight_gradient(upstream, gathered),
-                    self.backward.multiply(self.backward.lay_out(weights), self.backward.gather(upstream)),
-                )
+                if self.by_inputs:
+                    outputs = tiles.gather(tf.convert_to_tensor(upstream))
+                    return tiles.weight_gradient(inputs, outputs), tiles.multiply(blocks, outputs)
+                outputs = tiles.divide(tf.convert_to_tensor(upstream))
+                return tiles.weight_gradient(outputs, inputs), tiles.multiply_transposed(blocks, outputs)
 
-            return self.forward.multiply(self.forward.lay_out(weights), gathered), gradient
+            y = tiles.multiply_transposed(blocks, inputs, True) if self.by_inputs else tiles.multiply(blocks, inputs)
+            return y, gradient
 
         return product(weights, x)
 
 
-def _best_height(numbered: sparse.csr_matrix, order: np.ndarray) -> int:
+def _best_height(numbered: sparse.csr_matrix, order: np.ndarray, samples: int | None) -> int:
     """Taller tiles gather less and multiply more zeros. Judge by a sample, and not by a clock, so runs repeat."""
     runs = np.arange(0, len(order), HEIGHTS[-1])
     runs = runs[:: -(-len(runs) // 32)]
@@ -121,8 +157,8 @@ def _best_height(numbered: sparse.csr_matrix, order: np.ndarray) -> int:
     row = np.repeat(np.arange(part.shape[0]), np.diff(part.indptr))
 
     def cost(height: int) -> int:
-        keys = np.sort(row // height * part.shape[1] + part.indices)
-        return int(np.count_nonzero(np.diff(keys)) + 1) * (GATHER_COST + height)
+        columns = int(np.count_nonzero(np.diff(np.sort(row // height * part.shape[1] + part.indices))) + 1)
+        return columns * (height + (MOVES * GATHER_COST + LAY_OUT_COST * height // samples if samples else GATHER_COST))
 
     return min(HEIGHTS, key=cost)
 

@@ -70,6 +70,8 @@ class GraphObjective(Objective):
 
     def _loss_and_gradient(self, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         def term(start: Any, size: int) -> tuple[tf.Tensor, tf.Tensor]:
+            if size == self.samples:
+                return self._term_of(weights, self.data, 1.0)
             return self._term(weights, start + np.arange(size, dtype=np.int32), size / self.samples)
 
         def add(start: tf.Tensor, loss: tf.Tensor, gradient: tf.Tensor) -> tuple:
