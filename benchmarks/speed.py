@@ -162,7 +162,10 @@ def evaluations(name: str, file: Path, task: Task, repeats: int) -> None:
     for samples in (1, 1000):
         runs = race({who: workers[who] for who in (TILES, BARE, *SCATTERS)}, repeats, "predict", samples)
         scatter = min(runs[who]["seconds"] for who in SCATTERS)
-        rows += [(samples, who, f"{1e3 * run['seconds']:.1f}", f"{scatter / run['seconds']:.1f}") for who, run in runs.items()]
+        rows += [
+            (samples, who, f"{1e3 * run['seconds']:.1f}", f"{scatter / run['seconds']:.1f}")
+            for who, run in runs.items()
+        ]
     table(f"`{name}`: prediction", ("samples", "", "ms", "times the fastest scatter's speed"), rows)
     for worker in workers.values():
         worker.shutdown()

@@ -3,12 +3,15 @@
 Activations are flat arrays with a row of `width` samples per node; `width` is a multiple of `STEP`. Vectors run
 along the samples. Weights come as blocks of `HEIGHT` rows (see `domain.blocks`), so that each value loaded serves
 four outputs. An activation array has one spare row, which takes what the last block's missing rows produce.
+
+A fine level does not fit in the cache, and its rows are read in an order that the processor cannot foresee. So block
+`g` asks for `fresh[due[g]:due[g + 1]]`, the rows that the next block is the first to use.
 """
 
 import numpy as np
 
 from keras_minn.native.compiler import kernel
-from keras_minn.native.simd import LANES, fill, fma, leak, load, spread, store, sums, total
+from keras_minn.native.simd import LANES, fill, fma, leak, load, prefetch, spread, store, sums, total
 
 HEIGHT = 4
 STEP = 2 * LANES
@@ -17,19 +20,19 @@ Array = np.ndarray
 
 @kernel()
 def pack(weights: Array, source: Array, packed: Array, first: int, last: int) -> None:
-    for k in range(first, last):
-        packed[k] = weights[np.uint32(source[k])] if source[k] >= 0 else 0
+    for k in range(np.uint64(first), np.uint64(last)):  # without a branch, which would often be mispredicted
+        packed[k] = weights[np.uint32(max(source[k], 0))] * np.float32(source[k] >= 0)
 
 
 @kernel()
-def unpack(packed: Array, source: Array, gradient: Array, first: int, last: int) -> None:
+def unpack(packed: Array, places: Array, gradient: Array, first: int, last: int) -> None:
     """Add up the threads' blocked gradients, a row each, in the order of the weight vector."""
-    for k in range(first, last):
-        if source[k] >= 0:
-            value = packed[0, k]
-            for thread in range(1, len(packed)):
-                value += packed[thread, k]
-            gradient[np.uint32(source[k])] = value
+    for k in range(np.uint64(first), np.uint64(last)):
+        at = np.uint32(places[k])
+        value = packed[0, at]
+        for thread in range(1, len(packed)):
+            value += packed[thread, at]
+        gradient[k] = value
 
 
 @kernel()
@@ -37,6 +40,8 @@ def product(
     rows: Array,
     starts: Array,
     columns: Array,
+    due: Array,
+    fresh: Array,
     packed: Array,
     bias: Array,
     x: Array,
@@ -50,6 +55,8 @@ def product(
     for g in range(len(rows)):
         r0, r1, r2, r3 = rows[g, 0], rows[g, 1], rows[g, 2], rows[g, 3]
         for s in range(0, width, STEP):
+            for k in range(due[g], due[g + 1]):
+                prefetch(x, fresh[np.uint64(k)] * width + s)
             a0 = a1 = a2 = a3 = zero
             if not backward:
                 a0, a1, a2, a3 = spread(bias, r0), spread(bias, r1), spread(bias, r2), spread(bias, r3)
@@ -76,6 +83,8 @@ def weight_gradient(
     rows: Array,
     starts: Array,
     columns: Array,
+    due: Array,
+    fresh: Array,
     x: Array,
     upstream: Array,
     width: int,
@@ -87,8 +96,12 @@ def weight_gradient(
     pair = np.zeros(LANES, x.dtype)
     for g in range(len(rows)):
         r0, r1, r2, r3 = rows[g, 0] * width, rows[g, 1] * width, rows[g, 2] * width, rows[g, 3] * width
-        stop = starts[g + 1]
+        stop, coming = starts[g + 1], due[g]
         for k in range(starts[g], stop, 2):
+            if coming < due[g + 1]:
+                for s in range(0, width, STEP):
+                    prefetch(x, fresh[np.uint64(coming)] * width + s)
+                coming += 1
             c0, c1 = columns[np.uint64(k)] * width, columns[np.uint64(min(k + 1, stop - 1))] * width
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero
             for s in range(0, width, LANES):

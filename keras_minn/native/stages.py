@@ -21,7 +21,9 @@ def places(order: np.ndarray) -> np.ndarray:
 
 class _Direction:
     def __init__(self, blocks: Blocks, row_order: np.ndarray, dtype: str) -> None:
-        self.layout = places(row_order)[blocks.rows], blocks.starts, blocks.columns
+        firsts = np.sort(np.unique(blocks.columns, return_index=True)[1])
+        due = np.append(np.searchsorted(firsts, blocks.starts[1:]), len(firsts))
+        self.layout = places(row_order)[blocks.rows], blocks.starts, blocks.columns, due, blocks.columns[firsts]
         self.source = blocks.source.ravel()
         self.packed = aligned(len(self.source), dtype)
 
@@ -41,6 +43,9 @@ class MeshStage:
             numbered.indices = places(outputs)[numbered.indices]
             self.back = _Direction(Blocks.of(numbered, pattern.input_order, mesh_kernels.HEIGHT), inputs, dtype)
             self.directions.append(self.back)
+        held = np.flatnonzero(self.ahead.source >= 0)
+        self.places = np.empty(len(held), np.int32)  # of each weight, in the blocks
+        self.places[self.ahead.source[held]] = held
         self.gradients = aligned(team.size * len(self.ahead.source), dtype).reshape(team.size, -1)
 
     def load(self, kernel: np.ndarray, member: int) -> None:
@@ -57,8 +62,7 @@ class MeshStage:
         mesh_kernels.weight_gradient(*self.ahead.layout, x, upstream, width, self.gradients[member], add)
 
     def collect(self, gradient: np.ndarray, member: int) -> None:
-        source = self.ahead.source
-        mesh_kernels.unpack(self.gradients, source, gradient, *self.team.share(len(source), member))
+        mesh_kernels.unpack(self.gradients, self.places, gradient, *self.team.share(len(gradient), member))
 
 
 class DenseStage:
