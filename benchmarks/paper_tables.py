@@ -8,10 +8,11 @@ from typing import Any
 
 from benchmarks import markdown
 from fem.files import atomic_path
+from keras_minn.experiments.spec import Adam
 from keras_minn.experiments.table import EXPERIMENTS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-SUPPORTS = (0.125, 0.2, 0.4, 0.8)
+SUPPORTS = (0.125, 0.2, 0.4, 0.8, 1.6, 4)
 INITIALIZERS = ("mesh_he", "mesh_total")
 LABELS = {"minn": "mesh-informed", "dense": "dense", "fno": "FNO", "pod-deeponet": "POD-DeepONet"}
 
@@ -37,7 +38,8 @@ def results(reports: Reports) -> str:
             size = f"{report['output_width']:,} ({report['paper_nodes']:,})"
             title = f"[`{name}`](#{name})" + ", the paper's mesh" * run.endswith("paper-mesh")
             end = "time limit" if "time limit" in report["stop_reason"] else f"{report['epochs']} epochs"
-            method = f"{'Adam' if report['recipe']['adam'] else 'L-BFGS'}, {end}"
+            adam = report["recipe"]["adam"]
+            method = f"{Adam(**adam).name if adam else 'L-BFGS'}, {end}"
             cost = f"{report['parameters'] / 1e6:.2f}M", f"{report['seconds'] / 60:.1f}", method
             figures = LABELS[report["model"]], f"{100 * report['paper_error']:.2f}", *_errors(report)
             auto = _errors(reports[f"{run}.auto"])[0] if f"{run}.auto" in reports else ""

@@ -1,4 +1,4 @@
-"""Adam on the objectives of `fit_lbfgs`, so that chains of layers use the native kernels here too."""
+"""Adam and SOAP on the objectives of `fit_lbfgs`, so that chains of layers use the native kernels here too."""
 
 import math
 from dataclasses import asdict
@@ -11,7 +11,9 @@ import numpy as np
 import fem
 from keras_minn.checkpoint import Checkpoint
 from keras_minn.experiments.spec import Adam, Recipe
+from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.native.adam import descend, direction
+from keras_minn.native.neuron_soap import NeuronBases
 from keras_minn.training.identity import identity
 from keras_minn.training.loop import Loop
 from keras_minn.training.losses import Losses
@@ -24,6 +26,8 @@ BIAS_RATE = 0.3  # relative to the rate, where kernels' rates go by their fan-in
 _MOMENTUM = 0.9
 # The second moment's memory and the floor of its root: Adam's usual ones, and ours, which adapt sooner.
 _PUBLISHED, _ON_BATCHES = (0.999, 1e-8), (0.99, 1e-15)
+# SOAP's floor, as a share of the typical gradient. Directions that the samples hardly span would otherwise overfit.
+_DAMPING = 0.3
 
 
 def fit_adam(
@@ -47,20 +51,25 @@ def fit_adam(
 
 
 class _Steps:
-    name, steps = "Adam", STEPS
+    steps = STEPS
 
     def __init__(self, adam: Adam, objective: Objective, loop: Loop, seed: int, saved: dict[str, Any] | None) -> None:
-        self.adam, self.objective, self.loop = adam, objective, loop
+        self.adam, self.objective, self.loop, self.name = adam, objective, loop, adam.name
         self.weights, self.rng = objective.read(), np.random.default_rng(seed)
         self.gradient, self.first, self.second = np.zeros((3, objective.size), self.weights.dtype)
         self.rates = _rates(loop.model, objective.variables) if adam.by_fan_in else [1.0] * len(objective.variables)
         self.losses: list[float] = []  # of this epoch
+        self.neurons = NeuronBases(_neurons(loop.model, objective) if adam.turn_every else [])
         if saved:
             self.weights, self.first, self.second = saved["weights"], saved["first"], saved["second"]
             self.losses, self.rng.bit_generator.state = saved["losses"], saved["rng"]
+            if adam.turn_every:
+                self.neurons.bases, self.neurons.covariances = saved["bases"], saved["covariances"]
 
     def state(self) -> dict[str, Any]:
         arrays = {"weights": self.weights, "first": self.first, "second": self.second}
+        if self.adam.turn_every:
+            arrays |= {"bases": self.neurons.bases, "covariances": self.neurons.covariances}
         return {**arrays, "losses": self.losses, "rng": self.rng.bit_generator.state}
 
     @property
@@ -74,11 +83,18 @@ class _Steps:
         del self.losses[at.step :]
         self.losses.append(objective(self.weights, self.gradient))
         if not math.isfinite(self.losses[-1]):
-            raise ArithmeticError(f"Adam's loss is {self.losses[-1]} in epoch {at.epoch + 1}. Try another seed.")
+            raise ArithmeticError(f"{self.name}'s loss is {self.losses[-1]} in epoch {at.epoch + 1}. Try another seed.")
         count = at.epoch * STEPS + at.step + 1
         rate = adam.rate * self._share(count)
         memory, floor = _ON_BATCHES if adam.batch else _PUBLISHED
-        direction(self.gradient, self.first, self.second, _MOMENTUM, memory, 1 / (1 - memory**count), floor)
+        gain = 1 / (1 - memory**count)
+        if adam.turn_every:
+            floor += _DAMPING * math.sqrt(gain * self.second.mean())
+        self.neurons.into(self.gradient, gather=count % 2 == 0)
+        direction(self.gradient, self.first, self.second, _MOMENTUM, memory, gain, floor)
+        self.neurons.back(self.gradient)
+        if adam.turn_every and (count % adam.turn_every == 0 or count == STEPS):  # the first bases are arbitrary
+            self.neurons.turn(self.first, self.second)
         for variable, part, share in zip(objective.variables, objective.slices, self.rates, strict=True):
             decay = 0 if variable.name == "bias" else rate * adam.decay
             descend(self.weights[part], self.gradient[part], rate * share / (1 - _MOMENTUM**count), decay)
@@ -95,3 +111,16 @@ class _Steps:
 def _rates(model: keras.Model, variables: list[Any]) -> list[float]:
     fans = {id(k.kernel): math.prod(k.kernel.shape) / k.units for k in model.layers if hasattr(k, "units")}
     return [fans[id(variable)] ** -0.5 if id(variable) in fans else BIAS_RATE for variable in variables]
+
+
+def _neurons(model: keras.Model, objective: Objective) -> list[np.ndarray]:
+    """For each output of each layer, the places of its weights and its bias in the objective's vector."""
+    places = {id(v): np.arange(p.start, p.stop) for v, p in zip(objective.variables, objective.slices, strict=True)}
+    neurons = []
+    for layer in model.layers:
+        if hasattr(layer, "units"):
+            kernel = places[id(layer.kernel)]
+            mesh = isinstance(layer, MeshInformed)
+            rows = np.split(kernel, layer._pattern.indptr[1:-1]) if mesh else kernel.reshape(-1, layer.units).T
+            neurons += [np.append(row, bias) for row, bias in zip(rows, places[id(layer.bias)], strict=True)]
+    return neurons

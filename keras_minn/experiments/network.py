@@ -12,6 +12,7 @@ from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.layers.normalization import Denormalize, Normalize
 
 _HAT_HEIGHT = 3
+_STRAIGHT = 1e-3  # radians; a smaller bend is the rounding of a file's coordinates
 
 
 def build_network(
@@ -44,7 +45,7 @@ def build_network(
         else:
             key = step.step, step.degree
             if key not in spaces:
-                spaces[key] = _space(problem, step, experiment.h)
+                spaces[key] = _space(problem, step, experiment)
             target, units = spaces[key], spaces[key].dim
         support = step.support if isinstance(step, Level) else None
         if support and not dense:
@@ -87,12 +88,26 @@ def _start_as_hats(ramps: Any, hats: Any, inputs: np.ndarray, width: int, slope:
     hats.set_weights([_HAT_HEIGHT * differences / ((1 - slope) * width * spacing), np.zeros(count)])
 
 
-def _space(problem: Any, level: Level, h: float | None) -> Any:
+def _space(problem: Any, level: Level, experiment: Experiment) -> Any:
     """The output's kind of space, or a P0 one, on a coarser mesh. A user's mesh has no `h`, and is coarsened."""
     like = problem.output_space
-    if h is None:
-        return like.coarsen(level.step)
-    return fem.FESpace(problem.default_mesh(level.step * h), level.degree, like.components, like.bubble)
+    if experiment.h is not None:
+        return fem.FESpace(problem.default_mesh(level.step * experiment.h), level.degree, like.components, like.bubble)
+    coarse = like.coarsen(level.step)
+    if experiment.metric != "geodesic" or like.mesh.points.shape[1] != 2:
+        return coarse
+    # Every mesh of a polygon, however coarse, has its corners. On a folded outline they are most of the nodes.
+    return fem.NodeSet(np.unique(np.vstack([coarse.nodes, _corners(like.mesh)]), axis=0))
+
+
+def _corners(mesh: fem.Mesh) -> np.ndarray:
+    """The points at which a plane mesh's outline bends."""
+    first, last = mesh.boundary_facets.T
+    sides = mesh.points[last] - mesh.points[first]
+    sides /= np.linalg.norm(sides, axis=1, keepdims=True)
+    bends = np.zeros_like(mesh.points)
+    np.add.at(bends, np.concatenate([first, last]), np.concatenate([sides, -sides]))
+    return mesh.points[np.linalg.norm(bends, axis=1) > _STRAIGHT]
 
 
 def _metric(experiment: Experiment, recipe: Recipe, problem: Any) -> Any:

@@ -17,6 +17,7 @@ from keras_minn.experiments import fno, pod_deeponet, variants
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Experiment, Recipe
+from keras_minn.experiments.symmetry import with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.folder.writing import AlreadyFinished, checkpoint_path, release
 from keras_minn.losses import L2Loss
@@ -61,6 +62,8 @@ def run_experiment(
         raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
+    if mesh:  # it need not be a disk
+        recipe = replace(recipe, turned_copies=None)
     if quick:
         experiment, recipe = variants.smaller(experiment), variants.shorter(recipe, 4 * experiment.quick_h)
     if support:  # also in a quick run, it is the user's to choose
@@ -104,13 +107,14 @@ def run_experiment(
         else:
             network = _build(name, model, experiment, recipe, problem, train, seed, initializer)
             record.save({})
+            shown = with_turned_copies(train, recipe.turned_copies) if recipe.turned_copies else train
             seconds = time.monotonic() - started
             loss = (
                 keras.losses.MeanSquaredError()
                 if experiment.space_time
                 else L2Loss(train.output_space, recipe.relative)
             )
-            history = train_by(recipe, network, train, loss, seed, verbose, checkpoint)
+            history = train_by(recipe, network, shown, loss, seed, verbose, checkpoint)
             curves, seconds = history.history, seconds + history.seconds
             facts = {name: getattr(history, name) for name in ("stop_reason", "stop_code", "path")}
             facts["epochs"] = len(history.epoch)

@@ -44,6 +44,11 @@ class Adam:
     halving: int | None = None
     decay: float = 0.0
     by_fan_in: bool = False  # divide a kernel's rate by the root of its inputs per output
+    turn_every: int | None = None  # SOAP: the steps after which each neuron's weights get a new basis
+
+    @property
+    def name(self) -> str:
+        return "SOAP" if self.turn_every else "Adam"
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,7 @@ class Recipe:
     # For one parameter: the first two layers start as hat functions of it, this many knots wide on each side.
     hats: int = 0
     centroids: float | None = None  # the step of the mesh for the paper's geodesic distance; None is our own distance
+    turned_copies: int | None = None  # of each training sample, where the domain is a disk
 
 
 @dataclass(frozen=True)

@@ -149,11 +149,12 @@ EXPERIMENTS = {
         layers=(Level(3, 0.1), Level(3), Level(1, 0.1)),
         paper=Recipe(50),
         ours=_ours(
-            100,
+            120,
             Start(1, 2, signed=True),
             Start(reach=0.3),
             Start(1, 1),
             adam=Adam(0.02, 64, decay=0.03, by_fan_in=True),
+            turned_copies=7,
         ),
         published={"minn": 0.0499},
         quick_h=0.08,

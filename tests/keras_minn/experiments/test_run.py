@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from types import SimpleNamespace
 
 import keras
@@ -8,10 +9,11 @@ import pytest
 import fem
 import keras_minn as minn
 from keras_minn.cli import main
-from keras_minn.experiments.network import build_network
+from keras_minn.experiments.network import _metric, build_network
 from keras_minn.experiments.run import _space_time_error, run_experiment
 from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Adam, Recipe
+from keras_minn.experiments.symmetry import with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
 
 
@@ -100,11 +102,40 @@ def test_adam_takes_the_steps_of_keras():
     np.testing.assert_allclose(ours.get_weights()[0], theirs.get_weights()[0], atol=1e-4)
 
 
-@pytest.mark.parametrize("backend", ["auto", "tiles"])
-def test_adam_on_mini_batches_finds_a_planted_layer(backend):
+@pytest.mark.parametrize(("backend", "turn_every"), [("auto", None), ("tiles", None), ("auto", 150)])
+def test_adam_on_mini_batches_finds_a_planted_layer(backend, turn_every):
     model, data = planted(backend)
-    recipe = Recipe(6, adam=Adam(0.1, 16, by_fan_in=True))
+    recipe = Recipe(6, adam=Adam(0.1, 16, by_fan_in=True, turn_every=turn_every))
     loss = minn.L2Loss(data.output_space)
     history = train_by(recipe, model, data, loss, 0, 0)
     assert float(loss(data.outputs, model(data.inputs))) < 1e-5
     assert ("native" in history.path) == (backend == "auto")
+
+
+def test_turned_copies_solve_the_same_problem():
+    problem = fem.problems.OxygenTransfer(fem.geometry.Disk((0, 0), 1).mesh(0.05))
+    data, norm = problem.dataset(2), problem.output_space.norm
+    more = with_turned_copies(data, 3)
+    assert len(more) == 8
+    np.testing.assert_allclose(more.inputs[:2], data.inputs, rtol=1e-6)
+    assert (norm(problem.solve(more.inputs.clip(0)) - more.outputs) < 0.02 * norm(more.outputs)).all()
+    for copy in more.outputs[2::2]:
+        assert norm(copy - data.outputs[0]) > 0.1 * norm(copy)
+
+
+def test_the_levels_of_a_given_folded_mesh_keep_its_corners():
+    corners = [(0, 0), (0.2, 0), (0.2, 0.2), (0.11, 0.2), (0.11, 0.1), (0.1, 0.1), (0.1, 0.2), (0, 0.2)]
+    problem = fem.problems.BrainRecovery(fem.geometry.Polygon(corners).mesh(0.02))
+    experiment, space = replace(EXPERIMENTS["brain"], h=None), problem.output_space
+    data = fem.Dataset(np.ones((2, space.dim)), np.ones((2, space.dim)), space, space)
+    level = build_network(experiment, experiment.paper, problem, data, 0).layers[0]._pattern.outputs
+    expected = {*corners, *map(tuple, space.coarsen(2.5).nodes.round(9).tolist())}
+    assert set(map(tuple, level.round(9).tolist())) == expected
+
+
+@pytest.mark.parametrize(("name", "step"), [("stokes", 0.2), ("brain", 0.107)])
+def test_faithful_supports_follow_the_papers_geodesic(name, step):
+    problem = fem.problems.BY_NAME[name]
+    metric = _metric(EXPERIMENTS[name], EXPERIMENTS[name].paper, problem)
+    assert metric.method == "centroids"
+    assert metric.mesh.h == pytest.approx(step, rel=0.11)

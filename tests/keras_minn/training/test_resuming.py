@@ -104,8 +104,9 @@ def test_a_second_ctrl_c_does_not_wait(tmp_path, monkeypatch):
     assert not os.listdir(tmp_path)
 
 
-def test_adam_keeps_its_moments_shuffling_and_schedule(tmp_path, monkeypatch):
-    data, recipe = fem.Dataset(X, np.abs(X), SPACE, SPACE), Recipe(2, adam=Adam(0.01, 16))
+@pytest.mark.parametrize("turn_every", [None, 60])
+def test_adam_keeps_its_moments_shuffling_and_schedule(tmp_path, monkeypatch, turn_every):
+    data, recipe = fem.Dataset(X, np.abs(X), SPACE, SPACE), Recipe(2, adam=Adam(0.01, 16, turn_every=turn_every))
     expected = train_by(recipe, whole := network(), data, "mse", 0, 0)
     act_in_steps(monkeypatch.setattr, adam._Steps, {130: ctrl_c})
     with pytest.raises(KeyboardInterrupt):
