@@ -20,7 +20,8 @@ RUNS = {
     **{name: ["run", name] for name in EXPERIMENTS},
     **{f"{name}.{k}": ["run", name, "--model", k] for name, e in EXPERIMENTS.items() for k in e.baselines},
     **{f"{name}.auto": ["run", name, "--model", "auto"] for name in EXPERIMENTS},
-    "uq": ["uq", "--model", "results/oxygen"],
+    "uq": ["uq"],
+    "uq.minn": ["uq", "--model", "results/oxygen"],
     **{f"support.{support}": [*STUDY, "--support", str(support)] for support in SUPPORTS},
     **{f"start.{scheme}": [*STUDY, "--faithful", "--initializer", scheme] for scheme in INITIALIZERS},
 }
@@ -49,7 +50,7 @@ def main() -> None:
     if unknown := set(args.names) - set(runs):
         parser.error(f"unknown runs: {', '.join(sorted(unknown))}")
     for name in args.names or [name for name in runs if not (DOCS / "reports" / f"{name}.json").exists()]:
-        run(name, runs[name] + ["--time", args.time] * bool(args.time and name.endswith(".auto")))
+        run(name, runs[name] + ["--time", args.time] * bool(args.time and (name.endswith(".auto") or name == "uq")))
 
 
 if __name__ == "__main__":

@@ -62,15 +62,16 @@ def _train(out: Path, args: Namespace) -> Path:
 def _summarise(report: dict, out: Path) -> None:
     rows = {
         f"E[Q] at {check['lambda']:g}": f"{check['surrogate_mean']:.4f} by the surrogate, "
-        f"{check['solver_mean']:.4f} by the solver, on the same {check['samples']} inputs"
+        f"{check['solver_mean']:.4f} by the solver, on the same {check['samples']} inputs; "
+        f"{check['corrected_mean']:.4f} corrected"
         for check in report["checks"]
     }
     if line := report["line"]:
         rows["log E[Q]"] = f"{line['intercept']:.3f} {line['slope']:+.3f} lambda, R^2 = {line['r_squared']:.3f}"
     times = report["times"]
     rows["surrogate"] = (
-        f"{report['samples']:,} samples and {report['correcting_solves']:,} correcting solves in {times['surrogate']:.1f} s; "
-        f"about {times['surrogate_with_training']:.1f} s with training and its data"
+        f"{report['samples']:,} samples and {report['correcting_solves']:,} correcting solves in "
+        f"{times['surrogate']:.1f} s; about {times['surrogate_with_training']:.1f} s with training and its data"
     )
     rows["solver"] = f"about {times['solver_extrapolated']:.1f} s, from {times['timed_solves']:,} timed solves"
     rows["predicting"] = f"{times['predicting']:.1f} s, where solving takes about {times['solving_extrapolated']:.1f} s"

@@ -101,7 +101,7 @@ def run_study(
     predicting.clear()
 
     densities = np.linspace(1, 10, plan.densities)
-    seeds = iter(np.random.default_rng(seed).choice(2**31 - 1, plan.densities + len(plan.checked), False))
+    seeds = iter(np.random.default_rng(seed).choice(2**31 - 1, plan.densities + 2 * len(plan.checked), False))
     bar = partial(tqdm, unit="lambda", disable=not progress)
     correct = {"solver": partial(_solve, parcel), "solves": plan.corrections}
     start = time.perf_counter()
@@ -109,11 +109,12 @@ def run_study(
     seconds, network = time.perf_counter() - start, sum(predicting)
 
     checks, costs = [], []
-    for value, shared_seed in zip(bar(plan.checked, "solver"), seeds, strict=True):
+    for value in bar(plan.checked, "solver"):
+        corrected, shared_seed = by_surrogate(value, plan.samples, next(seeds), **correct), next(seeds)
         start = time.perf_counter()
         truth, solving = by_solver(value, plan.solves, shared_seed).values.T
         costs.append(((time.perf_counter() - start) / plan.solves, solving.mean() / workers))
-        checks.append(_compare(value, by_surrogate(value, plan.solves, shared_seed), Estimate(truth)))
+        checks.append(_compare(value, by_surrogate(value, plan.solves, shared_seed), Estimate(truth), corrected))
     per_solve, solve_alone = (np.interp(densities, plan.checked, cost).mean() for cost in np.transpose(costs))
 
     means, samples = np.array([each.mean for each in estimates]), plan.densities * plan.samples
@@ -161,8 +162,8 @@ def fit_line(densities: np.ndarray, means: np.ndarray) -> dict[str, float] | Non
     }
 
 
-def _compare(density: float, surrogate: Estimate, solver: Estimate) -> dict[str, Any]:
-    # Both saw the same inputs, so the difference shows the surrogate's bias with little sampling noise.
+def _compare(density: float, surrogate: Estimate, solver: Estimate, corrected: Estimate) -> dict[str, Any]:
+    # The first two saw the same inputs, so the difference shows the surrogate's bias with little sampling noise.
     bias = Estimate(surrogate.values - solver.values)
     return {
         "lambda": density,
@@ -172,6 +173,8 @@ def _compare(density: float, surrogate: Estimate, solver: Estimate) -> dict[str,
         "solver_band": solver.band(LEVEL),
         "bias": bias.mean,
         "bias_band": bias.band(LEVEL),
+        "corrected_mean": corrected.mean,
+        "corrected_band": corrected.band(LEVEL),
     }
 
 

@@ -45,6 +45,7 @@ def test_the_study_of_a_model_with_a_known_answer(tmp_path, monkeypatch):
     (check,) = report["checks"]
     solved = problem.hypoxic_fraction(problem.solve(problem.sample(400, 1, density=1))).mean()
     assert check["solver_band"][0] <= solved <= check["solver_band"][1]
+    assert check["corrected_band"][0] <= solved <= check["corrected_band"][1] < check["surrogate_mean"]
     assert check["bias_band"][0] > 0  # the identity is no surrogate, and the check shows it
     assert main(["uq", *arguments, "--overwrite", "--network", "minn"]) != 0
     times = report["times"]
