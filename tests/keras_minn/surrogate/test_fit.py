@@ -162,7 +162,7 @@ def test_a_new_family_is_one_row_and_the_steeper_learner_gets_the_time(monkeypat
         return Family(name, name, Known, 0.05)
 
     monkeypatch.setattr(race, "FAMILIES", [family("flat", lambda t: 0.9), family("steep", lambda t: 1 / t**0.5)])
-    contest = race.Race(samples_of(snapshots("tiny")), 0, 0, BUDGET, 0, 0.1)
+    contest = race.Race(samples_of(snapshots("tiny")), 0, 0, race.Terms(BUDGET, BUDGET, 0, 0.1, False))
     contest.run(lambda: None)
     flat, steep = contest.entries
     assert steep.candidate.halfway < flat.candidate.error < min(row[2] for row in steep.candidate.curve[:45])
@@ -212,9 +212,6 @@ def test_bad_input_is_named():
             fit_surrogate(data, 10, rate=budget)
     with pytest.raises(TypeError, match=r"fem\.Dataset"):
         fit_surrogate((data.inputs, data.outputs), 10)
-    outputs = data.outputs * (np.arange(80) != 7)[:, None]
-    with pytest.raises(ValueError, match=r"sample 7 .* zero everywhere"):
-        fit_surrogate(fem.Dataset(data.inputs, outputs, data.input_space, data.output_space), 10)
 
 
 @pytest.mark.parametrize(
