@@ -21,7 +21,6 @@ RUNS = {
     **{f"{name}.{k}": ["run", name, "--model", k] for name, e in EXPERIMENTS.items() for k in e.baselines},
     **{f"{name}.auto": ["run", name, "--model", "auto"] for name in EXPERIMENTS},
     "uq": ["uq"],
-    "uq.minn": ["uq", "--model", "results/oxygen"],
     **{f"support.{support}": [*STUDY, "--support", str(support)] for support in SUPPORTS},
     **{f"start.{scheme}": [*STUDY, "--faithful", "--initializer", scheme] for scheme in INITIALIZERS},
 }

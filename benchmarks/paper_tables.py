@@ -63,27 +63,30 @@ def automatic(reports: Reports) -> str:
 
 def _study(reports: Reports, prefix: str, values: tuple) -> str:
     runs = [(value, reports[f"{prefix}.{value}"]) for value in values if f"{prefix}.{value}" in reports]
-    rows = [(value, f"{report['parameters']:,}", *_errors(report)) for value, report in runs]
-    return markdown((prefix, "weights", "test error, %", "training error, %"), rows)
+    rows = [(value, f"{run['parameters']:,}", *_errors(run), f"{run['seconds'] / 60:.1f}") for value, run in runs]
+    return markdown((prefix, "weights", "test error, %", "training error, %", "minutes"), rows)
+
+
+def _check(check: dict[str, Any]) -> tuple[Any, ...]:
+    truth, (low, high) = check["solver_mean"], check["solver_band"]
+    corrected, band = check["corrected_mean"], check["corrected_band"]
+    met = abs(corrected / truth - 1) <= 0.03 or low <= corrected <= high
+    solved, estimated = f"{truth:.4f} ± {(high - low) / 2:.4f}", f"{corrected:.4f} ± {(band[1] - band[0]) / 2:.4f}"
+    return check["lambda"], solved, f"{check['surrogate_mean']:.4f}", estimated, "met" if met else "**missed**"
 
 
 def uq(reports: Reports) -> str:
     if not (report := reports.get("uq")):
         return ""
-    rows = [
-        (
-            check["lambda"],
-            f"{check['surrogate_mean']:.4f}",
-            f"{check['solver_mean']:.4f}",
-            "{:+.4f} to {:+.4f}".format(*check["bias_band"]),
-        )
-        for check in report["checks"]
-    ]
     line, times = report["line"], report["times"]
+    header = "lambda", "E[Q], solver", "surrogate alone, on the same inputs", "corrected, on others", "target"
     return (
-        markdown(("lambda", "E[Q], surrogate", "E[Q], solver", "99% band of the difference"), rows)
-        + f"\n\nThe line is `log E[Q] = {line['intercept']:.2f} {line['slope']:+.3f} lambda`, with R² = "
-        f"{line['r_squared']:.3f} (the paper: 0.987).\nThe {report['samples']:,} samples took "
+        markdown(header, [_check(check) for check in report["checks"]])
+        + f"\n\nThe surrogate has a test error of {report['surrogate_test_error']:.2%} after {times['training']:.0f} s "
+        f"of training. It predicts {report['samples'] / times['predicting']:,.0f} samples a second, "
+        f"{times['solving_extrapolated'] / times['predicting']:.1f} times as fast as the solver.\n"
+        f"The line is `log E[Q] = {line['intercept']:.2f} {line['slope']:+.3f} lambda`, with R² = "
+        f"{line['r_squared']:.3f} (the paper: 0.987).\nThe {report['samples']:,} samples and their corrections took "
         f"{times['surrogate']:.0f} s, or {times['surrogate_with_training']:.0f} s with the training and its data."
         f"\nSolving each would take {times['solver_extrapolated']:.0f} s, extrapolated from "
         f"{times['timed_solves']:,} solves. Both include drawing the inputs."
