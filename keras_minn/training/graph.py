@@ -51,9 +51,8 @@ class GraphObjective(Objective):
 
     def _predict(self, weights: tf.Tensor, x: Any) -> tuple[Any, tf.Tensor]:
         fixed = [variable.value for variable in self.model.non_trainable_variables]
-        outputs, _, penalties = self.model.stateless_call(
-            self.split(weights), fixed, x, training=False, return_losses=True
-        )
+        mode = {"training": False} if self.model._call_has_training_arg else {}  # as `model.fit` decides
+        outputs, _, penalties = self.model.stateless_call(self.split(weights), fixed, x, return_losses=True, **mode)
         terms = [tf.reduce_sum(tf.cast(penalty, tf.float64)) for penalty in penalties]
         return outputs, tf.add_n([tf.zeros([], tf.float64), *terms])
 
