@@ -17,6 +17,7 @@ from keras_minn.experiments import fno, pod_deeponet, variants
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Experiment, Recipe
+from keras_minn.experiments.symmetry import with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.folder.writing import AlreadyFinished, checkpoint_path, release
 from keras_minn.losses import L2Loss
@@ -40,6 +41,7 @@ def run_experiment(
     overwrite: bool = False,
     verbose: int = 1,
     resume: bool = False,
+    rate: float | None = None,
 ) -> dict[str, Any]:
     """Run one of the paper's experiments into the result folder `out`, and return its report.
 
@@ -54,10 +56,14 @@ def run_experiment(
         raise ValueError("A support or an initializer applies to the mesh-informed network only. Leave it out.")
     if model == "auto" and (faithful or epochs):
         raise ValueError("The automatic surrogate has no recipe or epochs to choose. Give it a time instead.")
+    if model != "auto" and rate:
+        raise ValueError("A rate applies to the automatic surrogate only. Choose that model, or leave the rate out.")
     if mesh and (quick or published.space_time or model not in ("minn", "dense", "auto")):
         raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
+    if mesh:  # it need not be a disk
+        recipe = replace(recipe, turned_copies=None)
     if quick:
         experiment, recipe = variants.smaller(experiment), variants.shorter(recipe, 4 * experiment.quick_h)
     if support:  # also in a quick run, it is the user's to choose
@@ -74,7 +80,7 @@ def run_experiment(
         "given_mesh": None if given is None else fingerprint(given.points, given.cells),
         "supports": variants.supports(experiment) if model == "minn" else None,
         "initializer": initializer,
-        **({"time_budget": budget} if model == "auto" else {"recipe": asdict(recipe)}),
+        **({"time_budget": budget, "least_rate": rate} if model == "auto" else {"recipe": asdict(recipe)}),
     }
     try:
         checkpoint = checkpoint_path(out, overwrite, resume)
@@ -94,20 +100,21 @@ def run_experiment(
             from keras_minn.surrogate.fit import train_surrogate
 
             record.save({})
-            fit = train_surrogate(train, budget, seed, verbose, checkpoint)
+            fit = train_surrogate(train, budget, seed, verbose, checkpoint, rate=rate)
             network, curves, facts = fit.model, fit.history, fit.details
             # The candidates' times include earlier sittings.
             seconds = max(time.monotonic() - started, sum(c["seconds"] for c in facts.get("candidates", [])))
         else:
             network = _build(name, model, experiment, recipe, problem, train, seed, initializer)
             record.save({})
+            shown = with_turned_copies(train, recipe.turned_copies) if recipe.turned_copies else train
             seconds = time.monotonic() - started
             loss = (
                 keras.losses.MeanSquaredError()
                 if experiment.space_time
                 else L2Loss(train.output_space, recipe.relative)
             )
-            history = train_by(recipe, network, train, loss, seed, verbose, checkpoint)
+            history = train_by(recipe, network, shown, loss, seed, verbose, checkpoint)
             curves, seconds = history.history, seconds + history.seconds
             facts = {name: getattr(history, name) for name in ("stop_reason", "stop_code", "path")}
             facts["epochs"] = len(history.epoch)

@@ -58,6 +58,8 @@ def departures(
     }
     training = {
         "first layers that start as hat functions": recipe.hats,
+        "our geodesic distance": paper.centroids and not recipe.centroids and model == "minn",
+        "geodesic distances on the given mesh": recipe.centroids and experiment.h is None and model == "minn",
         "other supports": supports(experiment) != supports(published),
         "normalised inputs and outputs": recipe.normalize or model in ("fno", "pod-deeponet"),
         "a linear last layer": recipe.normalize and experiment.rectified_output and model == "minn",
@@ -65,7 +67,8 @@ def departures(
         "our initial weights": recipe.starts,
         f"the {initializer} initializer": initializer not in (None, "mesh_he"),
         "a step length per weight array": recipe.balance and not recipe.adam,
-        "Adam on mini-batches": recipe.adam and recipe.adam.batch,
+        f"{recipe.adam and recipe.adam.name} on mini-batches": recipe.adam and recipe.adam.batch,
+        f"{recipe.turned_copies} turned or mirrored copies of each training sample": recipe.turned_copies,
         "L-BFGS in place of Adam": paper.adam and not recipe.adam,
         f"an L-BFGS history of {recipe.history}": recipe.history and not recipe.adam,
         f"at most {recipe.epochs} epochs, not {paper.epochs}": recipe.epochs != paper.epochs and not recipe.adam,

@@ -2,11 +2,12 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import optimize
 
 import fem
 import keras_minn as minn
 from keras_minn import native
-from keras_minn.training import graph
+from keras_minn.training import chain, graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped in epoch")
 SPACE = fem.FESpace(fem.Mesh.grid(6, 6))
@@ -124,6 +125,60 @@ def test_constraints_hold():
     np.testing.assert_allclose(kernel[:, 1], truth[:, 1], atol=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("seed", "options"), [(0, {}), (1, {}), (2, {}), (3, {"native": False}), (4, {"engine": "tfp"})]
+)
+def test_non_negative_least_squares(seed, options):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((80, 30)) @ (np.eye(30) + 0.3 * rng.standard_normal((30, 30)))
+    y = x @ rng.standard_normal(30)
+    model = keras.Sequential([keras.Input((30,)), keras.layers.Dense(1, None, False, kernel_constraint="non_neg")])
+    history = minn.fit_lbfgs(model, x, y, "mse", 15, verbose=0, **options)
+    best, residual = optimize.nnls(x, y)
+    assert history.history["loss"][-1] == pytest.approx(residual**2 / 80, 1e-5)
+    np.testing.assert_allclose(model.get_weights()[0].ravel(), best, atol=5e-3)
+
+
+@pytest.mark.parametrize("radius", [0.05, 5])
+def test_a_bound_on_the_norm_holds_only_where_it_binds(radius):
+    model = linear(use_bias=False, kernel_constraint=keras.constraints.MaxNorm(radius))
+    model.set_weights([np.array([[0, 100]] * 6)])  # one column at zero, one far outside
+    minn.fit_lbfgs(model, X, Y, "mse", 10, verbose=0)
+    for found, y in zip(model.get_weights()[0].T, Y.T, strict=True):
+
+        def ridge(strength, y=y):
+            return np.linalg.solve(X.T @ X + strength * np.eye(6), X.T @ y)
+
+        binds = np.linalg.norm(ridge(0)) > radius
+        best = ridge(optimize.brentq(lambda s: np.linalg.norm(ridge(s)) - radius, 0, 1e6) if binds else 0)
+        np.testing.assert_allclose(found, best, atol=5e-4)
+
+
+@pytest.mark.parametrize("place", ["nested model", "activation"])
+def test_every_activity_regulariser_counts(place):
+    layer = minn.MeshInformed(SPACE, SPACE, 0.3, activation=keras.layers.LeakyReLU())
+    model = keras.Sequential([keras.Input((SPACE.dim,)), inner := keras.Sequential([layer])])
+    (layer.activation if place == "activation" else inner).activity_regularizer = keras.regularizers.L2(0.1)
+    loss = minn.fit_lbfgs(model, FIELDS[:1], FIELDS[1:2], "mse", 1, verbose=0).history["loss"][-1]
+    u = model(FIELDS[:1]).numpy()
+    assert loss == pytest.approx(np.mean((u - FIELDS[1]) ** 2) + 0.1 * np.sum(u**2), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("units", "loss", "labels"),
+    [
+        (1, "binary_crossentropy", Y[:, 0] > 0),
+        (2, "sparse_categorical_crossentropy", Y.argmax(1)),
+        (2, "categorical_crossentropy", np.eye(2)[Y.argmax(1)]),
+    ],
+)
+def test_accuracy_means_what_it_does_in_compile(units, loss, labels):
+    model = keras.Sequential([keras.Input((6,)), keras.layers.Dense(units, "sigmoid" if units == 1 else "softmax")])
+    found = minn.fit_lbfgs(model, X, labels, loss, 1, verbose=0, metrics=["accuracy"]).history["accuracy"][-1]
+    model.compile(loss=loss, metrics=["accuracy"])
+    assert 0.5 < found == pytest.approx(model.evaluate(X, labels, verbose=0)[1])
+
+
 def test_several_inputs_and_named_outputs():
     a, b = keras.Input((2,), name="a"), keras.Input((4,), name="b")
     both = keras.layers.Dropout(0.5)(keras.layers.Concatenate()([a, b]))
@@ -148,7 +203,7 @@ def test_a_subclassed_classifier():
 
 
 def test_without_numba_training_goes_through_tensorflow(monkeypatch):
-    for module in (native, native.chain):
+    for module in (native, chain):
         monkeypatch.setattr(module, "unavailable", lambda: "Numba is missing")
     history = fit(network(), 2)
     assert "Numba is missing" in history.path and history.history["loss"][1] < history.history["loss"][0]
