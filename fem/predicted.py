@@ -1,7 +1,7 @@
 """Which files a model's predictions go to, and writing them: fields on their mesh, numbers in a table, or arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,14 @@ from fem.formats import array_files, text
 from fem.formats.names import listed, numbered
 from fem.output import Output
 from fem.snapshots import writing
+
+
+def band_names(names: Sequence[str]) -> list[str]:
+    """What the outputs' bands are called in files: `NAME_band`, unless an output has that name."""
+    suffix = "_band"
+    while any(name + suffix in names for name in names):
+        suffix += "_"
+    return [name + suffix for name in names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +48,14 @@ class Destination:
             self._refuse(f"it holds one time, and a run has {len(self._steps)}", ".pvd or .xdmf, or ask for one time")
         if suffix in (".npz", ".mat") and len(set(keys := self._keys)) < len(keys):
             self._refuse(f"some of its arrays, {listed(keys)}, would have one name", "another format")
+
+    def with_bands(self) -> list["Destination"]:
+        """For the outputs and their `band_names`: one file if the format can hold both, else also `NAME.band.*`."""
+        names = band_names([each.name for each in self.outputs])
+        bands = [replace(each, name=name) for each, name in zip(self.outputs, names, strict=True)]
+        if self._suffix == ".npy" or (self._suffix == ".csv" and self._fields):
+            return [self, replace(self, path=self.path.with_suffix(f".band{self.path.suffix}"), outputs=bands)]
+        return [replace(self, outputs=[*self.outputs, *bands])]
 
     @property
     def files(self) -> list[Path]:
@@ -105,7 +121,7 @@ class Destination:
         if self._suffix == ".mat":
             names = list(map(array_files.matlab_name, names))
         elif self.key:
-            names = [self.key]
+            names = [self.key, *band_names([self.key])][: len(names)]
         return names + ["times"] * (self.times is not None)
 
     def _rows(self, values: np.ndarray, run: int) -> np.ndarray:

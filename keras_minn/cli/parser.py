@@ -47,8 +47,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         if args.folder is None and len(args.inputs) < 2:
             parser.error("the following arguments are required: DIR")
         args.folder = args.folder or Path(args.inputs.pop())
-        if args.coverage and not args.bounds:
-            parser.error("--coverage needs --bounds FILE")
+        if args.coverage and not (args.bounds or args.band):
+            parser.error("--coverage needs --bounds FILE or --band")
     if args.command == "inspect":
         args.mesh = args.mesh or args.file
         if not (args.mesh or args.inputs or args.outputs):
@@ -73,6 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("inspect", "show what is understood of a mesh and its snapshots", _inspect),
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
+        ("explore", "try a trained surrogate in the browser", _explore),
         ("export", "write a trained surrogate as an ONNX file", _export),
         ("run", "run one of the paper's experiments", _run),
         ("generate", "solve one of the paper's problems for random inputs", _generate),
@@ -80,7 +81,7 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
-        if name == "inspect":
+        if name in ("inspect", "explore"):
             continue
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--quiet", action="store_true", help="print errors and warnings only")
@@ -112,7 +113,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, type=Path, metavar="FILE", help=".npy, .npz, .csv, .mat, .vtu, .pvd or .xdmf")
     add("--times", nargs="+", metavar="T", help="numbers, or a file of them (default: the times of training)")
     add("--bounds", type=Path, metavar="FILE", help="also write a bound on each prediction's L2 error")
-    add("--coverage", type=_SHARE, metavar="SHARE", help="of the bounds (default 0.9)")
+    add("--band", action="store_true", help="also write how far each value may be from the truth, as NAME_band")
+    add("--coverage", type=_SHARE, metavar="SHARE", help="of the bounds and the band (default 0.9)")
     add("--dof-coordinates", action="append", metavar="FILE", help="of the inputs, if not those of training")
     _add_samples_in(parser)
 
@@ -121,6 +123,14 @@ def _export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
     add("--onnx", required=True, type=Path, metavar="FILE", help="the .onnx file to write")
+
+
+def _explore(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
+    port = _number(int, "a whole number from 1 to 65535", lambda value: 0 < value < 2**16)
+    add("--port", type=port, default=0, metavar="N", help="to listen on, for this machine only (default: a free one)")
+    add("--no-browser", action="store_true", help="only print the page's address")
 
 
 def _run(parser: argparse.ArgumentParser) -> None:

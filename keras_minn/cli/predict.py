@@ -11,11 +11,12 @@ import numpy as np
 
 from fem import Dataset, prediction
 from fem.dataset import is_named
-from fem.predicted import Destination
+from fem.predicted import Destination, band_names
 from fem.snapshots import pipeline, runs, writing
 
 from ..folder.reading import read_report
 from ..report.loading import open_surrogate
+from ..surrogate.surrogate import by_name
 from ..trust import read_trust
 from ..trust.bound import conformal_rank
 from ._shared import check_file, printable, start_tensorflow
@@ -27,7 +28,7 @@ def execute(args: Namespace) -> None:
         check_file(args.bounds, writing.ARRAY_SUFFIXES, args.overwrite)
     report = read_report(args.folder)
     known, trust, coverage = Dataset.load(args.folder / "test.npz"), read_trust(args.folder), args.coverage or 0.9
-    if args.bounds:
+    if args.bounds or args.band:
         conformal_rank(len(known), coverage)
     inputs = prediction.read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates)
     asked = _times(args.times) if args.times else None
@@ -38,7 +39,8 @@ def execute(args: Namespace) -> None:
     out = Destination(args.out, parts, inputs.labels, times, key, inputs.single)
     numbers = [replace(part, space=None, layout=None, times=None) for part in parts]
     bounds_out = args.bounds and Destination(args.bounds, numbers, inputs.labels)
-    _check_files(out.files, args)
+    outs = out.with_bands() if args.band else [out]
+    _check_files([file for each in outs for file in each.files], args)
 
     surrogate = surrogate or open_surrogate(args.folder, None, start_tensorflow)
     outputs = surrogate.predict(inputs.rows, times=asked)
@@ -51,10 +53,16 @@ def execute(args: Namespace) -> None:
             whole = outputs if asked is None else surrogate.predict(inputs.rows)
         bounds = trust.bound(whole, coverage)
 
-    out.write(outputs if is_named(known) else {known.output_name: outputs}, args.overwrite)
+    named = outputs if is_named(known) else {known.output_name: outputs}
+    if args.band:
+        bands = by_name(trust.band(outputs, coverage, None, asked)).values()
+        named = named | dict(zip(band_names(list(named)), bands, strict=True))
+    for each in outs:
+        each.write(named, args.overwrite)
     count, unit = len(inputs.rows), "sample" if times is None else "run"
     steps = "" if times is None else f", at {len(times):,} time{'s' * (len(times) > 1)}"
     written = [f"{_shortened(out.main_files)}: {count:,} {unit}{'s' * (count > 1)} of {known.output_name}{steps}"]
+    written += [f"{_shortened(outs[-1].main_files)}: their band, for a coverage of {100 * coverage:g}%"] * args.band
     if args.bounds:
         if is_named(known):
             bounds_out.write({name: each[:, None] for name, each in bounds.items()}, args.overwrite)

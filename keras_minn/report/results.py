@@ -54,7 +54,7 @@ def write_results(
     from ..surrogate.comparison import compared
     from ..surrogate.surrogate import steps_of
     from ..trust.bound import Calibration
-    from ..trust.stored import FILE, write_trust
+    from ..trust.stored import BANDS_FILE, FILE, write_bands, write_trust
     from .page import write_page
 
     scored = np.linspace(0, len(train) - 1, scored_samples(train)).round().astype(int)
@@ -90,6 +90,8 @@ def write_results(
         calibrations = [Calibration.of(*pair, times) for pair in pairs]
         with _optional(problems, folder / FILE):
             write_trust(folder, train, calibrations)
+        with _optional(problems, folder / BANDS_FILE):
+            write_bands(folder, test, pairs)
         with _optional(problems, "the pictures"):
             _draw(folder, contents, pairs, history, error)
         with _optional(problems, folder / "report.html"):

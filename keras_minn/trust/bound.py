@@ -9,7 +9,7 @@ Errors are ranked relative to the size of their prediction, so that a larger fie
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
@@ -131,17 +131,26 @@ def calibrate(model: Any, held_out: Dataset) -> list[Calibration]:
 def bounds(
     held_out: Dataset, calibrations: Sequence[Calibration], predictions: Any, coverage: float, mesh: Mesh | None
 ) -> Any:
-    """An array; for named outputs a dict of those that `predictions` holds."""
+    return for_each(held_out, predictions, mesh, lambda k, output, y: calibrations[k].bound(output, y, coverage))
+
+
+def for_each(
+    held_out: Dataset, predictions: Any, mesh: Mesh | None, measure: Callable[[int, Output, Any], np.ndarray]
+) -> Any:
+    """`measure` of an output's number, that output on `mesh`, and its predictions.
+
+    An array; for named outputs a dict of those that `predictions` holds.
+    """
     outputs = list(held_out.output_parts)
     if held_out.meshes is not None:
         if not isinstance(mesh, Mesh):
             raise ValueError("The shapes vary, so a bound needs the mesh of its predictions. Pass mesh=, a fem.Mesh.")
         spaces = [space_on(each.space, mesh) for each in outputs]
         outputs = [Output(y.name, s, np.zeros((0, s.dim))) if s else y for y, s in zip(outputs, spaces, strict=True)]
-    pairs = {part.name: (part, each) for part, each in zip(outputs, calibrations, strict=True)}
+    pairs = {output.name: (k, output) for k, output in enumerate(outputs)}
     if not is_named(held_out):
-        return calibrations[0].bound(outputs[0], predictions, coverage)
+        return measure(0, outputs[0], predictions)
     if not isinstance(predictions, Mapping) or not set(predictions) <= set(pairs):
         received = list(predictions) if isinstance(predictions, Mapping) else type(predictions).__name__
         raise ValueError(f"Expected the model's predictions, a dict with the names {list(pairs)}; received {received}.")
-    return {name: pairs[name][1].bound(pairs[name][0], values, coverage) for name, values in predictions.items()}
+    return {name: measure(*pairs[name], values) for name, values in predictions.items()}

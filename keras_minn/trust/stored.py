@@ -1,4 +1,4 @@
-"""A result folder's ``trust.npz``: the test errors, and what the training inputs were like."""
+"""A result folder's ``trust.npz``, the test errors and what the training inputs were like; and its ``bands.npz``."""
 
 from __future__ import annotations
 
@@ -14,15 +14,21 @@ from numpy.typing import ArrayLike
 from fem import Dataset, Mesh
 from fem.dataset import parts_on
 from fem.formats import npz
+from fem.output import Output
 
 from ..folder.reading import load_model, read_report
+from ..surrogate.comparison import compared
+from ..surrogate.opening import stored_surrogate
 from ..surrogate.surrogate import checked_inputs
-from .bound import Calibration, bounds, calibrate, conformal_rank
+from .band import Band
+from .bound import Calibration, bounds, calibrate, conformal_rank, for_each
 from .novelty import Extent, Guard, Shape, guards_of
 from .shapes import shape_guards, summaries
 
 FILE = "trust.npz"
 FORMAT_VERSION = 2  # it added further outputs, steps and shapes; one steady output on one mesh is still written as 1
+BANDS_FILE = "bands.npz"
+BANDS_VERSION = 1
 _MOST_WARNINGS = 5
 
 
@@ -40,6 +46,33 @@ class Trust:
             self._calibrations = calibrate(load_model(self._folder), self._test)
         return bounds(self._test, self._calibrations, predictions, coverage, mesh)
 
+    def band(
+        self, predictions: Any, coverage: float = 0.9, mesh: Mesh | None = None, times: ArrayLike | None = None
+    ) -> Any:
+        """For each predicted value, how far from it the truth lies at most, with probability `coverage`.
+
+        It has the shape of `predictions`. Pass the `mesh` and the `times` that they were made for, if any. It is NaN
+        at times after the end of the test runs.
+        """
+        conformal_rank(len(self._test), coverage)
+        steps = self._report.get("times") if times is None else times
+        if times is not None and self._test.times is None:
+            raise ValueError("This surrogate was trained on steady fields, so it takes no `times`. Leave them out.")
+
+        def around(k: int, output: Output, given: Any) -> np.ndarray:
+            values, own = np.asarray(given), None
+            if output.times is not None:
+                own = self._bands[k].times if steps is None else np.atleast_1d(np.asarray(steps, np.float64))
+            shape = (output.dim,) if own is None else (len(own), output.dim)
+            if values.ndim - len(shape) not in (0, 1) or values.shape[-len(shape) :] != shape:
+                raise ValueError(
+                    f"Expected the model's predictions, of shape (samples, {', '.join(map(str, shape))}); received "
+                    f"{values.shape}.{' Pass the `times` that they are for.' * (own is not None)}"
+                )
+            return self._bands[k].around(output.space, values, coverage, own)
+
+        return for_each(self._test, predictions, mesh, around)
+
     def unusual(self, inputs: ArrayLike | None, mesh: Mesh | None = None) -> list[str]:
         """Warnings, as sentences, about rows of `inputs`, or a new `mesh`, that lie far outside the training data."""
         if mesh is not None and self._guards and (test := self._test).meshes is not None:
@@ -54,6 +87,18 @@ class Trust:
         if (more := len(sentences) - _MOST_WARNINGS) > 1:
             sentences[_MOST_WARNINGS:] = [f"{more} more of the inputs are far outside the training data."]
         return sentences
+
+    @cached_property
+    def _bands(self) -> list[Band]:
+        if not (self._folder / BANDS_FILE).is_file():  # earlier releases stored none
+            return _bands_of(self._test, compared(stored_surrogate(self._folder), self._test))
+        with npz.opened(self._folder / BANDS_FILE) as arrays:
+            npz.check_version(arrays, "bands_version", BANDS_VERSION)
+            return [_unpack(Band, arrays, f"{k}/") for k in range(len(self._test.output_parts))]
+
+    @cached_property
+    def _report(self) -> dict[str, Any]:
+        return read_report(self._folder)
 
     @cached_property
     def _test(self) -> Dataset:
@@ -85,6 +130,19 @@ def read_trust(folder: str | Path) -> Trust:
         return Trust(folder, calibrations, guards)
 
 
+def trained_ranges(trust: Trust) -> np.ndarray:
+    """The least and the greatest value of each plain parameter, `(2, parameters)`. Old folders know only the test's."""
+    test, ranges = trust._test, [np.zeros((2, 0))]
+    for k, part in enumerate(test.input_parts):
+        if not (part.space or part.loads):
+            ranges.append(trust._guards[k].extent.seen if trust._guards else _range(test.inputs[:, part.columns]))
+    return np.hstack(ranges)
+
+
+def _range(values: np.ndarray) -> np.ndarray:
+    return np.stack([values.min(axis=0), values.max(axis=0)])
+
+
 def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration]) -> None:
     guards = guards_of(train) if train.meshes is None else shape_guards(train)
     plain = len(calibrations) == 1 and train.times is None and train.meshes is None
@@ -95,6 +153,17 @@ def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration
         own = {"names": np.array(guard.names, str), "columns": [guard.columns.start, guard.columns.stop]}
         arrays |= {f"{k}/{name}": array for name, array in (own | vars(guard.extent) | vars(guard.shape)).items()}
     npz.write(folder / FILE, arrays)
+
+
+def write_bands(folder: Path, test: Dataset, pairs: Sequence[tuple[Output, np.ndarray]]) -> None:
+    """`pairs` hold each output of `test` with its predictions."""
+    bands = enumerate(_bands_of(test, pairs))
+    arrays = {f"{k}/{name}": array for k, band in bands for name, array in vars(band).items()}
+    npz.write(folder / BANDS_FILE, {"bands_version": BANDS_VERSION} | arrays)
+
+
+def _bands_of(test: Dataset, pairs: Sequence[tuple[Output, np.ndarray]]) -> list[Band]:
+    return [Band.of(*pair, test.same_cells) for pair in pairs]
 
 
 def _prefix(output: int) -> str:

@@ -51,7 +51,7 @@ def test_the_report_has_each_outputs_errors_and_pictures(folder):
 @pytest.mark.parametrize("through_keras", [False, True])
 def test_it_answers_at_any_time_up_to_the_horizon(folder, through_keras, monkeypatch):
     if through_keras:
-        monkeypatch.setattr("keras_minn.report.loading._predictor", lambda _: None)
+        monkeypatch.setattr("keras_minn.surrogate.opening._predictor", lambda _: None)
     surrogate, p = minn.load(folder), np.array([[1.4, 1.7]])
     with warnings.catch_warnings(action="error"):
         found = surrogate.predict(p, times=[0.9, 0.03])
