@@ -25,6 +25,9 @@ _FITTED, _MEASURED = 200, 600  # the most samples that give the modes, and that 
 _FEWEST_MEASURED = 6
 _VALUES_AT_ONCE = 2_000_000
 _SMALLER = 3  # a size must be this many times below every training sample's to suggest another unit
+# So many spreads of the logarithm, over the number of samples, lie between the largest value and its threshold.
+_TAIL, _SHAPE_TAILS = 36, np.array([72, 36])  # the distance away from the modes also has to catch shuffled nodes
+_WIDEST = 1.5  # of those spreads: a longer tail is plain to see, and has its own rule
 _FAINT = 0.02  # of the training samples' variation: a pattern this weak is not a new shape
 
 
@@ -44,6 +47,10 @@ class Extent:
         allowed = np.stack(
             [np.minimum(-_threshold(-low), seen[0] - least), np.maximum(_threshold(high), seen[1] + least)]
         )
+        if field:  # one that takes both signs may have a long tail in its amplitude, which neither end shows alone
+            centre = np.median(low + high) / 2
+            grown = centre + (seen - centre) * _unseen_factor(np.maximum(high - centre, centre - low), _TAIL)
+            allowed = np.stack([np.minimum(allowed[0], grown[0]), np.maximum(allowed[1], grown[1])])
         # A parameter that takes both signs, or anything that was ever zero, may be as small as it likes.
         clear = (size.min(axis=0) > 0) & (field | (np.sign(seen[0]) == np.sign(seen[1])))
         logs = np.log(np.where(clear, size, 1))
@@ -101,8 +108,12 @@ class Shape:
         shape = cls(mean, scale, modes, spreads, _neighbours(space), np.full(3, np.inf))
         if len(measured) >= _FEWEST_MEASURED and width > 1:
             distances = shape.distances(values[np.sort(measured[:_MEASURED])])
-            largest = np.vstack([distances, shape.distances(values[np.sort(fitted)])]).max(axis=0)
-            shape.fences[:] = np.maximum(_threshold(distances), 1.25 * largest + _FAINT)
+            both = np.vstack([distances, shape.distances(values[np.sort(fitted)])])
+            # The two distances grow with a sample's amplitude. Roughness does not, nor does it depend on the modes.
+            amplitudes = np.concatenate([_rms((x - mean) / scale) for x in _chunks(values[order[:_MEASURED]])])
+            grown = both.max(axis=0)[:2] * _unseen_factor(amplitudes[:, None], _SHAPE_TAILS)
+            thresholds = np.r_[np.maximum(_threshold(distances[:, :2]), grown), _threshold(both[:, 2:])]
+            shape.fences[:] = np.maximum(thresholds, 1.25 * both.max(axis=0) + _FAINT)
         return shape
 
     def distances(self, values: np.ndarray) -> np.ndarray:
@@ -169,8 +180,18 @@ def _sentence(rows: np.ndarray, total: int, text: str) -> str:
 def _threshold(values: np.ndarray) -> np.ndarray:
     """For each column, a value that new rows hardly ever exceed."""
     threshold, wide = values.max(axis=0) + _margin(values), _spans_decades(values)
+    threshold = np.maximum(threshold, values.max(axis=0) * _unseen_factor(values, _TAIL))
     logs = np.log(np.where(wide, values, 1))
     return np.where(wide, np.maximum(threshold, np.exp((logs.max(axis=0) + _margin(logs)).clip(max=700))), threshold)
+
+
+def _unseen_factor(values: np.ndarray, tail: float | np.ndarray) -> np.ndarray:
+    """By how many times a positive column may exceed its largest value, in a long tail that few rows did not show."""
+    middle = np.median(values, axis=0)
+    positive = (middle > 0) & (values.min(axis=0) >= 0)
+    above = np.log(np.where(positive, values / np.where(positive, middle, 1), 1).clip(1))
+    spread = np.sqrt(2 * np.mean(above**2, axis=0)).clip(max=_WIDEST)
+    return np.exp(spread * tail / max(len(values), _FEWEST_MEASURED))
 
 
 def _margin(values: np.ndarray) -> np.ndarray:
