@@ -10,8 +10,10 @@ from fem._cells import CELLS, KINDS, Block, determinants, dimension
 from fem.checks import real_array
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
 from fem.formats.raw import NoCells, RawMesh, corner_blocks, flatten
+from fem.formats.tags import groups_of
 
 _FEW_FLAT = 0.2  # of the triangles: with more, the surface is broken rather than carelessly faceted
+_MOST_REGIONS = 100  # a file with more has numbered its grains or its elements, not named its materials
 
 
 class Cleaned(NamedTuple):
@@ -25,10 +27,11 @@ class Cleaned(NamedTuple):
     parents: np.ndarray  # the cell of `blocks` that each cell is, or is a piece of
     blocks: list[Block]
     ids: _source.Ids
+    regions: dict[str, np.ndarray]
 
 
 def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
-    """Join the blocks of the highest dimension; named groups of their facets become boundaries."""
+    """Join the blocks of the highest dimension; named groups of their facets become boundaries, and of them regions."""
     points = real_array(raw.points, "The mesh's points")
     check_size(len(points), MOST_POINTS, "points")
     check_size(sum(len(cells) for _, cells in raw.blocks), MOST_CELLS, "cells")
@@ -38,9 +41,11 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
         raise NoCells("it holds no cells. Export the mesh with its elements (in Gmsh, mesh it first).")
     blocks = [(name, np.asarray(cells)) for name, cells in blocks if dimension(name) == dim]
     corners, numbers = corner_blocks(blocks, len(points))
+    groups = groups_of(raw)
+    inside = _members(groups, corners, numbers, dim, len(points))
     sides = {
         name: corner_blocks([(t, rows) for t, rows in parts if len(rows) and dimension(t) == dim - 1], len(points))[0]
-        for name, parts in raw.named.items()
+        for name, parts in groups.items()
     }
     used = np.zeros(len(points), bool)
     for _, cells in corners:
@@ -59,7 +64,35 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
         order = order[~_few_flat(points[cells[order]])]
     cells, parents = cells[order], parents[order]
     named = _boundaries(cell_type, cells, sides)
-    return Cleaned(points, cells, cell_type, named, twins, parents, blocks, _ids(raw, dim))
+    regions = {name: np.flatnonzero(np.isin(parents, chosen)) for name, chosen in inside.items()}
+    return Cleaned(points, cells, cell_type, named, twins, parents, blocks, _ids(raw, dim), regions)
+
+
+def _members(
+    groups: Mapping[str, list[Block]], corners: list[Block], numbers: list[np.ndarray], dim: int, size: int
+) -> dict[str, np.ndarray]:
+    """The numbers of the cells in each group."""
+    solid = {
+        name: [(t, rows) for t, rows in parts if len(rows) and dimension(t) == dim] for name, parts in groups.items()
+    }
+    counts = {name: count for name, parts in solid.items() if (count := sum(len(rows) for _, rows in parts))}
+    if len(counts) > _MOST_REGIONS:
+        return {}
+    if list(counts.values()) == [sum(map(len, numbers))]:
+        return {name: np.concatenate(numbers) for name in counts}
+    wanted = [(name, *block) for name in counts for block in corner_blocks(solid[name], size)[0]]
+    found: dict[str, list[np.ndarray]] = {}
+    for kind in {kind for _, kind, _ in wanted} & {kind for kind, _ in corners}:
+        own = [(name, rows) for name, each, rows in wanted if each == kind]
+        cells, number = zip(
+            *((c, n) for (each, c), n in zip(corners, numbers, strict=True) if each == kind), strict=True
+        )
+        known = np.concatenate(number)
+        label = _topology.labels(np.vstack([*cells, *(rows for _, rows in own)]))
+        ends = np.cumsum([len(known), *(len(rows) for _, rows in own)])
+        for (name, _), theirs in zip(own, np.split(label, ends[:-1])[1:], strict=True):
+            found.setdefault(name, []).append(known[np.isin(label[: len(known)], theirs)])
+    return {name: cells for name in counts if name in found and len(cells := np.concatenate(found[name]))}
 
 
 def _few_flat(corners: np.ndarray) -> np.ndarray:

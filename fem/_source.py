@@ -55,7 +55,7 @@ def record(
 
 def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, size: int) -> dict[str, np.ndarray]:
     """The record among stored arrays, after checking that it fits a mesh whose source had `size` points."""
-    kept = {key: frozen(np.array(arrays[key])) for key in (*_KEYS, *ID_KEYS) if key in arrays}
+    kept = {key: frozen(np.array(arrays[key])) for key in (*_KEYS, *ID_KEYS, "source_tags") if key in arrays}
 
     def require(key: str, shape: tuple[int, ...], low: int | None = None, high: float = np.inf) -> None:
         array = kept.get(key, np.array(""))
@@ -71,6 +71,8 @@ def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, si
         require("source_shapes", (np.size(kept.get("source_types", ())), 2), 1)
         require("source_connectivity", (int(kept["source_shapes"].prod(axis=1).sum()),), 0, size)
         require("source_cells", (len(cells),), 0, kept["source_shapes"][:, 0].sum())
+    if "source_tags" in kept and kept["source_tags"].shape[1:] != (2,):
+        require("source_tags", ())
     if "source_point_ids" in kept:
         require("source_point_ids", (size,), -(2**62))
     if "source_cell_ids" in kept:

@@ -18,7 +18,7 @@ from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.output import Output, checked_history, checked_output, is_ragged, named_outputs
-from fem.shapes import FieldOnShapes, checked_meshes, have_same_cells, space_on, stacked
+from fem.shapes import FieldOnShapes, checked_meshes, have_same_cells, have_same_groups, space_on, stacked
 from fem.snapshots import pipeline, runs, sources
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
@@ -181,7 +181,7 @@ class Dataset:
     def read(
         cls,
         mesh: Mesh | PathLike | None,
-        inputs: PathLike | ArrayLike | Sequence[PathLike | ArrayLike],
+        inputs: PathLike | ArrayLike | Sequence[PathLike | ArrayLike] | None,
         outputs: PathLike | ArrayLike | Sequence[PathLike | ArrayLike] | Mapping[str, PathLike | ArrayLike],
         *,
         times: PathLike | ArrayLike | None = None,
@@ -196,8 +196,10 @@ class Dataset:
 
         Args:
             mesh: a `Mesh` or a mesh file; `None` takes the mesh in the snapshots' files. Numbers alone need none.
+                If the files' meshes differ, or this is a pattern of different meshes, each sample keeps its own.
             inputs: an array, a file, a folder or a pattern, with `":name"` to choose an array in it; or a list
-                of several. Each sample holds values at the vertices or cells, or a few plain parameters.
+                of several. Each sample holds values at the vertices or cells, or a few plain parameters. May be
+                `None` where shapes vary.
             outputs: likewise: a field, or a few plain numbers. Those of a list are named after their arrays or
                 columns, and a dict gives the names. A pattern of series is read as runs, unless the inputs have a
                 sample for each step.
@@ -214,7 +216,7 @@ class Dataset:
         given = list(outputs.values()) if isinstance(outputs, Mapping) else sources.as_list(outputs)
         if not given:
             raise ValueError("Expected one or more outputs; received none. Name a file or an array for each.")
-        inputs = sources.as_list(inputs, given[0])
+        inputs = [] if inputs is None else sources.as_list(inputs, given[0])
         fields = pipeline.read_fields(
             sources.mesh_of(mesh, inputs, given, input_mesh),
             inputs,
@@ -225,6 +227,7 @@ class Dataset:
             dof_coordinates=dof_coordinates,
             samples_in=samples_in,
             components=components,
+            mesh_from=mesh,
         )
         if not allow_noise:
             pipeline.check_noise(fields)
@@ -272,7 +275,9 @@ def _join(data: Dataset, meshes: Any, inputs: list, outputs: Any, spaces: list, 
         own = each[0].name, each[0].space, stacked([part.values[0] for part in each])
         parts.append(FieldOnShapes(*own, meshes=meshes) if each[0].space else Output(*own))
     vars(data).update(vars(samples[0]) | _output_attributes(parts, named), meshes=meshes)
-    vars(data).update(inputs=stacked([sample.inputs[0] for sample in samples]), same_cells=have_same_cells(meshes))
+    # Groups that move are seen only by the network that runs on each sample's own mesh.
+    same = have_same_cells(meshes) and have_same_groups(meshes)
+    vars(data).update(inputs=stacked([sample.inputs[0] for sample in samples]), same_cells=same)
 
 
 def _numbers(data: Dataset) -> list[int]:
@@ -295,6 +300,17 @@ def parts_on(parts: Sequence[InputPart], mesh: Mesh) -> tuple[InputPart, ...]:
 def _input_attributes(parts: tuple[InputPart, ...]) -> dict[str, Any]:
     spaces = tuple(part.space for part in parts)
     return {"input_parts": parts, "input_space": spaces[0] if len(spaces) == 1 else spaces or None}
+
+
+def on_mesh(data: Dataset, mesh: Mesh) -> Dataset:
+    """A sample of zeros with the inputs and outputs of `data`, whose shapes vary, on this one mesh."""
+    parts = parts_on(data.input_parts, mesh)
+    spaces = [space_on(each.space, mesh) for each in data.output_parts]
+    outputs = [Output(y.name, s, np.zeros((1, (s or y).dim))) for y, s in zip(data.output_parts, spaces, strict=True)]
+    one = with_outputs(data, outputs, is_named(data))
+    inputs = np.zeros((1, max((part.columns.stop for part in parts), default=0)))
+    vars(one).update(inputs=inputs, meshes=None, **_input_attributes(parts))
+    return one
 
 
 def is_named(data: Dataset) -> bool:
@@ -344,7 +360,12 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_n
         f.space = f.space and shared.setdefault((f.space.mesh, f.space.degree, f.space.components), f.space)
     inputs, outputs, times = [f for f in fields if not f.output], [f for f in fields if f.output], runs.times_of(fields)
     outputs = outputs if output_names else [each for field in outputs for each in field.by_column()]
-    names = _distinct(inputs)
+    names, meshes = _distinct(inputs), fields[-1].meshes
+    if not inputs and meshes is None:
+        raise ValueError(
+            f"The {outputs[0].role} have no inputs, and no meshes that differ from sample to sample, so there is "
+            "nothing to learn from. Give the parameters or fields that were varied with inputs=."
+        )
     columns: list[str] = []
     named = False
     for field, name in zip(inputs, names, strict=True):
@@ -356,7 +377,7 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_n
     lone = len(outputs) == 1 and outputs[0].space is not None and not output_names
     by_name = dict(zip(output_names or _distinct(outputs), outputs, strict=True))
     data = kind(
-        [field.values for field in inputs],
+        [field.values for field in inputs] or None,
         outputs[0].values if lone else {name: field.values for name, field in by_name.items()},
         [field.space for field in inputs],
         outputs[0].space if lone else {name: field.space for name, field in by_name.items()},
@@ -364,8 +385,9 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_n
         output_name=outputs[0].stored.name,
         parameter_names=columns if named else (),
         times=times,
+        meshes=meshes,
     )
-    return _laid_out(data, [field.layout for field in (*inputs, *outputs)])
+    return _laid_out(data, [field.layout if meshes is None else None for field in (*inputs, *outputs)])
 
 
 def _distinct(fields: Sequence[Field]) -> list[str]:

@@ -39,6 +39,7 @@ class Mesh:
         boundaries: names of sets of facets, each given as rows of point indices.
         cell_type: "line", "triangle", "quad", "tetra" or "hexahedron". Needed only for a curved surface of
             quadrilaterals, which look like tetrahedra. Such a surface is split into triangles.
+        regions: names of sets of cells, such as materials, each given as indices of cells.
 
     Points that no cell uses are dropped, and the others keep their order: `points` is the
     `source_size` given points at `source_indices`. `Dataset` drops the same columns of nodal data.
@@ -51,6 +52,7 @@ class Mesh:
     cell_measures: np.ndarray
     cell_diameters: np.ndarray
     boundaries: Mapping[str, np.ndarray]
+    regions: Mapping[str, np.ndarray]
     source_indices: np.ndarray
     source_size: int
     _source: Mapping[str, np.ndarray]
@@ -62,6 +64,7 @@ class Mesh:
         boundaries: Mapping[str, ArrayLike] | None = None,
         *,
         cell_type: str | None = None,
+        regions: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given = real_array(points, "The mesh's points")
         cells = _indices(cells, len(given) if given.ndim else 0, "The mesh's cells")
@@ -86,6 +89,7 @@ class Mesh:
             cell_measures=frozen(measures),
             cell_diameters=frozen(diameters),
             boundaries=MappingProxyType({name: frozen(number[facets]) for name, facets in named.items()}),
+            regions=MappingProxyType(_regions(regions or {}, parents, len(block[1]))),
             source_indices=frozen(np.flatnonzero(used).copy()),
             source_size=len(used),
         )
@@ -136,7 +140,7 @@ class Mesh:
         return mesh
 
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write in the format that the suffix names. `.msh` and `.npz` keep the named boundaries."""
+        """Write in the format that the suffix names. `.msh` and `.npz` keep the named boundaries and regions."""
         write_mesh(self, path, overwrite=overwrite)
 
     @property
@@ -187,6 +191,11 @@ class Mesh:
         points, cells, parts = (self._source.get(key) for key in _source.ID_KEYS)
         return Ids(points, cells, () if parts is None else tuple(map(str, parts.ravel())))
 
+    @property
+    def source_tags(self) -> dict[str, str]:
+        """The numbers that a Gmsh file gives its named groups, which are all that a conversion to VTK keeps."""
+        return dict(self._source["source_tags"].tolist()) if "source_tags" in self._source else {}
+
     def unmerged(self) -> Mesh:
         """The same cells, with the points that reading merged kept apart: the mesh for data that jumps there."""
         if "vertex_of_source" not in self._source:
@@ -195,7 +204,7 @@ class Mesh:
         cells = _source.unmerged_cells(self.cells, self.vertex_of_source, self.source_cells, self.source_blocks)
         merged, apart = _topology.facets_of(cell, self.cells), _topology.facets_of(cell, cells)
         named = {name: apart[_topology.find(facets, merged) >= 0] for name, facets in self.boundaries.items()}
-        mesh = Mesh(self.source_points, cells, named, cell_type=self.cell_type)
+        mesh = Mesh(self.source_points, cells, named, cell_type=self.cell_type, regions=self.regions)
         mesh._record_source(self.source_points, None, self.source_cells, self.source_blocks, self.source_ids)
         return mesh
 
@@ -237,6 +246,8 @@ class Mesh:
             "source_size": np.array(self.source_size),
             "boundary_names": np.array(list(self.boundaries), dtype=str),
             **{f"boundary_{i}": facets for i, facets in enumerate(self.boundaries.values())},
+            **({"region_names": np.array(list(self.regions), dtype=str)} if self.regions else {}),
+            **{f"region_{i}": cells for i, cells in enumerate(self.regions.values())},
             **self._source,
         }
 
@@ -245,7 +256,8 @@ class Mesh:
         """The inverse of `to_arrays`. Only `points` and `cells` are required."""
         named = {str(name): arrays[f"boundary_{i}"] for i, name in enumerate(arrays.get("boundary_names", ()))}
         cell_type = str(arrays["cell_type"]) if "cell_type" in arrays else None
-        mesh = cls(arrays["points"], arrays["cells"], named, cell_type=cell_type)
+        regions = {str(name): arrays[f"region_{i}"] for i, name in enumerate(arrays.get("region_names", ()))}
+        mesh = cls(arrays["points"], arrays["cells"], named, cell_type=cell_type, regions=regions)
         if "source_indices" in arrays:
             size = int(arrays["source_size"])
             source = _indices(arrays["source_indices"], size, "`source_indices`").ravel()
@@ -303,14 +315,17 @@ def write_mesh(mesh: Mesh, path: PathLike, *, overwrite: bool = False) -> None:
         version = _FORMAT_VERSION if arrays.keys() & set(_source.ID_KEYS) else 1
         npz.write(path, {"mesh_version": np.array(version), **arrays}, overwrite=overwrite)
     else:
-        mesh_files.write(Path(path), mesh.points, (mesh.cell_type, mesh.cells), mesh.boundaries, is_whole, overwrite)
+        block = mesh.cell_type, mesh.cells
+        mesh_files.write(Path(path), mesh.points, block, mesh.boundaries, is_whole, overwrite, mesh.regions)
 
 
 def build_mesh(raw: RawMesh, merge: bool | None = None) -> Mesh:
     """The mesh of what a reader found. `merge` is as in `Mesh.read`."""
     found = _cleaning.clean(raw, merge)
-    mesh = Mesh(found.points, found.cells, found.boundaries, cell_type=found.cell_type)
+    mesh = Mesh(found.points, found.cells, found.boundaries, cell_type=found.cell_type, regions=found.regions)
     mesh._record_source(found.points, found.twins, found.parents, found.blocks, found.ids)
+    if raw.tags:
+        vars(mesh)["_source"] = {**mesh._source, "source_tags": frozen(np.array(list(raw.tags.items()), dtype=str))}
     return mesh
 
 
@@ -320,6 +335,8 @@ def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:
         return mesh if merge is None else mesh.unmerged()
     kind = CELLS[mesh.cell_type].facet_name
     named = {name: [(kind, mesh.source_indices[facets])] for name, facets in mesh.boundaries.items()}
+    for name, chosen in mesh.regions.items():
+        named.setdefault(name, []).append((mesh.cell_type, mesh.source_indices[mesh.cells[chosen]]))
     points, cells, parts = mesh.source_ids
     cells = None if cells is None else cells[: mesh.source_cell_count]
     return build_mesh(RawMesh(mesh.source_points, mesh.source_blocks, named, {}, {}, points, cells, parts), merge)
@@ -389,6 +406,20 @@ def _oriented(cell: Cell, points: np.ndarray, cells: np.ndarray) -> tuple[np.nda
     if inverted.any():
         cells = np.where(inverted[:, None], cells[:, cell.mirror], cells)
     return cells, parts.sum(axis=1), diameters
+
+
+def _regions(given: Mapping[str, ArrayLike], parents: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    """From indices among the `count` given cells, to those of the cells that have these `parents`."""
+    named = {}
+    for name, values in given.items():
+        chosen = np.asarray(values).ravel()
+        if chosen.size and (chosen.dtype.kind not in "iu" or not 0 <= chosen.min() <= chosen.max() < count):
+            raise ValueError(f"Region {name!r} must list indices of cells, whole numbers from 0 to {count - 1}.")
+        whole = len(parents) == count
+        named[str(name)] = frozen(
+            np.unique(chosen).astype(np.int64) if whole else np.isin(parents, chosen).nonzero()[0]
+        )
+    return named
 
 
 def _boundaries(cell: Cell, cells: np.ndarray, size: int, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:

@@ -1,17 +1,20 @@
 """New inputs for a trained model, and its outputs, both laid out as its training data was."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fem.dataset import Dataset, InputPart, unnamed_parameters
+from fem.dataset import Dataset, InputPart, parts_on, unnamed_parameters
+from fem.formats import apart
 from fem.formats.names import listed, without_unit
 from fem.formats.stored import Stored
 from fem.formats.table import TableFile
+from fem.mesh import Mesh
 from fem.output import Output
-from fem.snapshots import noise, pairing, sites, sources, tables
+from fem.snapshots import noise, pairing, shapes, sites, sources, tables
 from fem.snapshots.fields import Field, Reader, as_numbers
 from fem.snapshots.layout import Layout, known_sites, place
 from fem.snapshots.samples import as_samples, is_linear
@@ -37,6 +40,9 @@ def read_inputs(
 ) -> NewInputs:
     """The inputs in the files `given`, in the order and layout of those of `known`."""
     parts = known.input_parts
+    if not parts or not given:
+        _check_count(parts, len(given))
+        return NewInputs(np.zeros((1, 0)), True, [])
     spaces = [*(each.space for each in known.output_parts), *(each.space for each in parts)]
     mesh = next((space.mesh for space in spaces if isinstance(space, FESpace)), None)
     loaded = [sources.load(each, "inputs", getattr(parts[0].space, "mesh", mesh)) for each in given]
@@ -48,26 +54,18 @@ def read_inputs(
         and first.values.shape[1:] == known.inputs.shape[1:]
     ):
         return NewInputs(as_samples(first.values, None, role), False, [])
-    if len(loaded) != len(parts):
-        raise ValueError(
-            f"The model takes {len(parts)} inputs, {listed([part.name for part in parts])}, and {len(loaded)} were "
-            "given. Give one file for each, in that order."
-        )
-    if sorted(names := [source.name for source, _ in loaded]) == sorted(part.name for part in parts):
-        loaded = [loaded[names.index(part.name)] for part in parts]
+    loaded = _in_order(loaded, parts)
     meshes = [part.space.mesh for part in parts if isinstance(part.space, FESpace)] or ([mesh] if mesh else [])
     found = sites.dof_sites(sources.load_dofs(dof_coordinates), meshes) if meshes else []
     dofs: dict[Any, list[sites.Sites]] = dict(zip(meshes, found, strict=True))
-    readings, single, start = [], True, 0
-    for (source, role), part, layout in zip(loaded, parts, known.input_layouts, strict=True):
+    readings, single = [], True
+    for (source, role), part, layout, names in zip(loaded, parts, known.input_layouts, _names(known), strict=True):
         width = part.columns.stop - part.columns.start
         lone = False
         if isinstance(source, Stored) and (lone := _is_one_sample(source, width, part, layout)):
             source = replace(source, values=source.values[None], samples_first=True)
         single &= lone
         if part.space is None:
-            names, start = list(known.parameter_names[start : start + width]), start + width
-            names = [] if names == unnamed_parameters(part.name, width) else names
             if part.loads:
                 readings.append(_history(source, role, width // part.loads, part.loads, samples_in))
             else:
@@ -85,6 +83,67 @@ def read_inputs(
             )
     pairing.pair_up(fields)
     return NewInputs(np.hstack([field.rows for field in fields]), single, fields)
+
+
+def read_inputs_on(
+    known: Dataset, given: Sequence[Any], shaped: Field, samples_in: str | None = None
+) -> tuple[list[np.ndarray], list[Field]]:
+    """A row of inputs for each mesh of `shaped`, and the fields that were read. One row of numbers serves all."""
+    parts, meshes = known.input_parts, shaped.meshes
+    loaded = _in_order([sources.load(each, "inputs", meshes[0], True) for each in given], parts)
+    fields: list[Field] = []
+    for (source, role), part, names in zip(loaded, parts, _names(known), strict=True):
+        width = part.columns.stop - part.columns.start
+        if part.space is None:
+            source, role = shapes.on_one_mesh((source, role))
+            if isinstance(source, Stored) and _is_one_sample(source, width, part, None):
+                source = replace(source, values=source.values[None], samples_first=True)
+            ways = _parameters(source, role, width, names, samples_in, shaped.stored.labels)
+            lone = [way for way in ways[:1] if isinstance(way, Field) and len(way.rows) == 1]
+            fields += lone or pairing.consistent([ways, [shaped]])[0][:1]
+            fields[-1].check_finite()
+        elif isinstance(source, Stored):
+            unread = shapes.unread(replace(source, pieces=apart.pieces_of(source)), role, meshes[0])
+            fields += pairing.consistent([[unread], [shaped]])[0][:1]
+        else:
+            raise ValueError(f"The {role} are one table, but a field needs a file for each mesh. Give their pattern.")
+    pairing.pair_up([*(field for field in fields if len(field.rows) > 1), shaped])
+
+    def read(part: InputPart, piece: Stored, role: str, mesh: Mesh) -> Field:
+        return pairing.consistent([_field(piece, role, parts_on([part], mesh)[0], None, None, [])])[0][0]
+
+    for field, part in zip(fields, parts, strict=True):
+        if part.space:
+            shapes.joined(field, shapes.read_each(field, meshes, partial(read, part)))
+    rows = [np.concatenate([[], *(field.rows[k % len(field.rows)] for field in fields)]) for k in range(len(meshes))]
+    return rows, [*fields, shaped]
+
+
+def _check_count(parts: Sequence[InputPart], count: int) -> None:
+    if count and not parts:
+        raise ValueError("The shape is this model's only input. Give the mesh alone.")
+    if count != len(parts):
+        raise ValueError(
+            f"The model takes {len(parts)} inputs, {listed([part.name for part in parts])}, and {count} were "
+            "given. Give one file for each, in that order."
+        )
+
+
+def _in_order(loaded: list[sources.Source], parts: Sequence[InputPart]) -> list[sources.Source]:
+    """By their names, if those are the model's."""
+    _check_count(parts, len(loaded))
+    if sorted(names := [source.name for source, _ in loaded]) == sorted(part.name for part in parts):
+        return [loaded[names.index(part.name)] for part in parts]
+    return loaded
+
+
+def _names(known: Dataset) -> Iterator[list[str]]:
+    """For each input the names of its parameters, if they have any."""
+    start = 0
+    for part in known.input_parts:
+        width = 0 if part.space else part.columns.stop - part.columns.start
+        names, start = list(known.parameter_names[start : start + width]), start + width
+        yield [] if names == unnamed_parameters(part.name, width) else names
 
 
 def laid_out(known: Dataset, shape: Sequence[int] | None) -> Sequence[Output]:
@@ -133,13 +192,18 @@ def _history(
 
 
 def _parameters(
-    source: Stored | TableFile, role: str, width: int, names: list[str], samples_in: str | None
+    source: Stored | TableFile,
+    role: str,
+    width: int,
+    names: list[str],
+    samples_in: str | None,
+    partners: Sequence[str] = (),
 ) -> list[Field | ValueError]:
     listable = names and not any("," in name for name in names)
     if listable and isinstance(source, TableFile) and source.wanted is None and set(names) <= set(source.table.names):
         source = replace(source, wanted=",".join(names))  # the other columns may then hold anything
     found: list[Field | ValueError] = []
-    for field in as_numbers(source, role, samples_in, ()):
+    for field in as_numbers(source, role, samples_in, partners):
         if names and (columns := field.stored.columns) and not all(name.isdigit() for name in columns):
             found.append(_by_name(field, names))
             if isinstance(found[-1], ValueError) and not field.transposed and not field.stored.labels:

@@ -1,6 +1,6 @@
 """Samples that each have their own mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -66,6 +66,47 @@ def have_same_cells(meshes: Sequence[Mesh]) -> bool:
     return all(
         mesh.cells.shape == first.shape and np.array_equal(np.sort(mesh.cells, axis=1), first) for mesh in meshes
     )
+
+
+def have_same_groups(meshes: Sequence[Mesh]) -> bool:
+    """Whether meshes with the same cells also have their named boundaries and regions on the same ones."""
+
+    def groups(mesh: Mesh) -> list[dict[str, bytes]]:
+        return [
+            {name: np.unique(rows).tobytes() for name, rows in each.items()} for each in (mesh.boundaries, mesh.regions)
+        ]
+
+    first = groups(meshes[0])
+    return all(groups(mesh) == first for mesh in meshes[1:])
+
+
+def is_same_mesh(a: Mesh, b: Mesh, names: bool = False) -> bool:
+    """Whether they are equal up to the digits that files keep, and in their `names` too if asked."""
+    if a.points.shape != b.points.shape or np.abs(a.points - b.points).max() > 1e-5 * np.abs(a.points).max():
+        return False
+    return have_same_cells([a, b]) and (not names or have_same_groups([a, b]))
+
+
+def check_own_mesh(data: Any, mesh: Any, subject: str = "This surrogate was", name: Any = "the given one") -> None:
+    """Refuse a mesh that none of the fields of `data`, a dataset on one mesh, lies on."""
+    own = [each.space.mesh for each in (*data.output_parts, *data.input_parts) if hasattr(each.space, "mesh")]
+    if isinstance(mesh, Mesh) and any(is_same_mesh(each, mesh) for each in own):
+        return
+    if not own or not isinstance(mesh, Mesh):
+        cause = "on one mesh, and received no fem.Mesh" if own else "on no mesh"
+        raise ValueError(f"{subject} trained {cause}. Leave the mesh out.")
+    sizes = [f"{len(each.points):,} points and {len(each.cells):,} cells" for each in (own[0], mesh)]
+    other = sizes[1] if sizes[0] != sizes[1] else "as many, but moved or numbered otherwise"
+    raise ValueError(
+        f"{subject} trained on one mesh, of {sizes[0]}, and predicts only on that; {name} has {other}. Leave the mesh "
+        "out, or train on results whose meshes differ."
+    )
+
+
+def group(mesh: Mesh, groups: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
+    """One of the mesh's boundaries or regions, by its name or by the number that its file gives it."""
+    numbered = (own for own, tag in mesh.source_tags.items() if tag == name and own in groups)
+    return groups.get(name if name in groups else next(numbered, name))
 
 
 def space_on(space: Any, mesh: Mesh) -> Any:

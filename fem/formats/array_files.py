@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import comsol, excel, foreign, frames, hdf5, matlab, mesh_files, npz, pvd, tecplot, text, xdmf
+from fem.formats import apart, comsol, excel, foreign, frames, hdf5, matlab, mesh_files, npz, pvd, tecplot, text, xdmf
 from fem.formats.names import Absent, choose
 from fem.formats.raw import RawMesh, joined
 from fem.formats.stored import Stored, require_file
@@ -41,13 +41,16 @@ WRITTEN = (".npy", ".npz", ".csv", ".mat")
 _ENDS = {"first": (slice(1), 0), "last": (slice(-1, None), -1)}  # the steps to read, and the sample to keep
 
 
-def read(path: Path, wanted: str | None, one_sample: bool) -> Stored | TableFile:
-    """The array or field `wanted`. If the file holds `one_sample`, its fields `u1` and `u2` are no samples of `u`."""
+def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False) -> Stored | TableFile:
+    """The array or field `wanted`. If the file holds `one_sample`, its fields `u1` and `u2` are no samples of `u`.
+
+    With `pieces`, the files of a collection may have different meshes.
+    """
     suffix = path.suffix.lower()
     if has_mesh(path):
         name, at, end = (wanted or "").rpartition("@")
         if not at or end not in _ENDS:
-            return _on_mesh(path, wanted, one_sample, slice(None))
+            return _on_mesh(path, wanted, one_sample, slice(None), pieces)
         return _on_mesh(path, name.strip() or None, one_sample, _ENDS[end][0]).take([_ENDS[end][1]])
     if suffix in _CONTAINERS:
         with _CONTAINERS[suffix](path) as arrays:
@@ -114,14 +117,14 @@ def progress(items: list, name: str) -> Iterable:
     return tqdm(items, desc=f"reading {Path(name).name}", unit="file", delay=2, leave=False, disable=None)
 
 
-def _on_mesh(path: Path, wanted: str | None, one_sample: bool, which: slice) -> Stored:
+def _on_mesh(path: Path, wanted: str | None, one_sample: bool, which: slice, pieces: bool = False) -> Stored:
     """A field of a file that brings its mesh, with a sample for each of those steps that hold it."""
     if path.suffix.lower() in XDMF:
         return xdmf.read_field(path, wanted, one_sample)
     if path.suffix.lower() == ".pvd":
         steps = pvd.steps(path)[which]
         parts = ((str(f[0]), frames.at_time(_of_pieces(f, wanted), time)) for time, f in progress(steps, path.name))
-        return frames.series(parts, len(steps))
+        return (apart.series if pieces else frames.series)(parts, len(steps))
     with mesh_files.parsed(path) as raw:
         if not raw.steps:
             return frames.field(raw, wanted, path, one_sample)

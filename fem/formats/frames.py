@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ from fem.checks import real_array
 from fem.formats import ghosts
 from fem.formats.limits import check_room
 from fem.formats.names import Absent, choose_columns, narrowed, natural_key, setting
-from fem.formats.raw import CELL_IDS, NODE_IDS, RawMesh, time_of
+from fem.formats.raw import CELL_IDS, NODE_IDS, Fields, RawMesh, time_of
 from fem.formats.stored import Origin, Stored
+from fem.formats.tags import tags_of
 
 _NEAR = 0.1  # of the distance to the next point: coordinates are often printed with few digits
 _ROUNDING = 1e-5  # of the largest coordinate: six digits are the fewest that programs print
@@ -72,7 +74,9 @@ def field(raw: RawMesh, wanted: str | None, path: Path, one_sample: bool) -> Sto
     settings = tuple(map(setting, firsts)) if all("@" in first and time_of(first) is None for first in firsts) else ()
     points = centres(vertices, blocks) if on_cells else vertices
     found = Stored(values, name, True, points=points, on_cells=on_cells, cells=connectivity(blocks))
-    return replace(found, settings=settings, origins=origins)
+    tags: Fields = {key: partial(np.asarray, each) for key, each in tags_of(raw).items()}
+    bare = replace(raw, points=vertices, point_data={}, cell_data=tags, steps=())
+    return replace(found, settings=settings, origins=origins, mesh=bare, beside=tuple(raw.point_data))
 
 
 def at_time(part: Stored, time: float | None) -> Stored:

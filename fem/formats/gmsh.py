@@ -222,6 +222,7 @@ class _Reader:
             for tag, chosen in groups(np.asarray(owner)) if every is None else every:
                 if tag:
                     raw.name(self.names.get((KINDS[kind_of(name)][0], tag), str(tag)), (name, cells[chosen]))
+        raw.tags = {name: str(tag) for (_, tag), name in self.names.items()}
         raw.point_data = self.fields(b"NodeData", raw.point_ids)
         raw.cell_data = self.fields(b"ElementData", raw.cell_ids)
         return raw
@@ -272,13 +273,26 @@ def _values(bodies: list[bytes], order: str, tags: np.ndarray) -> np.ndarray:
     return values[:, 0] if values.shape[1] == 1 else values
 
 
-def write(path: Path, points: np.ndarray, block: Block, boundaries: Mapping[str, np.ndarray]) -> None:
-    """Binary format 2.2, in which a group needs no geometric entity. Each boundary is a physical group."""
+def write(
+    path: Path,
+    points: np.ndarray,
+    block: Block,
+    boundaries: Mapping[str, np.ndarray],
+    regions: Mapping[str, np.ndarray],
+) -> None:
+    """Binary format 2.2, in which a group needs no geometric entity. Each boundary and region is a physical group."""
     import meshio
 
     cell = CELLS[block[0]]
     named = {name: facets for name, facets in boundaries.items() if len(facets)}
-    blocks, tags = [block], [np.full(len(block[1]), len(named) + 1)]
+    blocks, tags = [block], [np.full(len(block[1]), 0 if regions else len(named) + 1)]
+    groups = {name: np.array([i + 1, cell.dim - 1]) for i, name in enumerate(named)}
+    for tag, (name, chosen) in enumerate(regions.items(), len(named) + 1):
+        if len(again := chosen[tags[0][chosen] > 0]):  # a cell is listed once for each of its groups
+            blocks.append((block[0], block[1][again]))
+            tags.append(np.full(len(again), tag))
+        tags[0][np.setdiff1d(chosen, again)] = tag
+        groups[name + " " * (name in groups)] = np.array([tag, cell.dim])
     if named:
         blocks.append((cell.facet_name, np.vstack(list(named.values()))))
         tags.append(np.repeat(np.arange(1, len(named) + 1), [len(facets) for facets in named.values()]))
@@ -288,6 +302,6 @@ def write(path: Path, points: np.ndarray, block: Block, boundaries: Mapping[str,
         points,
         blocks,
         cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data={name.translate(plain): np.array([i + 1, cell.dim - 1]) for i, name in enumerate(named)},
+        field_data={name.translate(plain): group for name, group in groups.items()},
     )
     meshio.gmsh.write(path, raw, fmt_version="2.2", binary=True)

@@ -96,6 +96,7 @@ def write(
     boundaries: Mapping[str, np.ndarray],
     is_whole: Callable[[Path], bool],
     overwrite: bool,
+    regions: Mapping[str, np.ndarray],
 ) -> None:
     """Write a mesh of one cell type. `is_whole` must read a draft back, since writers skip cells that they lack."""
     import meshio
@@ -109,7 +110,7 @@ def write(
         try:
             with by_meshio.quiet():
                 if name == "gmsh":
-                    gmsh.write(draft, points, block, boundaries)
+                    gmsh.write(draft, points, block, boundaries, regions)
                 else:
                     options = {"data_format": "XML"} if name == "xdmf" else {}  # no HDF5 file beside it
                     raw = meshio.Mesh(points.copy(), [(block[0], block[1].copy())])

@@ -44,6 +44,7 @@ class RawMesh:
     parts: tuple[str, ...] = ()  # their names
     faceted: bool = False  # a surface from CAD, which may hold flat triangles
     steps: Sequence[tuple[float, Callable[[], "RawMesh"]]] = ()  # with their times, if the file has several
+    tags: dict[str, str] = field(default_factory=dict)  # the numbers of named groups
 
     @property
     def cell_count(self) -> int:

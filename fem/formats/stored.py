@@ -11,8 +11,10 @@ from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
+from fem.formats.raw import RawMesh
+
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ParseError, UnicodeError, RecursionError, OverflowError)
-_BY_SAMPLE = ("labels", "settings", "origins", "times", "lengths")
+_BY_SAMPLE = ("labels", "settings", "origins", "times", "lengths", "pieces")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +50,19 @@ class Stored:
     runs: tuple[tuple[str, int], ...] = ()  # the label and the number of samples of each of several series
     times: tuple[np.ndarray, ...] = ()  # of each run's steps, once a sample is a run
     lengths: tuple[int, ...] = ()  # likewise their number, without the padding
+    mesh: RawMesh | None = None  # the first sample's, without its fields
+    beside: tuple[str, ...] = ()  # the names of the arrays at its points
+    pieces: tuple["Stored", ...] = ()  # each sample as its file has it, if they may have different meshes
+    misfit: str = ""  # why the pieces cannot lie on one mesh; `values` then only count them
+    recut: bool = False  # whether a piece has all the first's points, but covers another region
 
-    def take(self, samples: Sequence[int]) -> "Stored":
+    def take(self, samples: Sequence[int] | slice) -> "Stored":
         """These samples, along the first axis."""
+        values = self.values[samples if isinstance(samples, slice) else list(samples)]
+        samples = range(len(self.values))[samples] if isinstance(samples, slice) else samples
         listed: dict[str, Any] = {name: getattr(self, name) for name in _BY_SAMPLE}
         taken: dict[str, Any] = {name: each and tuple(each[i] for i in samples) for name, each in listed.items()}
-        return replace(self, values=self.values[list(samples)], **taken)
+        return replace(self, values=values, **taken)
 
 
 class Samples(NamedTuple):

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,8 @@ class Field:
     output: bool = False
     steps: int = 0
     table: object = None  # arrays of one table share the order of its rows
+    meshes: Any = None  # of each sample, where shapes vary. Rows may then differ in length.
+    first: "Field | None" = None  # likewise, the first sample as it was read
 
     def __post_init__(self) -> None:
         self.doubts += self.stored.doubts
@@ -71,6 +74,7 @@ class Field:
 
     def reorder(self, order: Sequence[int]) -> None:
         self.rows, self.stored = self.rows[list(order)], self.stored.take(order)
+        self.meshes = None if self.meshes is None else self.meshes[list(order)]
 
     def check_finite(self) -> None:
         def where(column: int) -> str:

@@ -1,7 +1,8 @@
 """From the user's files to rows on a mesh. Inputs and outputs go together, since each helps to read the others."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from fem.formats import by_library
 from fem.formats.stored import Stored
 from fem.mesh import Mesh
-from fem.snapshots import noise, pairing, runs, sites, sources
+from fem.shapes import checked_meshes, have_same_cells
+from fem.snapshots import noise, pairing, runs, shapes, sites, sources
 from fem.snapshots.fields import Field, Reader
 from fem.snapshots.roles import Roles
 from fem.snapshots.sources import Dofs, Source
@@ -27,8 +29,12 @@ def read_fields(
     dof_coordinates: Any = None,
     samples_in: str | None = None,
     components: str | None = None,
+    mesh_from: Any = ...,
 ) -> list[Field]:
     """Each input and then each output. The options are those of `Dataset.read`.
+
+    `mesh_from` is what the user gave for the `mesh`. If that was None, or several files, the shapes may vary; each
+    field then has the samples' `meshes`.
 
     A field's `stored.origins` give the file, the time and the points of each of its samples.
     """
@@ -38,15 +44,37 @@ def read_fields(
     # Load: files become plain arrays and tables.
     meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh)]
     with by_library.session():
-        given = [sources.load(each, "inputs", meshes[-1]) for each in inputs]
-        wanted = [sources.load(each, "outputs", mesh) for each in outputs]
+        listed = shapes.given_meshes(mesh_from)
+        listed = listed if listed and shapes.differ(listed.meshes) else None
+        given = [sources.load(each, "inputs", meshes[-1], True) for each in inputs]
+        wanted = [sources.load(each, "outputs", mesh, True) for each in outputs]
     sources.leave_out_shared(given, wanted)
     dofs = sources.load_dofs(dof_coordinates)
     clock = None if times is None else runs.load_times(times)
     steps = 0 if clock is None else checked_times(clock.values).shape[-1]
 
-    # Group: the steps of each series become a run, unless each has inputs of its own.
+    # Shapes: if the meshes differ, each sample is read on its own.
     roles = partial(_roles, dofs, parameters, samples_in, components)
+    lead, loaded = shapes.varying(given, wanted) if mesh_from is None else None, [*given, *wanted]
+    if input_mesh is not None and lead is not None and lead < len(given):
+        lead = None
+    series = [each for each, _ in loaded if isinstance(each, Stored) and runs.are_series(each)]
+    if (listed and (steps or series)) or (lead is not None and (steps or any(s.misfit or s.recut for s in series))):
+        raise ValueError(
+            f"The meshes of the {listed.role if listed else loaded[lead or 0][1]} differ. {shapes.IN_TIME}"
+        )
+    if lead is not None and not series:
+        names = ([source.name for source, _ in side] for side in (given, wanted))
+        own = shapes.own_meshes(loaded[lead], [*inputs, *outputs][lead], *names)
+        if len(own) > 1:
+            return _on_shapes(given, wanted, (lead, own), roles, meshes[1:])
+        meshes[0] = own[0]
+    elif listed:
+        return _on_shapes(given, wanted, listed, roles, meshes[1:])
+    remedy = " Or give no mesh, to learn from each file's own." * (mesh_from is not None and input_mesh is None)
+    given, wanted = ([shapes.on_one_mesh(each, remedy) for each in side] for side in (given, wanted))
+
+    # Group: the steps of each series become a run, unless each has inputs of its own.
     if steps or _are_runs(given, wanted, roles(meshes, 0, [])):
         steps = _group(given, wanted, steps)
 
@@ -61,6 +89,12 @@ def read_fields(
     for field in fields:
         field.check_finite()
     _check_dofs_used(fields, dofs)
+    if mesh_from is None:
+        shapes.check_runs(fields)
+        shapes.note_names(fields, loaded)
+    if lead is not None and not series:  # the deformation has been warned of
+        for field in fields:
+            field.doubts = [doubt for doubt in field.doubts if "have moved" not in doubt]
 
     # Pair: labelled samples come into one order.
     own_times = [] if clock is None or clock.values.ndim == 1 else [_own_times(clock, times, fields[-1])]
@@ -70,9 +104,69 @@ def read_fields(
     return fields
 
 
+def _on_shapes(
+    inputs: Sequence[Source],
+    outputs: Sequence[Source],
+    shaped: Field | tuple[int, list[Mesh]],
+    roles: Callable[..., Roles],
+    input_mesh: Sequence[Mesh | None],
+) -> list[Field]:
+    """The meshes are those of `shaped`: samples of their own, or the number of the source that brought them."""
+    if input_mesh:
+        raise ValueError("Where shapes vary, input fields lie on each sample's own mesh. Give no input mesh.")
+    loaded = [*inputs, *outputs]
+    mesh = shaped.meshes[0] if isinstance(shaped, Field) else shaped[1][0]
+    on_first = roles([mesh], 0, outputs)
+    if isinstance(shaped, Field):
+        on_first = replace(on_first, partners=shaped.stored.labels)
+
+    def readings(k: int, source: Any, role: str, on: Roles) -> pairing.Readings:
+        return on.of_input(source, role, len(inputs) == 1) if k < len(inputs) else on.of_output(source, role, False)
+
+    ways: list[pairing.Readings] = []
+    for k, source in enumerate(loaded):
+        stored: Any = source[0]
+        if isinstance(shaped, tuple) and k == shaped[0]:
+            shaped = shapes.with_meshes(stored, source[1], shaped[1])
+            ways.append([shaped])
+        elif shapes.has_pieces(source):
+            ways.append([shapes.unread(stored, source[1], mesh)])
+        else:
+            ways.append(readings(k, *shapes.on_one_mesh(source), on_first))
+    assert isinstance(shaped, Field)
+    fields = pairing.choose([*ways, [shaped]], on_first.samples_in)[:-1]
+    _mark(fields, inputs, outputs)
+    for field in fields:
+        field.check_finite()
+    pairing.pair_up([*(field for field in fields if field is not shaped), shaped])
+    meshes, stand_ins = shaped.meshes, {k: field for k, field in enumerate(fields) if field.stored.pieces}
+
+    def read(k: int, piece: Stored, role: str, own: Mesh) -> Field:
+        ways = readings(k, piece, role, replace(roles([own], 0, []), parameters=False))
+        return pairing.consistent([ways])[0][0]
+
+    samples = {k: shapes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
+    if wrongly_merged := _meshes_merged_across_jumps([each for own in samples.values() for each in own]):
+        meshes = checked_meshes([each.unmerged() if each in wrongly_merged else each for each in meshes])
+        samples = {k: shapes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
+    for k, field in enumerate(fields):
+        if k in samples:
+            shapes.joined(field, samples[k])
+        elif field.space and not have_same_cells(meshes):
+            raise ValueError(
+                f"The {field.role} are fields on one mesh, but the {shaped.role} are each meshed anew. Give a file "
+                "for each sample, with the values on its own mesh."
+            )
+        field.meshes = meshes
+    if shaped not in fields:
+        fields[-1].doubts += shaped.doubts
+    return fields
+
+
 def check_noise(fields: Sequence[Field]) -> None:
     """Refuse a field whose values seem to lie on the wrong nodes, and note a doubt where that is less sure."""
-    for field in fields:
+    for whole in fields:
+        field = whole.first or whole
         space, rows = field.space, field.states
         if space is None or field.layout is None or field.stored.from_dataset:
             continue
@@ -81,7 +175,7 @@ def check_noise(fields: Sequence[Field]) -> None:
         noisy = noise.is_noise(space, rows)
         # An output that passes vouches for the order of inputs on its mesh.
         vouchers = [other for other in fields if other.output and other.space] or fields[-1:]
-        vouched = field not in vouchers and space.mesh is getattr(vouchers[-1].space, "mesh", None)
+        vouched = whole not in vouchers and space.mesh is getattr(vouchers[-1].space, "mesh", None)
         if noisy and not (vouched and noise.is_speckled(space, rows)):
             if len(field.layout.ids) and field.stored.points is None:
                 cause = "their numbers are those of another mesh. Give the mesh that they were computed on"
@@ -95,7 +189,7 @@ def check_noise(fields: Sequence[Field]) -> None:
                 "If the field really is that rough, pass allow_noise=True."
             )
         if noisy or noise.is_suspect(space, rows):
-            field.doubts.append(
+            whole.doubts.append(
                 f"The {field.role} jump between most neighbouring nodes. Check their dof order, or refine the mesh."
             )
 
@@ -154,10 +248,14 @@ def _choose(inputs: Sequence[Source], outputs: Sequence[Source], roles: Roles) -
     readings = [roles.of_input(*each, len(inputs) == 1) for each in inputs]
     readings += [roles.of_output(*each, len(outputs) == 1) for each in outputs]
     fields = pairing.choose(readings, roles.samples_in)
+    _mark(fields, inputs, outputs)
+    return fields
+
+
+def _mark(fields: Sequence[Field], inputs: Sequence[Source], outputs: Sequence[Source]) -> None:
     for i, (field, (source, _)) in enumerate(zip(fields, [*inputs, *outputs], strict=True)):
         field.output = i >= len(inputs)
         field.table = None if field.space or field.transposed else sources.table_of(source)
-    return fields
 
 
 def _own_times(clock: Stored, given: Any, last: Field) -> Field:

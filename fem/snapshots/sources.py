@@ -16,7 +16,7 @@ import numpy as np
 
 from fem.checks import real_array
 from fem.files import PathLike
-from fem.formats import array_files, by_library, frames
+from fem.formats import apart, array_files, by_library, frames
 from fem.formats.array_files import SUFFIXES
 from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.names import natural_key
@@ -47,10 +47,13 @@ def as_list(given: Any, outputs: Any = None) -> list[Any]:
     return list(given) if any(map(is_path, given)) else [given]
 
 
-def load(given: Any, role: str, mesh: Mesh | None) -> Source:
-    """What an array, a file, a folder or a pattern holds. Only a series of tables needs the `mesh`."""
+def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False) -> Source:
+    """What an array, a file, a folder or a pattern holds. Only a series of tables needs the `mesh`.
+
+    With `pieces`, the files may have different meshes, and each sample is also kept as its file has it.
+    """
     if is_path(given):
-        return _load_spec(given, mesh), f"{role} in {given}"
+        return _load_spec(given, mesh, pieces), f"{role} in {given}"
     return Stored(real_array(given, f"The {role}"), role), role
 
 
@@ -150,11 +153,11 @@ def members(where: str) -> list[Path] | None:
     return sorted(files, key=lambda file: (natural_key(str(file.with_suffix(""))), file))
 
 
-def _load_spec(spec: PathLike, mesh: Mesh | None = None) -> Stored | TableFile:
+def _load_spec(spec: PathLike, mesh: Mesh | None = None, pieces: bool = False) -> Stored | TableFile:
     """What `spec` names. Each file of a folder or pattern is a sample, or a series of them."""
     where, wanted = split_spec(spec)
     if (files := members(where)) is None:
-        return array_files.read(Path(where), wanted, one_sample=False)
+        return array_files.read(Path(where), wanted, False, pieces)
     counts: list[int] = []
 
     def parts() -> Iterator[tuple[str, Stored]]:
@@ -164,13 +167,22 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None) -> Stored | TableFile:
             yield str(file), part
 
     with by_library.session():
-        whole = frames.series(parts(), len(files))
-    root = os.path.commonpath([file.absolute().parent for file in files])
-    labels = tuple(file.absolute().relative_to(root).as_posix() for file in files)
-    name = Path(root).name if whole.name == files[0].stem and wanted is None else whole.name
+        whole = (apart.series if pieces else frames.series)(parts(), len(files))
+    labels = labels_of(files)
+    name = _root(files).name if whole.name == files[0].stem and wanted is None else whole.name
     if len(labels) == len(whole.values):
         return replace(whole, name=name, labels=labels)
     return replace(whole, name=name, runs=tuple(zip(labels, counts, strict=True)))
+
+
+def labels_of(files: Sequence[Path]) -> tuple[str, ...]:
+    """Their paths from the folder that holds them all."""
+    root = _root(files)
+    return tuple(file.absolute().relative_to(root).as_posix() for file in files)
+
+
+def _root(files: Sequence[Path]) -> Path:
+    return Path(os.path.commonpath([file.absolute().parent for file in files]))
 
 
 def load_plain(spec: PathLike) -> Stored:

@@ -19,7 +19,7 @@ from .parser import parse
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError, ArithmeticError)
 # The libraries' messages name a keyword, where the command line has a flag.
 _KEYWORD = re.compile(
-    r"(?<= )(overwrite|parameters|allow_noise|samples_in|components|dof_coordinates|mesh|times)"
+    r"(?<= )(overwrite|parameters|allow_noise|samples_in|components|dof_coordinates|mesh|times|inputs)"
     r'=(?:True|"(\w+)"|(?=\.(?: |$)))'
 )
 

@@ -5,10 +5,15 @@ import platform
 import sys
 import tempfile
 import textwrap
+import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+from fem import Dataset, Mesh
+from fem.shapes import check_own_mesh
+from fem.snapshots.sources import members
 
 from .._words import baseline_name, percent
 from ..folder.writing import check_writable
@@ -52,6 +57,27 @@ def check_file(out: Path, suffixes: Sequence[str], overwrite: bool) -> None:
     if out.exists() and not overwrite:
         raise FileExistsError(f"{out} already exists; choose another name, or pass --overwrite")
     check_writable(out, out)
+
+
+def chosen_mesh(args: Namespace, known: Dataset) -> Mesh | None:
+    """The one in --mesh, if the folder's shapes vary. Any other folder takes its own mesh, or none."""
+    if args.mesh is None:
+        if known.meshes is None:
+            return None
+        raise ValueError(f"{args.folder} was trained on shapes that vary; give the new shape with --mesh FILE")
+    files = members(args.mesh) or [args.mesh]
+    if known.meshes is None:
+        for file in files:
+            check_own_mesh(known, Mesh.read(file), f"{args.folder} was", file)
+        return None
+    if len(files) > 1:
+        raise ValueError(f"--mesh {args.mesh} names {len(files)} files, and a model is made for one mesh; give one")
+    return Mesh.read(files[0])
+
+
+def warn_of(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, stacklevel=1)
 
 
 def reading_options(args: Namespace) -> dict[str, Any]:

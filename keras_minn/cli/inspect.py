@@ -2,6 +2,8 @@
 
 import warnings
 from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +11,8 @@ import numpy as np
 from fem import Mesh
 from fem.dataset import from_fields
 from fem.formats.names import listed
-from fem.snapshots import noise, pipeline, sources
+from fem.shapes import have_same_cells, have_same_groups
+from fem.snapshots import noise, pipeline, shapes, sources
 from fem.snapshots.fields import Field
 
 from ..surrogate.neighbours import steps_warning
@@ -24,15 +27,23 @@ def execute(args: Namespace) -> None:
     if not args.mesh and len(outputs) == 2 and _is_mesh(outputs[1]):  # --outputs took MESH along
         args.mesh = outputs.pop()
     mesh = sources.mesh_of(args.mesh, inputs, outputs, args.input_mesh)
-    show(_mesh("mesh", args.mesh or "that of the snapshots", mesh) if mesh else {"mesh": "none"})
-    options = reading_options(args)
+    options, fields = reading_options(args), []
     if args.input_mesh:
         options["input_mesh"] = sources.find_mesh(args.input_mesh)
-        print()
-        show(_mesh("input mesh", args.input_mesh, options["input_mesh"]))
-    if not (inputs or args.outputs):
-        return
-    fields = pipeline.read_fields(mesh, inputs, *outputs, **options)
+    try:
+        if inputs or outputs:
+            fields = pipeline.read_fields(mesh, inputs, *outputs, mesh_from=args.mesh, **options)
+    finally:  # the mesh helps to understand an error too
+        listed_meshes = fields[-1] if fields else None if inputs or outputs else shapes.given_meshes(args.mesh)
+        meshes = listed_meshes.meshes if listed_meshes else None
+        meshes = meshes if meshes is not None and shapes.differ(meshes) else None
+        if meshes is not None:
+            show(_shapes(args.mesh or "those of the snapshots", meshes))
+        else:
+            show(_mesh("mesh", args.mesh or "that of the snapshots", mesh) if mesh else {"mesh": "none"})
+        if args.input_mesh:
+            print()
+            show(_mesh("input mesh", args.input_mesh, options["input_mesh"]))
     for field in fields:
         print()
         show(_field(field))
@@ -42,10 +53,10 @@ def execute(args: Namespace) -> None:
     if not args.allow_noise:
         pipeline.check_noise(fields)
     pipeline.warn(fields)
-    if inputs and args.outputs:
+    if outputs and (inputs or meshes is not None):
         data = from_fields(fields)
         check_samples(data, outputs)
-        if sentence := steps_warning(data):
+        if meshes is None and (sentence := steps_warning(data)):
             warnings.warn(sentence, stacklevel=1)
         print("\nThese are ready for `keras-minn train`, with the same options.")
 
@@ -78,12 +89,38 @@ def _mesh(role: str, source: str, mesh: Mesh) -> dict[str, str]:
         rows["  node numbers"] = f"counted in each of {listed(parts)}" if parts else f"{ids.min()} to {ids.max()}"
     if mesh.boundaries:
         rows["  boundaries"] = listed(list(mesh.boundaries))
+    if mesh.regions:
+        rows["  regions"] = listed(list(mesh.regions))
     return rows
+
+
+def _shapes(source: str, meshes: Sequence[Mesh]) -> dict[str, str]:
+    first, same = meshes[0], have_same_cells(meshes)
+    kind = "the same cells, with moved points" if same else "each meshed anew"
+    kind = "the same cells, with boundaries or regions that move" if same and not have_same_groups(meshes) else kind
+    points, cells = (_span([len(getattr(mesh, name)) for mesh in meshes]) for name in ("points", "cells"))
+    kinds = " or ".join(dict.fromkeys(mesh.cell_type for mesh in meshes))
+    low, high = np.min([m.points.min(axis=0) for m in meshes], 0), np.max([m.points.max(axis=0) for m in meshes], 0)
+    rows = {
+        "meshes": source,
+        "  shapes": f"{len(meshes)}, {kind}",
+        "  size": f"{points} vertices in {first.points.shape[1]}D, {cells} {kinds} cells",
+        "  extent": ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", low, high, strict=False)),
+        f"  {('length', 'area', 'volume')[first.dim - 1]}": _span([mesh.measure for mesh in meshes]),
+    }
+    for groups in ("boundaries", "regions"):
+        if counts := Counter(name for mesh in meshes for name in getattr(mesh, groups)):
+            rows[f"  {groups}"] = listed([name + f" (in {n})" * (n < len(meshes)) for name, n in counts.items()])
+    return rows
+
+
+def _span(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.6g}" for end in (min(values), max(values))))
 
 
 def _field(field: Field) -> dict[str, str]:
     role, _, source = field.role.partition(" in ")
-    values, labels, space = field.states, field.stored.labels, field.space
+    values, labels, space = (field.first or field).states, field.stored.labels, field.space
     rows = {role: source, (unit := "  runs" if field.steps else "  samples"): f"{len(field.rows)}"}
     if labels:
         rows[unit] += f": {', '.join(labels if len(labels) < 6 else [*labels[:3], '...', labels[-1]])}"
@@ -100,8 +137,9 @@ def _field(field: Field) -> dict[str, str]:
             rows[f"  column {j}"] = name + _range(column)
     else:
         kind = "scalar field" if space.components == 1 else f"field of {space.components} components"
-        places = f"{space.dim // space.components} {'vertices' if space.degree else 'cells'}"
-        rows |= {"  kind": f"{kind} {field.stored.name!r} at {places}", "  values": _range(values)}
+        places = f"{'the' if field.first else space.dim // space.components} {'vertices' if space.degree else 'cells'}"
+        every = np.concatenate(field.rows) if field.first else values
+        rows |= {"  kind": f"{kind} {field.stored.name!r} at {places}", "  values": _range(every)}
         if (roughness := noise.roughness(space, values)) is not None:
             rows["  roughness"] = f"neighbours differ {roughness:.0%} as much as random nodes"
     if left_out := field.stored.left_out:
@@ -113,12 +151,9 @@ def _field(field: Field) -> dict[str, str]:
 
 
 def _steps(times: tuple[np.ndarray, ...]) -> dict[str, str]:
-    def span(values: list[float]) -> str:
-        return " to ".join(dict.fromkeys(f"{end:.6g}" for end in (min(values), max(values))))
-
-    start, end = span([run[0] for run in times]), span([run[-1] for run in times])
-    apart = span([gap for run in times for gap in (np.diff(run).min(), np.diff(run).max())])
-    return {"  steps": span([len(run) for run in times]), "  times": f"from {start}; until {end}; {apart} apart"}
+    start, end = _span([run[0] for run in times]), _span([run[-1] for run in times])
+    apart = _span([gap for run in times for gap in (np.diff(run).min(), np.diff(run).max())])
+    return {"  steps": _span([len(run) for run in times]), "  times": f"from {start}; until {end}; {apart} apart"}
 
 
 def _pairs(fields: list[Field]) -> dict[str, str]:

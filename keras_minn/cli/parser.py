@@ -44,11 +44,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.command == "predict":
         if args.folder is None and len(args.times or ()) > 1 and Path(args.times[-1]).is_dir():
             args.folder = Path(args.times.pop())
+        args.inputs = args.inputs or []
+        if not args.inputs and not args.mesh:
+            parser.error("the following arguments are required: --inputs (or --mesh, if the shape is the only input)")
         if args.folder is None and len(args.inputs) < 2:
             parser.error("the following arguments are required: DIR")
         args.folder = args.folder or Path(args.inputs.pop())
         if args.coverage and not args.bounds:
             parser.error("--coverage needs --bounds FILE")
+    if args.command == "export" and not (args.onnx or args.saved_model or args.keras):
+        parser.error("give one or more of --onnx, --saved-model and --keras")
     if args.command == "inspect":
         args.mesh = args.mesh or args.file
         if not (args.mesh or args.inputs or args.outputs):
@@ -73,7 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("inspect", "show what is understood of a mesh and its snapshots", _inspect),
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
-        ("export", "write a trained surrogate as an ONNX file", _export),
+        ("export", "write a trained surrogate as ONNX, SavedModel or a Keras file", _export),
         ("run", "run one of the paper's experiments", _run),
         ("generate", "solve one of the paper's problems for random inputs", _generate),
         ("uq", "run the Monte Carlo study of oxygen transfer", _uq),
@@ -108,7 +113,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     # Optional only because --inputs takes it along if it comes after them.
     add("folder", nargs="?", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
-    _add_inputs(parser, True, "as for training (data.npz:name)")
+    _add_inputs(parser, "as for training (data.npz:name)")
+    add("--mesh", metavar="FILE", help="the new shape, where shapes vary; with a quoted pattern, --out is a folder")
     add("--out", required=True, type=Path, metavar="FILE", help=".npy, .npz, .csv, .mat, .vtu, .pvd or .xdmf")
     add("--times", nargs="+", metavar="T", help="numbers, or a file of them (default: the times of training)")
     add("--bounds", type=Path, metavar="FILE", help="also write a bound on each prediction's L2 error")
@@ -120,7 +126,10 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 def _export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
-    add("--onnx", required=True, type=Path, metavar="FILE", help="the .onnx file to write")
+    add("--onnx", type=Path, metavar="FILE", help="the .onnx file to write")
+    add("--saved-model", type=Path, metavar="DIR", help="the SavedModel to write")
+    add("--keras", type=Path, metavar="FILE", help="the .keras file to write")
+    add("--mesh", metavar="FILE", help="the shape to make the model for, where shapes vary")
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
@@ -167,8 +176,8 @@ def _uq(parser: argparse.ArgumentParser) -> None:
 
 def _add_snapshots(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument
-    add("--mesh", metavar="FILE", help="the mesh of the snapshots (default: the one in VTK or XDMF outputs)")
-    _add_inputs(parser, required, "fields or parameters: a file, a folder or a quoted pattern (data.npz:name)")
+    add("--mesh", metavar="FILE", help="the snapshots' mesh, or a pattern of one each (default: those in the outputs)")
+    _add_inputs(parser, "fields or parameters: a file, a folder or a quoted pattern (data.npz:name)")
     summary = "fields or plain numbers, given likewise; a pattern of series is read as runs"
     add("--outputs", required=required, action="extend", nargs="+", metavar="FILE", help=summary)
     add("--times", metavar="FILE", help="of the steps, for arrays of shape (runs, steps, ...)")
@@ -180,8 +189,8 @@ def _add_snapshots(parser: argparse.ArgumentParser, required: bool) -> None:
     add("--allow-noise", action="store_true", help="accept a field that looks like noise on the mesh")
 
 
-def _add_inputs(parser: argparse.ArgumentParser, required: bool, summary: str) -> None:
-    parser.add_argument("--inputs", required=required, action="extend", nargs="+", metavar="FILE", help=summary)
+def _add_inputs(parser: argparse.ArgumentParser, summary: str) -> None:
+    parser.add_argument("--inputs", action="extend", nargs="+", metavar="FILE", help=summary)
 
 
 def _add_samples_in(parser: argparse.ArgumentParser) -> None:

@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 
 from fem import Dataset, prediction
-from fem.dataset import is_named
+from fem.dataset import is_named, on_mesh
 from fem.predicted import Destination
-from fem.snapshots import pipeline, runs, writing
+from fem.snapshots import pipeline, runs, sources, writing
 
 from ..folder.reading import read_report
 from ..report.loading import open_surrogate
 from ..trust import read_trust
 from ..trust.bound import conformal_rank
-from ._shared import check_file, printable, start_tensorflow
+from ._meshes import predict_on_each
+from ._shared import check_file, chosen_mesh, printable, start_tensorflow
 
 
 def execute(args: Namespace) -> None:
+    if args.mesh and sources.members(args.mesh) and read_report(args.folder).get("shapes"):
+        return predict_on_each(args, Dataset.load(args.folder / "test.npz"))
     check_file(args.out, writing.SUFFIXES, True)
     if args.bounds:
         check_file(args.bounds, writing.ARRAY_SUFFIXES, args.overwrite)
@@ -29,6 +32,8 @@ def execute(args: Namespace) -> None:
     known, trust, coverage = Dataset.load(args.folder / "test.npz"), read_trust(args.folder), args.coverage or 0.9
     if args.bounds:
         conformal_rank(len(known), coverage)
+    mesh = chosen_mesh(args, known)
+    known = on_mesh(known, mesh) if mesh else known
     inputs = prediction.read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates)
     asked = _times(args.times) if args.times else None
     # Only a model in time must be opened to learn which files it fills.
@@ -41,15 +46,15 @@ def execute(args: Namespace) -> None:
     _check_files(out.files, args)
 
     surrogate = surrogate or open_surrogate(args.folder, None, start_tensorflow)
-    outputs = surrogate.predict(inputs.rows, times=asked)
+    outputs = surrogate.predict(inputs.rows, times=asked, mesh=mesh)
     pipeline.warn(inputs.fields)
-    for sentence in trust.unusual(inputs.rows):
+    for sentence in trust.unusual(inputs.rows, mesh):
         warnings.warn(sentence, stacklevel=1)
     bounds: Any = None
     if args.bounds:
         with warnings.catch_warnings(action="ignore"):  # of times that were not asked for
             whole = outputs if asked is None else surrogate.predict(inputs.rows)
-        bounds = trust.bound(whole, coverage)
+        bounds = trust.bound(whole, coverage, mesh)
 
     out.write(outputs if is_named(known) else {known.output_name: outputs}, args.overwrite)
     count, unit = len(inputs.rows), "sample" if times is None else "run"

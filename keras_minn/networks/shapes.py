@@ -1,6 +1,6 @@
 """Models of shapes that vary. Given a mesh, each makes the ordinary graph that predicts on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 import fem
-from fem.shapes import have_same_cells, kind_of, measures
+from fem.shapes import group, have_same_cells, kind_of, measures
 from fem.vertices import Vertices
 from keras_minn.domain.background import Background
 from keras_minn.domain.geometry import geometry
@@ -58,6 +58,7 @@ class Frame:
         floors: for each component of the inputs, positive if it enters by its logarithm.
         centres, scales: of the channels that the network is given.
         means, deviations: of the components of the outputs.
+        regions, optional_regions: the named ones that every mesh has, and that only some have.
     """
 
     background: Background
@@ -70,16 +71,17 @@ class Frame:
     scales: np.ndarray
     means: np.ndarray
     deviations: np.ndarray
+    regions: Sequence[str] = ()
+    optional_regions: Sequence[str] = ()
 
     def place(self, vertices: Vertices) -> Placed:
         mesh, count = vertices.mesh, len(vertices.points)
-        if missing := [name for name in self.boundaries if name not in mesh.boundaries]:
-            raise ValueError(
-                f"The mesh has no boundary named {missing[0]!r}, which every training mesh had; it has "
-                f"{list(mesh.boundaries)}. Name its boundaries as for training."
-            )
+        boundaries = [_required(mesh, "boundary", mesh.boundaries, name) for name in self.boundaries]
+        regions = [_required(mesh, "region", mesh.regions, name) for name in self.regions]
+        optional = (group(mesh, mesh.regions, name) for name in self.optional_regions)
+        regions += [np.zeros(0, int) if cells is None else cells for cells in optional]
         (levels, order), spacing = self.background.levels_of(vertices), float(np.median(self.background.spacing))
-        static = geometry(vertices, spacing, self.size, self.boundaries)[order]
+        static = geometry(vertices, spacing, self.size, boundaries, regions)[order]
         channels, start = [], 0
         for kind in self.inputs:
             values = _to_vertices(vertices, kind.degree)
@@ -198,6 +200,15 @@ def table(inputs: Sequence[Kind], mesh: fem.Mesh, reference: fem.Mesh | None) ->
     plain = [np.full(kind.width(mesh), bool(reference) or kind.degree is None) for kind in inputs]
     numbers = (mesh.points - reference.points).ravel() if reference else [*measures(mesh).values()]
     return np.flatnonzero(np.concatenate([[], *plain])), np.asarray(numbers)
+
+
+def _required(mesh: fem.Mesh, kind: str, groups: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    if (found := group(mesh, groups, name)) is None or not len(found):
+        raise ValueError(
+            f"The mesh has no {kind} named {name!r}, which every training mesh had; it has {list(groups)}. "
+            "Name its groups as for training."
+        )
+    return found
 
 
 def _to_vertices(vertices: Vertices, degree: int | None) -> sparse.csr_array:

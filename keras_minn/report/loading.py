@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from fem import Dataset
 
 from .. import native
 from ..folder.reading import GRAPH, load_model, model_identity, model_path, read_report
@@ -40,13 +42,17 @@ def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[],
         if model.network and (reason := native.unavailable()):
             raise ImportError(f"{folder} cannot predict here: {reason}.")
         return ShapeSurrogate(model, trust.unusual if trust else None)
+    known = cache(partial(Dataset.load, folder.resolve() / "test.npz"))
     if predictor := _predictor(folder):
-        return Surrogate(predictor, predictor.widths[0], partial(_keras_twin, predictor), inspect, steps_of(predictor))
+        build = partial(_keras_twin, predictor)
+        return Surrogate(predictor, predictor.widths[0], build, inspect, steps_of(predictor), known)
     model_path(folder)
     before_keras()
     model = load_model(folder)
     width = read_report(folder).get("input_width") or model.inputs[0].shape[-1]
-    return Surrogate(partial(predict, model), width, partial(load_model, folder.resolve()), inspect, steps_of(model))
+    return Surrogate(
+        partial(predict, model), width, partial(load_model, folder.resolve()), inspect, steps_of(model), known
+    )
 
 
 def _predictor(folder: Path) -> Predictor | None:

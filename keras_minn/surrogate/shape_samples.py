@@ -1,5 +1,6 @@
 """Samples that are each meshed anew, made ready for one network to run on all of them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from keras_minn.networks.storage import frame_from_plain, to_plain
 from keras_minn.surrogate.samples import Plan, Samples
 
 _MEASURED = 40  # samples, which give the means and scales
-_MOST_BOUNDARIES = 12  # that are shown by name; a file with more has numbered its faces, not named them
+_MOST_GROUPS = 12  # boundaries, and as many regions; a file with more has numbered its faces, not named them
 _WIDE = 30.0  # the largest value of a positive input over the least, beyond which it enters by its logarithm
 _FAINTEST = 0.01  # of a channel of the geometry; one that varies less is mostly the mesh's own noise
 _PREPARING = 1e-3, 1e-5  # nominal seconds to join a new mesh to the network, and for each of its nodes
@@ -84,6 +85,15 @@ def _channels(frame: Frame, placed: Any, mesh: fem.Mesh, inputs: np.ndarray) -> 
     return (placed.offset + (placed.matrix.T @ x).reshape(placed.offset.shape)).astype(np.float32)
 
 
+def _regions(meshes: Sequence[fem.Mesh]) -> tuple[list[str], list[str]]:
+    """Those that every mesh has, and those that some have. One that is always the whole mesh tells nothing."""
+    names = sorted({name for mesh in meshes for name in mesh.regions})
+    shares = {name: [len(mesh.regions.get(name, ())) / len(mesh.cells) for mesh in meshes] for name in names}
+    names = [name for name in names if min(shares[name]) < 1 and max(shares[name]) > 0]
+    names = names if len(names) <= _MOST_GROUPS else []
+    return [name for name in names if min(shares[name])], [name for name in names if not min(shares[name])]
+
+
 def _frame(train: fem.Dataset) -> Frame:
     meshes, some = train.meshes, range(min(len(train), _MEASURED))
     inputs = [Kind.of(part.space, part.columns.stop - part.columns.start) for part in train.input_parts]
@@ -108,10 +118,19 @@ def _frame(train: fem.Dataset) -> Frame:
     means = np.concatenate([each.mean(axis=0, dtype=np.float64) for each in found])
     deviations = np.concatenate([each.std(axis=0, dtype=np.float64) for each in found])
     deviations = np.where(deviations > 0, deviations, 1e-6 * np.abs(means) + 1e-20)
-    named = names if len(names) <= _MOST_BOUNDARIES else []
+    named = names if len(names) <= _MOST_GROUPS else []
     plain = np.zeros(1), np.ones(1)
     frame = Frame(
-        Background.of(meshes), size, named, inputs, outputs, np.concatenate(floors), *plain, means, deviations
+        Background.of(meshes),
+        size,
+        named,
+        inputs,
+        outputs,
+        np.concatenate(floors),
+        *plain,
+        means,
+        deviations,
+        *_regions(meshes),
     )
 
     placed = [frame.place(Vertices(meshes[k])) for k in some]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem.checks import real_array
+from fem.dataset import Dataset
+from fem.mesh import Mesh
+from fem.shapes import check_own_mesh
 from fem.times import interpolation, slack
 from keras_minn.checkpoint import fingerprint
 from keras_minn.native.predictor import Predictor
@@ -45,7 +49,9 @@ class Surrogate:
         build: Callable[[], keras.Model],
         inspect: Callable[[np.ndarray], None] | None = None,
         steps: Steps = (None, None),
+        known: Callable[[], Dataset] | None = None,
     ) -> None:
+        self._known = known
         self.times, self._span = steps
         self._function, self._width, self._build, self._inspect = function, width, build, inspect
 
@@ -62,8 +68,7 @@ class Surrogate:
         It uses all cores, and works in chunks of bounded memory. It refuses inputs or predictions that are not
         finite, and warns of values far outside the range of the training data.
         """
-        if mesh is not None:
-            raise ValueError("This surrogate was trained on one mesh, and predicts only on that. Leave `mesh` out.")
+        self._check_mesh(mesh)
         rows, matrix = checked_inputs(inputs, self._width), self._interpolation(times)
         outputs = by_name(self._function(rows))
         for name, values in outputs.items():
@@ -103,9 +108,15 @@ class Surrogate:
 
     def to_keras(self, mesh: Any = None) -> keras.Model:
         """A new Keras model that computes the same, for that `mesh` where shapes vary. It imports TensorFlow."""
-        if mesh is not None:
-            raise ValueError("This surrogate was trained on one mesh, and belongs to that. Leave `mesh` out.")
+        self._check_mesh(mesh)
         return self._build()
+
+    def _check_mesh(self, mesh: Any) -> None:
+        if mesh is None:
+            return
+        if self._known is None:
+            raise ValueError("This surrogate was trained on one mesh, and predicts only on that. Leave `mesh` out.")
+        check_own_mesh(self._known(), Mesh.read(mesh) if isinstance(mesh, str | os.PathLike) else mesh)
 
 
 def checked_inputs(inputs: Any, width: int) -> np.ndarray:

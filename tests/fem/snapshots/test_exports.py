@@ -109,11 +109,11 @@ def save(case, name, points=None, **data):
 
 
 @pytest.mark.parametrize("stretch", [1e-3, 0.5])
-def test_points_that_move_warn_and_are_kept(case, stretch):
+def test_points_that_move_off_a_given_mesh_warn_and_are_kept(case, stretch):
     for k in range(3):
         save(case, f"{k}.vtu", case.points3 * [1 + k * stretch, 1, 1], point_data={"u": case.u[k]})
     with pytest.warns(UserWarning, match=r"geometry .* varies: points have moved in 1\.vtu"):
-        assert_array_equal(read(None, case.mu[:3], "*.vtu").outputs, case.u[:3])
+        assert_array_equal(read("0.vtu", case.mu[:3], "*.vtu").outputs, case.u[:3])
     origin = pipeline.read_fields(case.mesh, [], "*.vtu")[0].stored.origins[2]
     assert origin.file.name == "2.vtu"
     assert_array_equal(origin.points, case.points3 * [1 + 2 * stretch, 1, 1])

@@ -1,0 +1,74 @@
+"""A series whose samples are also kept as their files have them, since each may lie on a mesh of its own."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from fem._cells import Block
+from fem.formats import frames
+from fem.formats.limits import check_room
+from fem.formats.raw import RawMesh
+from fem.formats.stored import Stored
+
+
+def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
+    """As `frames.series`, with the `pieces`. If they do not fit one mesh, `misfit` says why and `values` count them."""
+    kept: list[tuple[str, Stored]] = []
+    for where, part in parts:
+        if not kept:
+            check_room((count, *part.values.shape), part.values.itemsize)
+        kept.append((where, _sharing(part, kept[0][1]) if kept else part))
+    first = kept[0][1]
+    pieces = tuple(piece for _, part in kept for piece in pieces_of(part))
+    misfit = next((part.misfit for _, part in kept if part.misfit), "")
+    if not misfit:
+        try:
+            whole = frames.series(kept, count)
+        except ValueError as error:
+            misfit = str(error)
+        else:
+            return replace(whole, pieces=pieces, recut=any(p.recut or _has_other_cells(p, first) for _, p in kept))
+    origins = tuple(origin for piece in pieces for origin in piece.origins)
+    counted = Stored(np.arange(len(pieces))[:, None], first.name, True, mesh=first.mesh, pieces=pieces, misfit=misfit)
+    return replace(counted, origins=origins * (len(origins) == len(pieces)))
+
+
+def pieces_of(stored: Stored) -> tuple[Stored, ...]:
+    """Each sample alone."""
+    if stored.pieces or len(stored.values) == 1:
+        return stored.pieces or (stored,)
+    return tuple(stored.take(slice(k, k + 1)) for k in range(len(stored.values)))
+
+
+def have_same_shape(a: RawMesh, b: RawMesh) -> bool:
+    return np.array_equal(a.points, b.points) and _same_blocks(a.blocks, b.blocks)
+
+
+def _sharing(part: Stored, first: Stored) -> Stored:
+    """With the first part's mesh in place of an equal one, which would take more room than the values."""
+    a, b = part.mesh, first.mesh
+    if a is None or b is None or part.pieces or part.on_cells != first.on_cells or not have_same_shape(a, b):
+        return part
+    origins = part.origins if part.moved else tuple(replace(o, points=first.origins[0].points) for o in part.origins)
+    same = (
+        (list(a.named), list(a.cell_data)) == (list(b.named), list(b.cell_data))
+        and all(_same_blocks(a.named[name], b.named[name]) for name in a.named)
+        and all(np.array_equal(a.cell_data[name](), b.cell_data[name]()) for name in a.cell_data)
+    )
+    points = first.points if np.array_equal(np.asarray(part.points), np.asarray(first.points)) else part.points
+    return replace(part, mesh=b if same else a, points=points, cells=first.cells, origins=origins)
+
+
+def _same_blocks(a: list[Block], b: list[Block]) -> bool:
+    return len(a) == len(b) and all(x[0] == y[0] and np.array_equal(x[1], y[1]) for x, y in zip(a, b, strict=True))
+
+
+def _has_other_cells(part: Stored, first: Stored) -> bool:
+    """Whether it covers another region although it has all the first's points, as shapes cut from one grid do."""
+    if part.cells is None or first.cells is None or not part.mesh or not first.mesh or part.cells is first.cells:
+        return False
+    if np.array_equal(part.cells, first.cells) or not part.cells.size or not first.cells.size:
+        return False
+    own, theirs = (np.asarray(mesh.points)[np.unique(each.cells)] for each in (part, first) if (mesh := each.mesh))
+    return bool((frames.nearest(own, theirs)[0] < 0).any() or (frames.nearest(theirs, own)[0] < 0).any())
