@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem import Mesh
+from fem import Dataset, Mesh
 from keras_minn import native
 from keras_minn.folder.reading import GRAPH, load_model, model_identity, model_path, read_report
 from keras_minn.native.predictor import Predictor
@@ -34,13 +34,17 @@ def stored_surrogate(
         if model.network and (reason := native.unavailable()):
             raise ImportError(f"{folder} cannot predict here: {reason}.")
         return ShapeSurrogate(model, unusual)
+    known = cache(partial(Dataset.load, folder.resolve() / "test.npz"))
     if predictor := _predictor(folder):
-        return Surrogate(predictor, predictor.widths[0], partial(_keras_twin, predictor), inspect, steps_of(predictor))
+        build = partial(_keras_twin, predictor)
+        return Surrogate(predictor, predictor.widths[0], build, inspect, steps_of(predictor), known)
     model_path(folder)
     before_keras()
     model = load_model(folder)
     width = read_report(folder).get("input_width") or model.inputs[0].shape[-1]
-    return Surrogate(partial(predict, model), width, partial(load_model, folder.resolve()), inspect, steps_of(model))
+    return Surrogate(
+        partial(predict, model), width, partial(load_model, folder.resolve()), inspect, steps_of(model), known
+    )
 
 
 def _predictor(folder: Path) -> Predictor | None:
