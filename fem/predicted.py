@@ -1,6 +1,6 @@
 """Which files a model's predictions go to, and writing them: fields on their mesh, numbers in a table, or arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +10,15 @@ from fem.formats import array_files, text
 from fem.formats.names import listed, numbered
 from fem.output import Output
 from fem.snapshots import writing
+
+
+def beside_bands(predictions: Mapping[str, np.ndarray], bands: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
+    return {**predictions, **dict(zip(band_names(list(predictions)), bands, strict=True))}
+
+
+def band_outputs(outputs: Sequence[Output]) -> list[Output]:
+    """Their bands lie as they do."""
+    return [replace(y, name=name) for y, name in zip(outputs, band_names([y.name for y in outputs]), strict=True)]
 
 
 def band_names(names: Sequence[str]) -> list[str]:
@@ -51,8 +60,7 @@ class Destination:
 
     def with_bands(self) -> list["Destination"]:
         """For the outputs and their `band_names`: one file if the format can hold both, else also `NAME.band.*`."""
-        names = band_names([each.name for each in self.outputs])
-        bands = [replace(each, name=name) for each, name in zip(self.outputs, names, strict=True)]
+        bands = band_outputs(self.outputs)
         if self._suffix == ".npy" or (self._suffix == ".csv" and self._fields):
             return [self, replace(self, path=self.path.with_suffix(f".band{self.path.suffix}"), outputs=bands)]
         return [replace(self, outputs=[*self.outputs, *bands])]

@@ -10,7 +10,7 @@ import numpy as np
 from fem import Dataset, prediction
 from fem.dataset import is_named, on_mesh
 from fem.output import Output
-from fem.predicted import Destination
+from fem.predicted import Destination, band_outputs, beside_bands
 from fem.snapshots import pipeline, shapes, writing
 
 from ..folder.reading import read_report
@@ -30,7 +30,7 @@ def predict_on_each(args: Namespace, known: Dataset) -> None:
     to_table = len(numbers) == len(known.output_parts) and args.out.suffix.lower() in writing.ARRAY_SUFFIXES
     coverage = args.coverage or 0.9
     _check_out(args, to_table)
-    if args.bounds:
+    if args.bounds or args.band:
         conformal_rank(len(known), coverage)
     listed = shapes.given_meshes(args.mesh)
     assert listed is not None
@@ -45,21 +45,29 @@ def predict_on_each(args: Namespace, known: Dataset) -> None:
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
         predictions.append(_named(known, outputs))
+        if args.band:
+            predictions[-1] = beside_bands(predictions[-1], by_name(trust.band(outputs, coverage, mesh)).values())
         bounds.append(_named(known, trust.bound(outputs, coverage, mesh)) if args.bounds else {})
         unusual |= {label: said} if (said := trust.unusual(row, mesh)) else {}
     _warn(unusual)
 
-    table = {each.name: np.vstack([own[each.name] for own in predictions]) for each in numbers}
+    def parts(data: Dataset) -> list[Output]:
+        return [*data.output_parts, *band_outputs(data.output_parts) * args.band]
+
+    columns = [each for each in parts(known) if not each.space]
+    table = {each.name: np.vstack([own[each.name] for own in predictions]) for each in columns}
     if to_table:
-        Destination(args.out, numbers, labels).write(table, args.overwrite)
+        out = Destination(args.out, numbers, labels)
+        for each in out.with_bands() if args.band else [out]:
+            each.write(table, args.overwrite)
     else:
         with new_folder(args.out, args.overwrite) as folder:
             files = [f"{stem}.vtu" for stem in shapes.stems(labels)] * (len(numbers) < len(known.output_parts))
             for file, mesh, own in zip(files, listed.meshes, predictions, strict=False):
-                on_it = [each for each in on_mesh(known, mesh).output_parts if each.space]
+                on_it = [each for each in parts(on_mesh(known, mesh)) if each.space]
                 Destination(folder / file, on_it, [file]).write(own, False)
             if numbers:
-                Destination(folder / _TABLE, numbers, labels).write(table, False)
+                Destination(folder / _TABLE, columns, labels).write(table, False)
             write_report(folder, _KIND, {"meshes": labels, "warnings": unusual})
     written = [f"{args.out}: {known.output_name} on {len(labels):,} mesh{'es' * (len(labels) > 1)}"]
     if args.bounds:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem import Dataset, prediction
 from fem.dataset import is_named, on_mesh
-from fem.predicted import Destination, band_names
+from fem.predicted import Destination, beside_bands
 from fem.snapshots import pipeline, runs, sources, writing
 
 from ..folder.reading import read_report
@@ -60,8 +60,7 @@ def execute(args: Namespace) -> None:
 
     named = outputs if is_named(known) else {known.output_name: outputs}
     if args.band:
-        bands = by_name(trust.band(outputs, coverage, mesh, asked)).values()
-        named = named | dict(zip(band_names(list(named)), bands, strict=True))
+        named = beside_bands(named, by_name(trust.band(outputs, coverage, mesh, asked)).values())
     for each in outs:
         each.write(named, args.overwrite)
     count, unit = len(inputs.rows), "sample" if times is None else "run"

@@ -51,6 +51,7 @@ def write_results(
     For named outputs the report has each one's figures under `outputs`, and their means at the top. `model` is a
     Keras model or, where shapes vary, the `Surrogate` from `fit_surrogate`.
     """
+    from ..suggest import solved
     from ..surrogate.comparison import compared
     from ..surrogate.surrogate import steps_of
     from ..trust.bound import Calibration
@@ -92,6 +93,9 @@ def write_results(
             write_trust(folder, train, calibrations)
         with _optional(problems, folder / BANDS_FILE):
             write_bands(folder, test, pairs)
+        if solved.is_parametric(train):
+            with _optional(problems, folder / solved.FILE):
+                solved.Solved.of(train, test).save(folder)
         with _optional(problems, "the pictures"):
             _draw(folder, contents, pairs, history, error)
         with _optional(problems, folder / "report.html"):

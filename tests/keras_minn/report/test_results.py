@@ -72,7 +72,7 @@ def test_a_failed_picture_or_export_never_costs_the_model(trained, tmp_path, mon
     with pytest.warns(UserWarning, match="Left out .* The model is saved"):
         write_results(tmp_path / "out", model, train, test, {}, 1, {"baselines": {"ridge": 7}}, error=absolute)
     report = read_report(tmp_path / "out")
-    assert report["files"] == ["model.keras", "report.html", "report.json", "test.npz", "trust.npz"]
+    assert report["files"] == ["bands.npz", "model.keras", "report.html", "report.json", "test.npz", "trust.npz"]
     assert "Left out worst.png (cannot draw worst.png)." in report["problems"]
     assert report["test_error_worst"] == pytest.approx(0.1 * test.outputs.max(), 1e-4)
     assert report["baselines"]["ridge"] == 7

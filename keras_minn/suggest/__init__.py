@@ -1,0 +1,1 @@
+"""Which runs of the solver would teach a surrogate most. Loads no TensorFlow."""

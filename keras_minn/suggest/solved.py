@@ -1,0 +1,68 @@
+"""A result folder's ``solved.npz``: the parameters of all runs so far, and a small likeness of their outputs."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from fem import Dataset
+from fem.formats import npz
+from fem.output import Output
+
+from ..numerics.pod import POD
+
+FILE = "solved.npz"
+FORMAT_VERSION = 1
+_MODES = 64
+_VALUES = 2000  # of a sample of each output, drawn at random: they keep the distances between samples to a few percent
+_MOST_FOR_MODES = 300  # samples
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A row for each run. Rows of `outputs` lie as far apart as the runs' outputs, whose norms are `sizes`."""
+
+    parameters: np.ndarray
+    outputs: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, *parts: Dataset) -> Self:
+        rng, blocks, sizes = np.random.default_rng(0), [], []
+        for same in zip(*(part.output_parts for part in parts), strict=True):
+            size = np.concatenate([each.sizes for each in same])
+            blocks.append(_some_values(same, rng) / size.mean())
+            sizes.append(size / size.mean())
+        rows = np.hstack(blocks)
+        basis = POD(None, rows[rng.permutation(len(rows))[:_MOST_FOR_MODES]], _MODES)
+        parameters = np.vstack([part.inputs for part in parts]).astype(np.float64)
+        return cls(parameters, basis.encode(rows).astype(np.float32), np.linalg.norm(sizes, axis=0))
+
+    def save(self, folder: Path) -> None:
+        npz.write(folder / FILE, {"solved_version": FORMAT_VERSION} | vars(self))
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        if not (folder / FILE).is_file():
+            raise FileNotFoundError(f"{folder} has no {FILE}, which earlier releases did not write; train it again")
+        with npz.opened(folder / FILE) as arrays:
+            npz.check_version(arrays, "solved_version", FORMAT_VERSION)
+            return cls(*(arrays[field.name] for field in fields(cls)))
+
+
+def is_parametric(data: Dataset) -> bool:
+    """Whether a few plain numbers say all about a run."""
+    return data.meshes is None and not any(part.space or part.loads for part in data.input_parts)
+
+
+def _some_values(same: tuple[Output, ...], rng: np.random.Generator) -> np.ndarray:
+    """Weighted, so that the length of a row is about its L2 norm. Runs give them at the times of the first part."""
+    first = same[0]
+    times = None if first.times is None else np.nanmax(np.atleast_2d(first.times), axis=0)
+    weights = np.tile(first.mass.diagonal(), first.steps)
+    columns = np.sort(rng.choice(len(weights), min(len(weights), _VALUES), replace=False))
+    # The diagonal of a mass matrix holds a fixed share of the whole.
+    ones = np.ones(first.dim)
+    weights = weights[columns] * first.steps * (ones @ first.mass @ ones) / weights[columns].sum()
+    return np.vstack([each.on(times).rows[:, columns] for each in same]) * np.sqrt(weights)
