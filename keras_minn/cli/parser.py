@@ -79,6 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
         ("explore", "try a trained surrogate in the browser", _explore),
+        ("suggest", "propose the runs of your solver that would teach a surrogate most", _suggest),
         ("export", "write a trained surrogate as ONNX, SavedModel or a Keras file", _export),
         ("run", "run one of the paper's experiments", _run),
         ("generate", "solve one of the paper's problems for random inputs", _generate),
@@ -140,6 +141,14 @@ def _explore(parser: argparse.ArgumentParser) -> None:
     port = _number(int, "a whole number from 1 to 65535", lambda value: 0 < value < 2**16)
     add("--port", type=port, default=0, metavar="N", help="to listen on, for this machine only (default: a free one)")
     add("--no-browser", action="store_true", help="only print the page's address")
+
+
+def _suggest(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a result folder of `train` or `run`, with parameters as its inputs")
+    add("--count", required=True, type=_COUNT, metavar="N", help="how many runs")
+    add("--out", required=True, type=Path, metavar="FILE", help="the .csv file to write")
+    _add_seed(parser)
 
 
 def _run(parser: argparse.ArgumentParser) -> None:

@@ -15,6 +15,7 @@ from fem.snapshots.writing import write_on_mesh
 from fem.times import slack
 
 from ..folder.reading import read_report
+from ..numerics.spacing import is_logarithmic
 from ..report.layout import outputs_of
 from ..surrogate.opening import stored_surrogate
 from ..trust.stored import read_trust, trained_ranges
@@ -36,7 +37,7 @@ class Explorer:
         self._sample, self._case = lru_cache(4)(self._test.take), lru_cache(2)(self._new_case)
         test, times, count = self._test, self._surrogate.times, len(self._test)
         self._coverage = min(_COVERAGE, 100 * count // (count + 1) / 100)
-        self._span, ranges = report.get("span"), trained_ranges(self._trust).T.tolist()
+        self._span, ranges = report.get("span"), trained_ranges(self._trust)
         self.outline = {
             "title": folder.resolve().name,
             "testError": report.get("test_error"),
@@ -44,8 +45,8 @@ class Explorer:
             "samples": count,
             "first": outputs_of(report)[0][2].get("pictured_samples", {}).get("median", 0),
             "parameters": [
-                {"name": name, "low": low, "high": high}
-                for name, (low, high) in zip(sliders(test)[1], ranges, strict=True)
+                {"name": name, "low": low, "high": high, "logarithmic": bool(spaced)}
+                for name, low, _, high, spaced in zip(sliders(test)[1], *ranges, is_logarithmic(*ranges), strict=True)
             ],
             "picked": ["shape"] * (test.meshes is not None) + [p.name for p in test.input_parts if p.space or p.loads],
             "fields": {f"input {k}": part.name for k, part in enumerate(test.input_parts) if part.space},

@@ -2,7 +2,6 @@
 // Names come from users' files, so they go into textContent only. Plotly reads markup in its labels, and gets none.
 
 const MARGIN = 0.2; // of the trained range: how far a slider reaches beyond each end
-const LOGARITHMIC = 50; // the ratio of the ends from which a slider is logarithmic
 const PLAY_SECONDS = 5;
 const COLOURS = {
   plain: ["#440154", "#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0da39", "#fde725"],
@@ -15,7 +14,7 @@ const CONFIG = { displayModeBar: false, scrollZoom: true, plotGlPixelRatio: Math
 const $ = (id) => document.getElementById(id);
 const copyOf = (id) => $(id).content.firstElementChild.cloneNode(true);
 const rounded = (value, digits = 4) => Number(value.toPrecision(digits));
-const percent = (share) => `${rounded(100 * share, 2)}%`;
+const percent = (share) => (share > 10 ? "over 1000%" : `${rounded(100 * share, 2)}%`);
 
 function written(value, digits = 4) {
   if (value === null) return "–";
@@ -56,8 +55,8 @@ async function ask(address) {
 }
 
 class Slider {
-  constructor({ name, low, high }, changed) {
-    const root = copyOf("parameter"), logarithmic = low > 0 && high >= LOGARITHMIC * low;
+  constructor({ name, low, high, logarithmic }, changed) {
+    const root = copyOf("parameter");
     [this.box, this.range] = root.querySelectorAll("input");
     [this.forward, this.back] = logarithmic ? [Math.log, Math.exp] : [Number, Number];
     const from = this.forward(low), to = this.forward(high), width = to - from || Math.abs(low) || 1;
@@ -66,8 +65,7 @@ class Slider {
     const spare = logarithmic ? 0 : Math.log10(Math.max(Math.abs(low), Math.abs(high)) / width);
     this.digits = Math.min(15, 4 + Math.max(0, Math.floor(spare)));
     root.querySelector(".name").textContent = this.range.ariaLabel = name;
-    root.querySelector(".note").textContent =
-      `trained from ${written(low, this.digits)} to ${written(high, this.digits)}`;
+    Object.assign(this, { low, high, note: root.querySelector(".note") });
     this.range.style.setProperty("--from", this.place(low));
     this.range.style.setProperty("--to", this.place(high));
     this.range.oninput = () => {
@@ -88,6 +86,10 @@ class Slider {
 
   set(value, digits = this.digits) {
     this.value = value;
+    const outside = value < this.low || value > this.high;
+    const ends = [this.low, this.high].map((end) => written(end, this.digits)).join(" to ");
+    this.note.textContent = `${outside ? "outside the trained" : "trained from"} ${ends}`;
+    this.note.classList.toggle("outside", outside);
     this.box.value = written(value, digits);
     this.range.value = Math.min(1, Math.max(0, this.place(value) || 0));
   }
@@ -125,9 +127,13 @@ class Figure {
   graph(picture, low, high, layout) {
     const x = unpacked(picture.x), y = unpacked(picture.curves.prediction), { band, truth } = picture.curves;
     const curve = (name, values, line, more) => ({ type: "scatter", mode: "lines", x, y: values, name, line, ...more });
-    const traces = [curve("prediction", y, { color: "#1f66b0" })], room = 0.08 * (high - low);
+    const traces = [curve("prediction", y, { color: "#1f66b0" })], room = 0.05 * (high - low);
     if (band) {
       const widths = unpacked(band), edge = (sign) => y.map((value, k) => value + sign * widths[k]);
+      if (!$("hold").checked) {
+        for (const value of edge(-1)) if (value < low) low = value;
+        for (const value of edge(1)) if (value > high) high = value;
+      }
       traces.unshift(
         curve("band", edge(-1), { width: 0 }, { showlegend: false }),
         curve("band", edge(1), { width: 0 }, { fill: "tonexty", fillcolor: "#1f66b040" }),
@@ -161,7 +167,7 @@ class Figure {
     }
     // The box is that of the whole mesh, so that a cut does not move the view. A flat one fills the figure.
     const sides = extent.map((side) => Math.max(side, 0.01)), wide = layout.width / layout.height;
-    const zoom = flat ? 1.9 * Math.min(wide / sides[0], 1 / sides[1]) : (1.75 * Math.min(wide, 1)) / Math.hypot(...sides);
+    const zoom = flat ? 1.9 * Math.min(wide / sides[0], 1 / sides[1]) : (1.95 * Math.min(wide, 1)) / Math.hypot(...sides);
     const scene = {
       aspectmode: "manual", aspectratio: { x: zoom * sides[0], y: zoom * sides[1], z: zoom * sides[2] },
       dragmode: flat ? "pan" : "turntable",
@@ -203,7 +209,7 @@ class Page {
     $("summary").textContent = testError === null ? "" : `Mean error ${percent(testError)} on ${samples} test ${unit}s`;
     $("promise").textContent = `Bounds and bands hold with a probability of ${percent(coverage)}, for inputs like ` +
       `those of the test ${unit}s, which calibrated them.`;
-    $("picked").textContent = picked.length ? `It gives: ${picked.join(", ")}.` : "";
+    $("picked").textContent = picked.length ? `Taken from this sample: ${picked.join(", ")}` : "";
     this.changed = Object.assign(new Option("", ""), { hidden: true });
     offer($("sample"), [...Array(samples).keys()].map((k) => [k, k]));
     $("sample").append(this.changed);
@@ -310,6 +316,9 @@ class Page {
     }
     this.geometries = geometries;
     this.figures.forEach((figure, k) => (figure.root.hidden = !frame.pictures[k]));
+    const [first] = geometries.values(), room = $("figures");
+    room.classList.toggle("stacked", Boolean(first?.flat) &&
+      first.extent[0] / first.extent[1] > (1.2 * room.clientWidth) / room.clientHeight);
     const part = $("component").length > 1 ? `, ${$("component").selectedOptions[0].text}` : "";
     for (const [k, picture] of frame.pictures.entries()) {
       const input = this.outline.fields[picture.role];

@@ -131,16 +131,14 @@ def read_trust(folder: str | Path) -> Trust:
 
 
 def trained_ranges(trust: Trust) -> np.ndarray:
-    """The least and the greatest value of each plain parameter, `(2, parameters)`. Old folders know only the test's."""
-    test, ranges = trust._test, [np.zeros((2, 0))]
+    """The least value, the median size and the greatest value of each plain parameter, `(3, parameters)`."""
+    test, ranges = trust._test, [np.zeros((3, 0))]
     for k, part in enumerate(test.input_parts):
         if not (part.space or part.loads):
-            ranges.append(trust._guards[k].extent.seen if trust._guards else _range(test.inputs[:, part.columns]))
+            # A folder of the first release knows only its test samples.
+            extent = trust._guards[k].extent if trust._guards else Extent.of(test.inputs[:, part.columns], False)
+            ranges.append(np.stack([extent.seen[0], extent.sizes[1], extent.seen[1]]))
     return np.hstack(ranges)
-
-
-def _range(values: np.ndarray) -> np.ndarray:
-    return np.stack([values.min(axis=0), values.max(axis=0)])
 
 
 def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration]) -> None:
