@@ -1,6 +1,7 @@
 """From a slider's move to the new picture in `keras-minn explore`: `python -m benchmarks.explore [MOVES]`.
 
-It needs Chromium and Playwright. Without a graphics card the browser draws in software, on the same cores.
+It needs Chromium and Playwright. Without a graphics card the browser draws in software, on the same cores, and
+the picture that is timed is then the page's draft of half the resolution.
 """
 
 import sys

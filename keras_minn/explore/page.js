@@ -3,6 +3,7 @@
 
 const MARGIN = 0.2; // of the trained range: how far a slider reaches beyond each end
 const PLAY_SECONDS = 5;
+const REST = 300; // milliseconds without a move, after which a draft is drawn again in full
 const COLOURS = {
   plain: ["#440154", "#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0da39", "#fde725"],
   size: ["#fff3d6", "#fdc070", "#f0703c", "#b5202f", "#4d0a26"],
@@ -10,6 +11,19 @@ const COLOURS = {
 };
 const TITLES = { prediction: "Prediction", truth: "Truth", error: "Prediction − truth", band: "Band (±)" };
 const CONFIG = { displayModeBar: false, scrollZoom: true, plotGlPixelRatio: Math.min(devicePixelRatio, 2) };
+
+// Without a graphics card, as on many remote desktops, the time goes into the pixels. A picture is then a draft of
+// half the resolution while a slider moves. Smooth edges double the time, and plotly has no setting for them.
+const IN_SOFTWARE = (() => {
+  const gl = document.createElement("canvas").getContext("webgl"), info = gl?.getExtension("WEBGL_debug_renderer_info");
+  return /swiftshader|llvmpipe|software|basic render/i.test(info && gl.getParameter(info.UNMASKED_RENDERER_WEBGL));
+})();
+if (IN_SOFTWARE) {
+  const { getContext } = HTMLCanvasElement.prototype;
+  HTMLCanvasElement.prototype.getContext = function (kind, options) {
+    return getContext.call(this, kind, { ...options, antialias: false });
+  };
+}
 
 const $ = (id) => document.getElementById(id);
 const copyOf = (id) => $(id).content.firstElementChild.cloneNode(true);
@@ -106,7 +120,7 @@ class Figure {
     Figure.all.push(this);
   }
 
-  async draw(picture, geometry, title) {
+  async draw(picture, geometry, title, draft) {
     if (!($("hold").checked && title === this.caption.textContent)) this.limits = picture.limits;
     this.caption.textContent = title;
     this.scale.hidden = picture.kind === "graph";
@@ -115,7 +129,8 @@ class Figure {
     const [least, bar, greatest] = this.scale.children;
     [least.textContent, greatest.textContent] = [written(low - pad), written(high + pad)];
     bar.style.background = `linear-gradient(90deg, ${COLOURS[colours]})`;
-    const layout = { width: this.plot.clientWidth, height: this.plot.clientHeight };
+    const share = this.plot.classList.toggle("draft", draft && picture.kind !== "graph") ? 0.5 : 1;
+    const layout = { width: share * this.plot.clientWidth, height: share * this.plot.clientHeight };
     if (picture.kind === "graph") {
       this.geometry = null;
       return this.graph(picture, low - pad, high + pad, layout);
@@ -221,7 +236,7 @@ class Page {
     };
     this.sliders = outline.parameters.map((each) => new Slider(each, () => {
       this.ownParameters = true;
-      update();
+      this.update(true);
     }));
 
     const drawn = [...outputs.entries()].filter(([, each]) => each.drawn);
@@ -237,7 +252,8 @@ class Page {
     $("step").max = $("step").value = Math.max(0, times.length - 1);
     $("play").onclick = () => this.play();
     $("output").onchange = () => this.choseOutput();
-    for (const id of ["step", "component", "beside", "axis", "share", "above", "hold"]) $(id).oninput = update;
+    for (const id of ["component", "beside", "axis", "above", "hold"]) $(id).oninput = update;
+    for (const id of ["step", "share"]) $(id).oninput = () => this.update(true);
     window.onresize = update;
     this.choseOutput();
   }
@@ -270,15 +286,16 @@ class Page {
   }
 
   // One question is under way at a time, and the next is about wherever the controls are by then.
-  async update() {
-    this.waiting = true;
+  async update(moving = false) {
+    [this.waiting, this.draft] = [true, moving && IN_SOFTWARE];
+    clearTimeout(this.resting);
     if (this.busy) return;
     document.body.ariaBusy = this.busy = true;
     while (this.waiting) {
       this.waiting = false;
       const question = this.question, query = `?q=${encodeURIComponent(JSON.stringify(question))}`;
       try {
-        await this.show(await ask(`frame${query}`), question);
+        await this.show(await ask(`frame${query}`), question, this.draft);
         $("download").href = `prediction.vtu${query}`;
       } catch (error) {
         $("warnings").replaceChildren(element("p", `${error.message} What is shown is out of date.`));
@@ -286,9 +303,10 @@ class Page {
       await new Promise(requestAnimationFrame);
     }
     document.body.ariaBusy = this.busy = false;
+    if (this.draft) this.resting = setTimeout(() => this.update(), REST);
   }
 
-  async show(frame, question) {
+  async show(frame, question, draft) {
     if (!this.ownParameters) this.sliders.forEach((each, k) => each.set(frame.parameters[k]));
     if (question.sample === this.sample && this.ownParameters === Boolean(question.parameters)) {
       this.changed.text = this.outline.picked.length ? `${this.sample}, changed` : "none";
@@ -324,7 +342,7 @@ class Page {
       const input = this.outline.fields[picture.role];
       const title = input === undefined ? `${TITLES[picture.role]}: ${this.output.name}${part}` : `Input: ${input}`;
       if (picture.role === "truth") picture.limits = this.figures[0].limits;
-      await this.figures[k].draw(picture, geometries.get(picture.key), title);
+      await this.figures[k].draw(picture, geometries.get(picture.key), title, draft);
     }
   }
 
@@ -335,7 +353,7 @@ class Page {
     $("play").textContent = this.timer ? "Play" : "Pause";
     this.timer = this.timer ? null : setInterval(() => {
       $("step").value = ($("step").valueAsNumber + 1) % (last + 1);
-      this.update();
+      this.update(true);
     }, Math.min(250, (1000 * PLAY_SECONDS) / last));
   }
 }
