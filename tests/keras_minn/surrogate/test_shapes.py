@@ -1,5 +1,6 @@
 """Surrogates of shapes that vary, against the torsion function of an ellipse."""
 
+import base64
 import shutil
 import warnings
 
@@ -8,6 +9,8 @@ import pytest
 
 import fem
 import keras_minn as minn
+from keras_minn.explore.explorer import Explorer
+from keras_minn.explore.question import Question
 from keras_minn.report import load_model, read_report, write_results
 from keras_minn.surrogate.fit import train_surrogate
 from keras_minn.trust import read_trust
@@ -43,6 +46,21 @@ def test_a_new_shape_is_predicted_with_a_bound_and_no_warning(folders, name, all
     assert found["slope"].shape == (2, 2 * len(mesh.cells)) and found["peak"].shape == (2, 1)
     bounds = read_trust(folders / name).bound(found, mesh=mesh)["u"] / fem.FESpace(mesh).norm(found["u"])
     assert (bounds > report["outputs"]["u"]["test_error_median"]).all() and (bounds < 4 * allowed).all()
+
+
+@pytest.mark.parametrize("name", ["moved", "remeshed"])
+def test_the_band_covers_new_shapes_and_the_page_shows_a_test_shape(folders, name):
+    new, trust = ellipses(90, name == "remeshed").take(slice(50, None)), read_trust(folders / name)
+    found, covered = minn.load(folders / name).predict(new.inputs, mesh=new.meshes), []
+    for u, truth, mesh in zip(found["u"], new.outputs["u"], new.meshes, strict=True):
+        covered.append(np.mean(np.abs(truth - u) <= trust.band({"u": u}, 0.7, mesh)["u"]))
+    assert 0.6 < np.mean(covered) < 0.95
+
+    explorer, test = Explorer(folders / name), fem.Dataset.load(folders / name / "test.npz")
+    shown = explorer.frame(Question.parse('{"sample": 4, "beside": "truth"}', explorer.outline))["pictures"]
+    predicted, truth = (np.frombuffer(base64.b64decode(each["values"])) for each in shown)
+    np.testing.assert_allclose(truth, test.outputs["u"][4])
+    np.testing.assert_allclose(predicted, truth, atol=0.1)
 
 
 def test_the_answer_does_not_depend_on_the_numbering_and_hardly_on_the_fineness(folders):

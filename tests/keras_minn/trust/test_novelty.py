@@ -45,11 +45,40 @@ def share(unusual, inputs):
 
 
 @pytest.mark.parametrize("kind", [f"field {name}" for name in FIELDS] + list(PARAMETERS))
-@pytest.mark.parametrize(("count", "allowed"), [(30, 0.03), (200, 0.005)])
+@pytest.mark.parametrize(("count", "allowed"), [(24, 0.03), (30, 0.03), (200, 0.005)])
 def test_new_samples_from_the_same_source_rarely_raise_an_alarm(kind, count, allowed):
     rng = np.random.default_rng(0)
     draw, space = (PARAMETERS[kind], None) if kind in PARAMETERS else (FIELDS[kind.removeprefix("field ")], SPACE)
     assert np.mean([share(check(draw(rng, count), space), draw(rng, 256)) for _ in range(4)]) <= allowed
+
+
+LONG_TAILED = {
+    "lognormal": FIELDS["lognormal"],
+    "lognormal amplitude": lambda rng, n: rng.lognormal(size=(n, 1)) * smooth(rng, n),
+    "three lognormal modes": lambda rng, n: np.exp(rng.normal(size=(n, 3)) @ WAVES[:3]),
+}
+
+
+@pytest.mark.parametrize("kind", LONG_TAILED)
+def test_after_24_samples_long_tails_raise_few_alarms_and_mistakes_still_do(kind):
+    rng, draw, false, caught = np.random.default_rng(0), LONG_TAILED[kind], [], []
+    for _ in range(30):
+        loads, new = rng.lognormal(size=(24, 2)), np.c_[draw(rng, 64), rng.lognormal(size=(64, 2))]
+        unusual = check([draw(rng, 24), loads], [SPACE, None])
+        false.append(share(unusual, new))
+        field, p = new[:2, :-2], new[:2, -2:]
+        mistakes = (1e3 * field, p), (1e-3 * field, p), (rng.permutation(field, axis=1), p), (field, 1e3 * p)
+        caught.append([share(unusual, np.hstack(each)) for each in mistakes])
+    assert np.mean(false) < 0.03
+    assert (np.mean(caught, axis=0) > (0.8, 0.8, 0.6, 0.95)).all()
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "offset", "bump"])
+def test_after_24_samples_an_input_well_beyond_the_range_is_noticed(kind):
+    rng = np.random.default_rng(0)
+    fields, p = FIELDS[kind](rng, 24), rng.uniform(1, 2, (24, 3))
+    assert share(check(fields, SPACE), FIELDS[kind](rng, 16) + 2 * np.ptp(fields)) == 1
+    assert share(check(p, None), p[:16] + (2, 0, 0)) == 1
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "two values", "offset", "bump"])
