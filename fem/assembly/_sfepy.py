@@ -12,6 +12,7 @@ from fem.checks import frozen
 from fem.mesh import Mesh
 
 _CHUNK = 4_000_000  # quadrature points times local dofs that are assembled at once
+_MOST_CELLS = 50_000  # sfepy takes about 3 kB for each, and the process does not give all of it back
 
 
 def basis(mesh: Mesh, degree: int, bubble: bool) -> Basis:
@@ -41,7 +42,7 @@ def matrix(kind: str, mesh: Mesh, degree: int, bubble: bool, cell_dofs: np.ndarr
     xi, weights = cell.rule(order)
     width, unit = cell_dofs.shape[1], _unit(mesh)
     blocks = np.empty((len(mesh.cells), width, width))
-    step = min(_CHUNK // (len(xi) * width), 200_000)
+    step = min(_CHUNK // (len(xi) * width), _MOST_CELLS)
     with quiet_sfepy():
         from sfepy.discrete import FieldVariable, Integral
         from sfepy.terms import Term
