@@ -17,7 +17,7 @@ from keras_minn.experiments import fno, pod_deeponet, variants
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Experiment, Recipe
-from keras_minn.experiments.symmetry import with_turned_copies
+from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.folder.writing import AlreadyFinished, checkpoint_path, release
 from keras_minn.losses import L2Loss
@@ -62,8 +62,8 @@ def run_experiment(
         raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
-    if mesh:  # it need not be a disk
-        recipe = replace(recipe, turned_copies=None)
+    if mesh:  # it need not have the symmetry
+        recipe = replace(recipe, turned_copies=None, shifted_copies=None)
     if quick:
         experiment, recipe = variants.smaller(experiment), variants.shorter(recipe, 4 * experiment.quick_h)
     if support:  # also in a quick run, it is the user's to choose
@@ -108,6 +108,7 @@ def run_experiment(
             network = _build(name, model, experiment, recipe, problem, train, seed, initializer)
             record.save({})
             shown = with_turned_copies(train, recipe.turned_copies) if recipe.turned_copies else train
+            shown = with_shifted_copies(train, recipe.shifted_copies) if recipe.shifted_copies else shown
             seconds = time.monotonic() - started
             loss = (
                 keras.losses.MeanSquaredError()

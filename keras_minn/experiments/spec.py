@@ -67,6 +67,7 @@ class Recipe:
     hats: int = 0
     centroids: float | None = None  # the step of the mesh for the paper's geodesic distance; None is our own distance
     turned_copies: int | None = None  # of each training sample, where the domain is a disk
+    shifted_copies: int | None = None  # the same, where it is an interval
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,23 @@
-"""More training data from the same samples, where the problem looks alike from every side of a disk."""
+"""More training data from the same samples, where the problem has a symmetry."""
 
 import numpy as np
 
 import fem
+
+_SHIFT = 3  # cells; about the widest gap between neighbouring samples' pulses
+
+
+def with_shifted_copies(data: fem.Dataset, copies: int) -> fem.Dataset:
+    """`data`, then `copies` of it moved along its interval by whole cells, to each side in turn.
+
+    The one input is the place of a pulse that vanishes at both ends.
+    """
+    space = data.output_space
+    steps = [0, *((-1) ** copy * (1 + copy // 2) for copy in range(copies))]
+    shifts = _SHIFT * space.mesh.cell_measures.mean() * np.array(steps)
+    points = (np.clip(space.nodes - shift, space.nodes.min(), space.nodes.max()) for shift in shifts)
+    outputs = np.vstack([space.evaluate(data.outputs, each) for each in points])
+    return fem.Dataset(np.vstack([data.inputs + shift for shift in shifts]), outputs, None, space)
 
 
 def with_turned_copies(data: fem.Dataset, copies: int) -> fem.Dataset:

@@ -69,6 +69,7 @@ def departures(
         "a step length per weight array": recipe.balance and not recipe.adam,
         f"{recipe.adam and recipe.adam.name} on mini-batches": recipe.adam and recipe.adam.batch,
         f"{recipe.turned_copies} turned or mirrored copies of each training sample": recipe.turned_copies,
+        f"{recipe.shifted_copies} shifted copies of each training sample": recipe.shifted_copies,
         "L-BFGS in place of Adam": paper.adam and not recipe.adam,
         f"an L-BFGS history of {recipe.history}": recipe.history and not recipe.adam,
         f"at most {recipe.epochs} epochs, not {paper.epochs}": recipe.epochs != paper.epochs and not recipe.adam,

@@ -13,7 +13,7 @@ from keras_minn.experiments.network import _metric, build_network
 from keras_minn.experiments.run import _space_time_error, run_experiment
 from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Adam, Recipe
-from keras_minn.experiments.symmetry import with_turned_copies
+from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
 
 
@@ -121,6 +121,16 @@ def test_turned_copies_solve_the_same_problem():
     assert (norm(problem.solve(more.inputs.clip(0)) - more.outputs) < 0.02 * norm(more.outputs)).all()
     for copy in more.outputs[2::2]:
         assert norm(copy - data.outputs[0]) > 0.1 * norm(copy)
+
+
+def test_shifted_copies_solve_the_same_problem():
+    problem = fem.problems.Advection()
+    data = problem.dataset(4)
+    more = with_shifted_copies(data, 2)
+    np.testing.assert_allclose(
+        more.inputs - np.tile(data.inputs, (3, 1)), np.repeat([[0], [0.003], [-0.003]], 4, 0), atol=1e-6
+    )
+    np.testing.assert_allclose(more.outputs, problem.solve(more.inputs), atol=2e-3)
 
 
 def test_the_levels_of_a_given_folded_mesh_keep_its_corners():
