@@ -13,14 +13,13 @@ from fem.formats.stored import Stored
 
 
 def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
-    """As `frames.series`, with the `pieces`. If they do not fit one mesh, `misfit` says why and `values` count them."""
+    """As `frames.series`, with the `pieces` if their meshes differ in any way. An error becomes a `misfit`."""
     kept: list[tuple[str, Stored]] = []
     for where, part in parts:
         if not kept:
             check_room((count, *part.values.shape), part.values.itemsize)
         kept.append((where, _sharing(part, kept[0][1]) if kept else part))
     first = kept[0][1]
-    pieces = tuple(piece for _, part in kept for piece in pieces_of(part))
     misfit = next((part.misfit for _, part in kept if part.misfit), "")
     if not misfit:
         try:
@@ -28,7 +27,11 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
         except ValueError as error:
             misfit = str(error)
         else:
-            return replace(whole, pieces=pieces, recut=any(p.recut or _has_other_cells(p, first) for _, p in kept))
+            if not whole.moved and all(part.mesh is first.mesh and not part.pieces for _, part in kept):
+                return whole
+            recut = any(part.recut or _has_other_cells(part, first) for _, part in kept)
+            return replace(whole, pieces=_all_pieces(kept), recut=recut)
+    pieces = _all_pieces(kept)
     origins = tuple(origin for piece in pieces for origin in piece.origins)
     counted = Stored(np.arange(len(pieces))[:, None], first.name, True, mesh=first.mesh, pieces=pieces, misfit=misfit)
     return replace(counted, origins=origins * (len(origins) == len(pieces)))
@@ -39,6 +42,10 @@ def pieces_of(stored: Stored) -> tuple[Stored, ...]:
     if stored.pieces or len(stored.values) == 1:
         return stored.pieces or (stored,)
     return tuple(stored.take(slice(k, k + 1)) for k in range(len(stored.values)))
+
+
+def _all_pieces(parts: list[tuple[str, Stored]]) -> tuple[Stored, ...]:
+    return tuple(piece for _, part in parts for piece in pieces_of(part))
 
 
 def have_same_shape(a: RawMesh, b: RawMesh) -> bool:

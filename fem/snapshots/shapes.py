@@ -128,7 +128,7 @@ def own_meshes(source: Source, spec: Any, inputs: Sequence[str], outputs: Sequen
             meshes, reach = _built(raws, stored.pieces), 2e-2 * abs(factor) * max(np.abs(u).max() for u in moves)
             same = have_same_cells(meshes) and np.ptp([mesh.points for mesh in meshes], axis=0).max() <= reach
             return meshes[:1] if same else meshes
-    return meshes
+    return meshes if differ(meshes) else meshes[:1]
 
 
 def _built(raws: Sequence[RawMesh], pieces: Sequence[Stored]) -> list[Mesh]:

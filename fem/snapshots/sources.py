@@ -162,7 +162,7 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None, pieces: bool = False) -
 
     def parts() -> Iterator[tuple[str, Stored]]:
         for file in array_files.progress(files, where):
-            part = _sample(file, wanted, mesh)
+            part = _sample(file, wanted, mesh, pieces)
             counts.append(len(part.values))
             yield str(file), part
 
@@ -232,8 +232,8 @@ def _in_folder(folder: Path) -> list[Path]:
     return files
 
 
-def _sample(path: Path, wanted: str | None, mesh: Mesh | None) -> Stored:
-    found = array_files.read(path, wanted, one_sample=True)
+def _sample(path: Path, wanted: str | None, mesh: Mesh | None, pieces: bool) -> Stored:
+    found = array_files.read(path, wanted, True, pieces)
     if isinstance(found, TableFile):
         with reading(path):
             if len(found.table.values) == 1:

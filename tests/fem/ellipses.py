@@ -1,5 +1,8 @@
 """Ellipses that are each meshed anew, and the torsion function on them, which has a closed form."""
 
+from pathlib import Path
+
+import meshio
 import numpy as np
 from scipy.spatial import Delaunay
 
@@ -31,3 +34,26 @@ def ellipses(count, remeshed=True):
     spaces = {"u": fem.FESpace(meshes[0]), "slope": fem.FESpace(meshes[0], 0, 2), "peak": None}
     outputs = {"u": u, "slope": slope, "peak": [each[0] for each in u]}
     return fem.Dataset(loads, outputs, None, spaces, parameter_names=["load"], meshes=meshes)
+
+
+def save(path, mesh, points=None, cells=None):
+    """A result file by meshio, with arrays by name at the `points` and the `cells`."""
+    Path(path).parent.mkdir(exist_ok=True)
+    in_3d = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    on_cells = {name: [values] for name, values in (cells or {}).items()}
+    meshio.Mesh(in_3d, [(mesh.cell_type, mesh.cells.copy())], points or {}, on_cells).write(path)
+
+
+def save_runs(data, folder):
+    """`ellipses` as `runs/run_K.vtu` and `design.csv`, whose rows are in another order."""
+    rows = []
+    for k, mesh in enumerate(data.meshes):
+        u, slope, peak = (values[k] for values in data.outputs.values())
+        save(
+            Path(folder, "runs", f"run_{k}.vtu"),
+            mesh,
+            {"u": u},
+            {"slope": np.pad(slope.reshape(-1, 2), ((0, 0), (0, 1)))},
+        )
+        rows.append(f"run_{k}.vtu,{data.inputs[k, 0]},{peak[0]}\n")
+    Path(folder, "design.csv").write_text("".join(["file,load,peak\n", *rows[::-1]]))

@@ -1,214 +1,187 @@
-"""Bare arrays: which way round, in which order, and on which nodes."""
+"""Result files whose meshes differ."""
 
-import h5py
+import warnings
+from pathlib import Path
+
+import meshio
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
-from scipy.io import savemat
 
 import fem
-from fem.snapshots import noise
+from tests.fem.ellipses import ellipse, ellipses, save, save_runs
 
 read = fem.Dataset.read
-pytestmark = pytest.mark.filterwarnings("error")
+OUTPUTS = ["runs/*.vtu:u", "runs/*.vtu:slope", "design.csv:peak"]
 
 
-@pytest.mark.parametrize("axes", [(0, 1, 2), (0, 2, 1), (1, 2, 0), (2, 1, 0), (1, 0, 2)])
-def test_any_order_of_axes(case, axes):
-    data = read(case.mesh, [case.mu, case.mu.T][axes[0] > 0], case.vector.transpose(axes))
-    assert_array_equal(data.outputs, case.vector.reshape(7, -1))
-    assert_array_equal(data.inputs, case.mu)
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings(action="error"):
+        yield
 
 
-def test_a_transposed_input_is_not_taken_for_parameters(case):
-    data = read(case.mesh, case.u.T, case.u)
-    assert data.input_space is data.output_space
-    assert_array_equal(data.inputs, case.u)
+@pytest.mark.parametrize("remeshed", [False, True])
+def test_each_sample_keeps_its_mesh_and_its_row_of_the_table(remeshed):
+    save_runs(truth := ellipses(11, remeshed), ".")
+    data = read(None, "design.csv:load", OUTPUTS)
+    assert data.same_cells == (not remeshed) and data.parameter_names == ("load",)
+    assert_allclose(data.inputs, truth.inputs)
+    for k, mesh in enumerate(truth.meshes):
+        assert_array_equal(data.meshes[k].points, mesh.points)
+        for name, values in truth.outputs.items():
+            assert_allclose(data.outputs[name][k], values[k])
+    assert read(None, None, "runs:u").inputs.shape == (11, 0)
 
 
-def test_a_square_array_needs_a_flag(case):
-    weights = np.random.default_rng(0).random((108, 7))
-    square = weights @ case.u
-    with pytest.raises(ValueError, match=r"square.*samples_in"):
-        read(case.mesh, weights, square)
-    for flag, given_as in (("rows", square), ("columns", square.T)):
-        data = read(case.mesh, weights, given_as, samples_in=flag)
-        assert_array_equal(data.outputs, square)
-        assert_array_equal(data.inputs, weights)
+def test_input_fields_in_other_files_and_another_order_of_nodes():
+    meshes, rng = [ellipse(1 + k / 5, 1, seed=k) for k in range(4)], np.random.default_rng(0)
+    for k, mesh in enumerate(meshes):
+        order = rng.permutation(len(mesh.points))
+        other = fem.Mesh(mesh.points[order], np.argsort(order)[mesh.cells])
+        save(f"in/f{k}.vtu", other, {"f": other.points[:, 0] + k})
+        save(f"out/u{k}.vtu", mesh, {"u": mesh.points[:, 1]})
+    data = read(None, ["in/*.vtu:f", np.arange(4.0)[:, None]], "out")
+    for k, mesh in enumerate(meshes):
+        assert_allclose(data.inputs[k], [*(mesh.points[:, 0] + k), k])
+    save("in/f2.vtu", meshes[1], {"f": meshes[1].points[:, 0]})
+    with pytest.raises(ValueError, match=r"f2\.vtu\) do not lie on the mesh"):
+        read(None, "in/*.vtu:f", "out")
 
 
-def test_as_many_samples_as_components_or_grid_lines_need_no_flag(case):
-    assert_array_equal(read(case.mesh, case.mu[:2], case.vector[:2]).outputs, case.vector[:2].reshape(2, -1))
-    u = case.at((mesh := fem.Mesh.grid(7, 7)).points)
-    assert_array_equal(read(mesh, case.mu, u.reshape(7, 7, 7)).outputs, u)
+def test_a_pattern_of_meshes_with_tables_of_nodes_or_only_numbers():
+    meshes = [ellipse(1 + k / 5, 1, seed=k) for k in range(4)]
+    for k, mesh in enumerate(meshes):
+        mesh.write(f"meshes/part{k}.msh")
+        rows = np.c_[np.arange(len(mesh.points)) + 1, mesh.points[:, 0] + k][::-1]
+        np.savetxt(f"result{k}.csv", rows, ["%d", "%.12g"], ",", header="node,T", comments="")
+    Path("drag.txt").write_text("file,drag\n" + "".join(f"part{k}.msh,{k + 0.5}\n" for k in (2, 0, 3, 1)))
+    data = read("meshes/*.msh", None, ["result*.csv:T", "drag.txt:drag"])
+    for k, mesh in enumerate(meshes):
+        assert_allclose(data.outputs["T"][k], mesh.points[:, 0] + k, atol=1e-9)
+    numbers = read("meshes", None, "drag.txt:drag")
+    assert numbers.outputs["drag"].ravel().tolist() == [0.5, 1.5, 2.5, 3.5]
+    assert [len(mesh.points) for mesh in numbers.meshes] == [len(mesh.points) for mesh in meshes]
 
 
-def test_a_list_of_arrays_is_samples_or_several_inputs(case):
-    assert_array_equal(read(case.mesh, list(case.vector), case.u).inputs, case.vector.reshape(7, -1))
-    for parts in ([case.u, case.mu], [case.u, 2 * case.u]):
-        assert_array_equal(read(case.mesh, parts, case.u).inputs, np.hstack(parts))
+def test_shapes_cut_from_one_grid_differ_and_a_renumbered_mesh_does_not():
+    grid, rng = fem.Mesh.grid(6, 6, cell_type="quad"), np.random.default_rng(0)
+    for k, corner in enumerate((0, 4, 20)):
+        cells = [("quad", np.delete(grid.cells, corner, axis=0))]
+        meshio.Mesh(np.pad(grid.points, ((0, 0), (0, 1))), cells, {"u": grid.points[:, 0]}).write(f"cut{k}.vtu")
+        order = rng.permutation(36)
+        other = fem.Mesh(grid.points[order], np.argsort(order)[grid.cells])
+        save(f"same{k}.vtu", other, {"u": other.points[:, 0]})
+    assert [len(mesh.points) for mesh in read(None, None, "cut*.vtu").meshes] == [35] * 3
+    assert read(None, np.eye(3), "same*.vtu").meshes is None
+    with pytest.raises(ValueError, match="nothing to learn from"):
+        read(None, None, "same*.vtu")
 
 
-def test_as_many_samples_as_cells(case):
-    u = np.random.default_rng(0).normal(size=(len(case.centres), 7)) @ case.u
-    assert_array_equal(read(case.mesh, u.T, u.T).outputs, u)
-    assert_array_equal(read(case.mesh, u, u).outputs, u)
+def test_a_collection_may_list_the_shapes():
+    save_runs(truth := ellipses(3), ".")
+    steps = "".join(f'<DataSet timestep="{k}" file="runs/run_{k}.vtu"/>' for k in range(3))
+    text = f'<VTKFile type="Collection"><Collection>{steps}</Collection></VTKFile>'
+    for name in ("a.pvd", "b.pvd"):
+        Path(name).write_text(text)
+    assert_allclose(read(None, None, "a.pvd:u").outputs[2], truth.outputs["u"][2])
+    with pytest.raises(ValueError, match="in time on shapes that vary"):
+        read(None, np.eye(2), "*.pvd:u")
 
 
-def test_blocked_and_interleaved_components(case):
-    interleaved, blocked = case.vector.reshape(7, -1), case.vector.swapaxes(1, 2).reshape(7, -1)
-    data = read(case.mesh, interleaved, blocked)
-    assert_array_equal(data.inputs, interleaved)
-    assert_array_equal(data.outputs, interleaved)
-    assert_array_equal(read(case.mesh, case.mu, blocked, components="interleaved", allow_noise=True).outputs, blocked)
-    three = read(case.mesh, case.mu, np.hstack([case.u, 2 * case.u, -case.u]), components="blocked")
-    assert_array_equal(three.outputs[:, 1::3], 2 * case.u)
+def test_runs_in_time_on_moved_meshes_are_refused():
+    for k in range(3):
+        mesh = ellipse(1 + k / 5, 1)
+        with meshio.xdmf.TimeSeriesWriter(f"run{k}.xdmf") as writer:
+            writer.write_points_cells(mesh.points, [("triangle", mesh.cells)])
+            for time in (0.0, 1.0):
+                writer.write_data(time, {"u": mesh.points[:, 0] + time})
+    with pytest.raises(ValueError, match=r"in time on shapes that vary.*@last"):
+        read(None, np.eye(3), "run*.xdmf:u")
+    assert_allclose(read(None, None, "run*.xdmf:u@last").outputs[2], mesh.points[:, 0] + 1)
 
 
-def test_matlab_structs_cells_and_sparse_arrays(case):
-    cells, runs = np.empty((1, 7), object), np.empty(7, [("u", object), ("note", object)])
-    for k in range(7):
-        cells[0, k], runs[k] = case.u[k][:, None], (case.u[k], "text")
-    contents = {"s": {"mu": case.mu.T, "u": case.u.T}, "c": cells, "runs": runs, "sp": sparse.csc_array(case.u)}
-    savemat("a.mat", contents | {"ux": case.u.T, "uy": case.vector[:, :, 1].T}, do_compression=True)
-    for name in ("s.u", "s/u", "c", "runs/*/u", "sp"):
-        data = read(case.mesh, "a.mat:s.mu", f"a.mat:{name}")
-        assert_array_equal(data.outputs, case.u)
-        assert_array_equal(data.inputs, case.mu)
-    assert_array_equal(read(case.mesh, case.mu, "a.mat:ux,uy").outputs, case.vector.reshape(7, -1))
-    with pytest.raises(ValueError, match=r"'s/mu', 's/u'.*none was named"):
-        read(case.mesh, case.mu, "a.mat")
+def test_what_cannot_lie_on_the_shapes_is_refused():
+    save_runs(truth := ellipses(5), ".")
+    with pytest.raises(ValueError, match="Or give no mesh"):
+        read("runs/run_0.vtu", "design.csv:load", "runs:u")
+    with pytest.raises(ValueError, match="each meshed anew"):
+        read(None, np.ones((5, len(truth.meshes[0].points))), "runs:u")
+    with pytest.raises(ValueError, match="4 samples"):
+        read(None, np.ones((4, 2)), "runs:u")
+    save("runs/run_3.vtu", truth.meshes[3], {"u": truth.outputs["u"][3] * np.nan})
+    with pytest.raises(ValueError, match=r"run_3\.vtu\) hold NaN"):
+        read(None, None, "runs:u")
 
 
-def test_matlab_grids_are_column_major(case):
-    mesh = fem.Mesh.grid(12, 9)  # the order of X(:), Y(:) after meshgrid, whose arrays are 9 by 12
-    u = case.at(mesh.points)
-    savemat("a.mat", {"U": u.T.reshape(9, 12, 7, order="F")})
-    assert_array_equal(read(mesh, case.mu, "a.mat").outputs, u)
-    u = case.at((mesh := fem.Mesh.grid(9, 9)).points)
-    savemat("a.mat", {"U": u.T.reshape(9, 9, 7, order="F")})
-    with pytest.warns(UserWarning, match="column by column"):
-        assert_array_equal(read(mesh, case.mu, "a.mat").outputs, u)
+def beam(k, varied):
+    """An undeformed mesh, and a displacement that bends it."""
+    grid = fem.Mesh.grid(9 + k * (varied == "remeshed"), 4)
+    points = grid.points * [4, 1 + 0.1 * k * (varied != "same")]
+    x, y = points.T
+    return fem.Mesh(points, grid.cells), (1 + k * k % 5) * 1e-3 * np.c_[-2 * x * (y - 0.4), x**2]
 
 
-def test_hdf5_groups_are_in_natural_order(case):
-    with h5py.File("a.h5", "w") as file:
-        file["in/mu"] = case.mu
-        for k in range(7):
-            file[f"u/{5 * k}"] = file[f"run{5 * k}/p"] = case.u[k]
-    for name in ("/u", "run*/p"):
-        assert_array_equal(read(case.mesh, "a.h5:/in/mu", f"a.h5:{name}").outputs, case.u)
+@pytest.mark.parametrize("varied", ["same", "moved", "remeshed"])
+@pytest.mark.parametrize(("factor", "output"), [(1, "displacement"), (3.5, "stress")])
+def test_results_on_the_deformed_mesh_are_moved_back(varied, factor, output):
+    beams = [beam(k, varied) for k in range(6)]
+    for k, (mesh, u) in enumerate(beams):
+        bent = fem.Mesh((mesh.points + factor * u).astype(np.float32), mesh.cells)
+        save(f"{k}.vtu", bent, {"displacement": np.pad(u, ((0, 0), (0, 1)))}, {"stress": u[mesh.cells[:, 0], 0]})
+    with pytest.warns(UserWarning, match=f"deformed mesh.* {factor} times 'displacement'"):
+        data = read(None, np.eye(6, 2), f"*.vtu:{output}")
+    assert (data.meshes is None) == (varied == "same")
+    for k, (mesh, u) in enumerate(beams):
+        found = data.output_space.mesh if data.meshes is None else data.meshes[k]
+        assert_allclose(found.points, mesh.points, atol=1e-5)
+        assert_allclose(data.outputs[k], u.ravel() if output == "displacement" else u[mesh.cells[:, 0], 0])
 
 
-@given(seed=st.integers(0, 99), form=st.sampled_from(["scalar", "blocks", "repeated", "repeated in blocks", "cells"]))
-def test_dof_coordinates_undo_any_order_and_predictions_restore_it(case, seed, form):
-    nodes = case.centres if form == "cells" else case.mesh.points
-    order = np.random.default_rng(seed).permutation(len(nodes))
-    truth, places = case.at(nodes)[..., None] if form in ("scalar", "cells") else case.vector, nodes[order]
-    values = truth[:, order]
-    if form == "repeated":
-        places = places.repeat(2, axis=0)
-    if form == "repeated in blocks":
-        places, values = np.tile(places, (2, 1)), values.swapaxes(1, 2)
-    values = values.reshape(7, -1)
-    data = read(case.mesh, case.mu, values, dof_coordinates=np.pad(places, ((0, 0), (0, 1))).astype("f"))
-    assert_array_equal(data.outputs, truth.reshape(7, -1))
-    assert_array_equal(data.output_layout.scatter(data.outputs, data.output_space), values)
+@pytest.mark.parametrize("varied", ["moved", "remeshed"])
+@pytest.mark.parametrize("uniform", [False, True])
+def test_displacements_on_undeformed_shapes_are_left_alone(varied, uniform):
+    beams = [beam(k, varied) for k in range(6)]
+    for k, (mesh, u) in enumerate(beams):
+        save(f"{k}.vtu", mesh, {"displacement": 0.01 * mesh.points if uniform else u})
+    assert_array_equal(read(None, None, "*.vtu").meshes[5].points, beams[5][0].points)
 
 
-def test_second_order_dofs_give_their_vertices_and_are_interpolated_back(case):
-    edges = np.unique(np.sort(case.mesh.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
-    places = np.random.default_rng(0).permutation(np.vstack([case.mesh.points, case.mesh.points[edges].mean(axis=1)]))
-    with pytest.warns(UserWarning, match=f"{len(edges)} nodes between"):
-        data = read(case.mesh, case.mu, case.at(places), dof_coordinates=places)
-    assert_allclose(data.outputs, case.u)
-    plane = data.output_layout.scatter((case.mesh.points @ [2, 3])[None], data.output_space)
-    assert_allclose(plane[0], places @ [2, 3], atol=1e-12)
+def test_regions_are_read_from_names_and_from_numbers_and_are_stored():
+    grid = fem.Mesh.grid(5, 4, cell_type="quad")
+    left = np.flatnonzero(grid.points[grid.cells].mean(axis=1)[:, 0] < 0.5)
+    tags, wall = np.where(np.isin(np.arange(12), left), 7, 8), grid.boundaries["left"]
+    blocks, numbers = [("line", wall), ("quad", grid.cells)], [np.full(3, 7), tags]
+    names = {"steel": np.array([7, 2]), "rubber": np.array([8, 2]), "wall": np.array([7, 1])}
+    data = {"gmsh:physical": numbers, "gmsh:geometrical": numbers}
+    raw = meshio.Mesh(np.pad(grid.points, ((0, 0), (0, 1))), blocks, cell_data=data, field_data=names)
+    raw.write("a.msh", "gmsh22")
+    raw.write("a.vtu")
+    named, numbered = fem.Mesh.read("a.msh"), fem.Mesh.read("a.vtu")
+    assert_array_equal(numbered.regions["7"], left)
+    assert_array_equal(numbered.boundaries["7"], wall)
+    fem.Dataset(np.eye(2), np.ones((2, 20)), None, fem.FESpace(named)).save("data.npz")
+    stored = fem.Dataset.load("data.npz").output_space.mesh
+    assert_array_equal(fem.shapes.group(stored, stored.regions, "7"), left)
+    fem.Mesh(grid.points, grid.cells, regions={"steel": left, "part": [0, 11]}).write("b.msh")
+    for mesh in (named, stored, again := fem.Mesh.read("b.msh")):
+        assert_array_equal(mesh.regions["steel"], left)
+    assert again.regions["part"].tolist() == [0, 11]
+    sheet = fem.Mesh(np.c_[grid.points, grid.points[:, 0]], grid.cells, cell_type="quad", regions={"steel": left})
+    assert sheet.cell_measures[sheet.regions["steel"]].sum() == pytest.approx(sheet.measure / 2)
+    with pytest.raises(ValueError, match="indices of cells"):
+        fem.Mesh(grid.points, grid.cells, regions={"steel": [12]})
 
 
-def test_wrong_dof_coordinates(case):
-    u, points = case.u[:, case.order], case.mesh.points
-    for places, words in ((1000 * points, "do not lie on the mesh"), (points, "noise"), (case.centres, "no array")):
-        with pytest.raises(ValueError, match=words):
-            read(case.mesh, case.mu, u, dof_coordinates=places)
-    u[3, 17] = np.nan
-    with pytest.raises(ValueError, match="NaN at sample 3, node 17"):
-        read(case.mesh, case.mu, u, dof_coordinates=points[case.order])
-
-
-def test_shuffled_values_are_refused_only_when_read(case):
-    shuffled = case.u[:, case.order]
-    for x, y in ((case.u, shuffled), (shuffled, case.u)):
-        with pytest.raises(ValueError, match=r"dof order.*dof_coordinates.*allow_noise"):
-            read(case.mesh, x, y)
-    assert_array_equal(read(case.mesh, case.u, shuffled, allow_noise=True).outputs, shuffled)
-    assert len(fem.Dataset(shuffled, shuffled, fem.FESpace(case.mesh))) == 7
-
-
-def test_a_solvers_diagonal_numbering_of_a_grid_is_noticed(case):
-    space = fem.FESpace(fem.Mesh.grid(33, 33))
-    x, y = space.nodes.T
-    order = np.lexsort((x, np.round(x - y, 9)))
-    with pytest.raises(ValueError, match="dof order"):
-        read(space.mesh, case.mu, case.mu @ np.array([x * (1 - x), y * (1 - y), x * y])[:, order])
-    with pytest.warns(UserWarning, match="dof order"):  # it varies mostly along the numbering, so stripes are faint
-        read(space.mesh, case.mu, case.at(space.nodes)[:, order])
-
-
-@pytest.mark.parametrize("size", [5, 8, 17, 33])
-def test_rough_fields_are_no_noise(size):
-    space, rng = fem.FESpace(fem.Mesh.grid(size, size)), np.random.default_rng(0)
-    p = space.nodes
-    waves = rng.normal(size=(30, 12)) @ np.cos(rng.normal(0, size / 2, (12, 2)) @ p.T + rng.uniform(0, 6, (12, 1)))
-    fields = {
-        "binary": 1.0 * (waves > 0),
-        "lognormal": np.exp(waves / 2),
-        "measured": waves + 0.5 * rng.normal(size=waves.shape),
-        "patches": rng.random((30, 16))[:, np.minimum(4 * p, 3).astype(int) @ [4, 1]],
-        "point loads": np.eye(len(p))[rng.integers(len(p), size=30)],
-        "standing wave": rng.random((30, 1)) * np.sin(4 * np.pi * p).prod(axis=1),
-        "constant": np.ones((30, len(p))),
-    }
-    assert [name for name, u in fields.items() if noise.is_noise(space, u)] == []
-
-
-def test_the_papers_rough_fields_on_coarse_meshes():
-    advection = fem.problems.Advection(fem.Mesh.interval(0, 1, 100)).dataset(20, 0)
-    assert len(read(advection.output_space.mesh, advection.inputs, advection.outputs)) == 20
-    oxygen = fem.problems.OxygenTransfer(fem.problems.OxygenTransfer.default_mesh(0.16))
-    smooth = np.tile(1 + oxygen.output_space.nodes[:, 0], (30, 1))
-    with pytest.warns(UserWarning, match="refine the mesh"):
-        read(oxygen.output_space.mesh, oxygen.sample(30, 0), smooth)
-
-
-def test_outside_data(shared):
-    data = shared / "data"
-    for name in ("brain_recovery", "oxygen", "porous_media"):
-        read(data / f"{name}.npz", f"{data / name}.npz:inputs", f"{data / name}.npz:outputs")
-    read(fem.Mesh.grid(16, 16), f"{data}/darcy16.npz:x_train", f"{data}/darcy16.npz:y_train")
-    fenics, brain = data / "brain_fenics_order.npz", data / "brain_recovery.npz"
-    ordered = np.load(brain)
-    for x, y in ((f"{fenics}:mu", ordered["outputs"][:20]), (ordered["inputs"][:20], f"{fenics}:u")):
-        with pytest.raises(ValueError, match="dof order"):
-            read(brain, x, y)
-    found = read(brain, f"{fenics}:mu", f"{fenics}:u", dof_coordinates=fenics)
-    assert_array_equal(found.inputs, ordered["inputs"][:20])
-    assert_array_equal(found.outputs, ordered["outputs"][:20])
-
-
-def test_several_inputs_on_two_meshes(case):
-    line = fem.Mesh.interval(0, 1, 19)
-    load = case.mu[:, :1] * line.points.T
-    np.savez("a.npz", load=load, k=case.u)
-    np.savetxt("p.csv", case.mu, delimiter=",", header="E,nu,rho", comments="")
-    data = read(case.mesh, ["a.npz:load", "p.csv", "a.npz:k"], case.u, input_mesh=line)
-    assert_allclose(data.inputs, np.hstack([load, case.mu, case.u]))
-    assert [(part.name, part.space and part.space.dim) for part in data.input_parts] == [
-        ("load", 20),
-        ("p", None),
-        ("k", 108),
-    ]
-    assert data.parameter_names == ("E", "nu", "rho")
+def test_regions_that_move_on_one_mesh_are_shapes_or_are_warned_of():
+    grid = fem.Mesh.grid(4, 4)
+    for k in range(3):
+        save(f"{k}.vtu", grid, {"u": grid.points[:, 0]}, {"MaterialIDs": (np.arange(18) <= k).astype(int)})
+    for data in (read(None, None, "*.vtu:u"), read("*.vtu", np.eye(3), "*.vtu:u")):
+        assert not data.same_cells and data.meshes[2].regions["1"].tolist() == [0, 1, 2]
+    with pytest.warns(UserWarning, match="regions differ"):
+        assert read(None, np.eye(3), "*.vtu:u").meshes is None
+    assert read(None, "*.vtu:MaterialIDs", "*.vtu:u").meshes is None
+    with pytest.raises(ValueError, match="nothing to learn from"):  # an output is not its own input
+        read(None, None, "*.vtu:MaterialIDs")
