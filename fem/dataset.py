@@ -17,8 +17,8 @@ from fem.dataset_file import FORMAT_VERSION, space_from_arrays, space_to_arrays
 from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
-from fem.output import Output, checked_history, checked_output, is_ragged, named_outputs
-from fem.shapes import FieldOnShapes, checked_meshes, have_same_cells, have_same_groups, space_on, stacked
+from fem.output import FieldOnShapes, Output, checked_history, checked_output, is_ragged, named_outputs
+from fem.shapes import checked_meshes, have_same_cells, have_same_groups, space_on, stacked
 from fem.snapshots import pipeline, runs, sources
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from fem.checks import real_array
 from fem.norms import squared_norms
+from fem.shapes import scalar_mass, space_on, stacked
 from fem.snapshots.layout import Layout
 from fem.snapshots.samples import as_samples
 from fem.times import interpolation, simplest, slack
@@ -99,6 +100,33 @@ class Output:
             values[run] = interpolation(own[known], grid.clip(max=own[known][-1])) @ self.values[run, known]
             times[run, grid > own[known][-1] + slack(grid)] = np.nan
         return replace(self, values=values, times=simplest(times))
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOnShapes(Output):
+    """Sample `k` lies on `meshes[k]`, and is measured there. `space` is that of the first.
+
+    Rows that differ in length are held in an array of objects.
+    """
+
+    meshes: Any = ()
+
+    @property
+    def dim(self) -> int:
+        return self.space.dim
+
+    def take(self, rows: Any) -> Self:
+        meshes = self.meshes[rows]
+        space = space_on(self.space, meshes[0]) if len(meshes) else self.space
+        return replace(self, space=space, values=stacked(self.values[rows]), meshes=meshes)
+
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        components, pairs = self.space.components, zip(self.meshes, values, strict=True)
+        masses = ((scalar_mass(mesh, self.space.degree), row.reshape(-1, components).T) for mesh, row in pairs)
+        return np.array([[squared_norms(*each).sum()] for each in masses])
+
+    def missed(self, predictions: np.ndarray) -> np.ndarray:
+        return self.squares(stacked([a.astype(np.float64) - b for a, b in zip(self.values, predictions, strict=True)]))
 
 
 def named_outputs(outputs: Mapping, spaces: Any, default: Any, times: np.ndarray | None) -> list[Output]:

@@ -1,8 +1,7 @@
 """Samples that each have their own mesh."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,38 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from fem._cells import CELLS
 from fem.assembly import linear
 from fem.mesh import Mesh
-from fem.norms import squared_norms
-from fem.output import Output
 from fem.space import FESpace
 
 _MASSES: WeakKeyDictionary[Mesh, dict[int, sparse.csr_array]] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class FieldOnShapes(Output):
-    """Sample `k` lies on `meshes[k]`, and is measured there. `space` is that of the first.
-
-    Rows that differ in length are held in an array of objects.
-    """
-
-    meshes: Any = ()
-
-    @property
-    def dim(self) -> int:
-        return self.space.dim
-
-    def take(self, rows: Any) -> Self:
-        meshes = self.meshes[rows]
-        space = space_on(self.space, meshes[0]) if len(meshes) else self.space
-        return replace(self, space=space, values=stacked(self.values[rows]), meshes=meshes)
-
-    def squares(self, values: np.ndarray) -> np.ndarray:
-        components, pairs = self.space.components, zip(self.meshes, values, strict=True)
-        masses = ((scalar_mass(mesh, self.space.degree), row.reshape(-1, components).T) for mesh, row in pairs)
-        return np.array([[squared_norms(*each).sum()] for each in masses])
-
-    def missed(self, predictions: np.ndarray) -> np.ndarray:
-        return self.squares(stacked([a.astype(np.float64) - b for a, b in zip(self.values, predictions, strict=True)]))
 
 
 def checked_meshes(meshes: Sequence[Mesh]) -> np.ndarray:

@@ -77,5 +77,5 @@ def _has_other_cells(part: Stored, first: Stored) -> bool:
         return False
     if np.array_equal(part.cells, first.cells) or not part.cells.size or not first.cells.size:
         return False
-    own, theirs = (np.asarray(mesh.points)[np.unique(each.cells)] for each in (part, first) if (mesh := each.mesh))
+    own, theirs = part.mesh.points[np.unique(part.cells)], first.mesh.points[np.unique(first.cells)]
     return bool((frames.nearest(own, theirs)[0] < 0).any() or (frames.nearest(theirs, own)[0] < 0).any())

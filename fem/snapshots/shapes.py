@@ -1,7 +1,7 @@
 """Samples that each lie on a mesh of their own: telling that they do, and reading each on its mesh."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -85,6 +85,8 @@ def note_names(fields: Sequence[Field], loaded: Sequence[Source]) -> None:
     if not any(field.space for field in fields if not field.output):
         for stored, role in loaded:
             if isinstance(stored, Stored) and stored.pieces and stored.mesh and _only_names_differ(stored):
+                if stored.name in stored.mesh.cell_data:  # the groups are what is learnt
+                    continue
                 fields[-1].doubts.append(
                     f"The {role} have one mesh, but its boundaries or regions differ from file to file. Only the "
                     "inputs are learnt from; to learn from those groups too, give the files' pattern with mesh=."
@@ -164,7 +166,7 @@ def _displacements(
                 yield name, moves
 
 
-def read_each(field: Field, meshes: Sequence[Mesh], read: Callable[[Stored, str, Mesh], Field]) -> list[Field]:
+def read_each(field: Field, meshes: Iterable[Mesh], read: Callable[[Stored, str, Mesh], Field]) -> list[Field]:
     """The samples that `unread` stood in for, each on its mesh."""
     found = []
     for k, (piece, mesh) in enumerate(zip(field.stored.pieces, meshes, strict=True)):

@@ -38,7 +38,8 @@ def predict_on_each(args: Namespace, known: Dataset) -> None:
     pipeline.warn(fields)
     surrogate, trust, labels = open_surrogate(args.folder, None), read_trust(args.folder), listed.stored.labels
 
-    predictions, bounds, unusual = [], [], {}
+    predictions, bounds = [], []
+    unusual: dict[str, list[str]] = {}
     for label, row, mesh in zip(labels, rows, listed.meshes, strict=True):
         try:
             outputs = surrogate.predict(row, mesh=mesh)

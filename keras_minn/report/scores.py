@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from fem import Dataset, FESpace
-from fem.output import Output
-from fem.shapes import FieldOnShapes, have_same_cells, stacked
+from fem.output import FieldOnShapes, Output
+from fem.shapes import have_same_cells, stacked
 
 from ..numerics.pod import POD
 from ..numerics.ridge import PENALTIES, Ridge

@@ -48,12 +48,14 @@ def trained(monkeypatch):
             }
             return found if isinstance(known.outputs, dict) else found[names[0]]
 
-        def bound(predictions, coverage):
+        def bound(predictions, coverage, mesh):
             return {name: each.reshape(len(each), -1).sum(axis=1) for name, each in predictions.items()}
 
         surrogate = Surrogate(model, known.inputs.shape[1], None, steps=(times, None if times is None else times[-1]))
         monkeypatch.setattr(predict, "read_report", lambda folder: {})
-        monkeypatch.setattr(predict, "read_trust", lambda _: SimpleNamespace(unusual=lambda rows: [], bound=bound))
+        monkeypatch.setattr(
+            predict, "read_trust", lambda _: SimpleNamespace(unusual=lambda *_: [], bound=bound)
+        )
         monkeypatch.setattr(predict, "open_surrogate", lambda *_: surrogate)
 
     return make

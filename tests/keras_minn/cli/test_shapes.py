@@ -164,12 +164,12 @@ def test_input_fields_on_surfaces_are_read_for_each_new_mesh():
         rng = np.random.default_rng(seed)
         grid = fem.Mesh.grid(*rng.integers(5, 8, 2))
         mesh = fem.Mesh(np.c_[grid.points, rng.uniform(0.2, 0.8) * np.sin(3 * grid.points[:, 0])], grid.cells)
-        load = np.cos(grid.points @ rng.uniform(-3, 3, 2))
+        load = rng.uniform(-1, 1, len(mesh.points))
         save(name, mesh, {"load": load, "u": load + mesh.points[:, 2]})
         return load + mesh.points[:, 2]
 
     truths = [sheet(f"{'runs' if k > 1 else 'new'}/{k}.vtu", k) for k in range(30)]
-    print(read_report(train("--inputs", "runs:load", "--outputs", "runs:u", seconds=10)))
+    train("--inputs", "runs:load", "--outputs", "runs:u", seconds=16)
     run("predict", "part", "--mesh", "new", "--inputs", "new:load", "--out", "found")
     run("predict", "part", "--mesh", "new/1.vtu", "--inputs", "new/1.vtu:load", "--out", "one.vtu")
     for name, k in (("found/0.vtu", 0), ("found/1.vtu", 1), ("one.vtu", 1)):

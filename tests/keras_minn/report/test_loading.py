@@ -111,3 +111,12 @@ def test_no_damage_to_the_file_reaches_the_kernels(folder, inputs, capsys):
     np.save(folder / "x.npy", inputs)
     assert main(["predict", str(folder), "--inputs", str(folder / "x.npy"), "--out", str(folder / "y.npy")]) == 1
     assert "newer release" in capsys.readouterr().err
+
+
+def test_a_stored_folder_in_time_predicts_its_decay(fixtures):
+    folder, times = fixtures / "runs_folder_v2", np.array([0, 0.5, 1])
+    found, decay = minn.load(folder).predict([[1.5]], times=times), np.exp(-1.5 * times)[:, None]
+    np.testing.assert_allclose(found["u"][0], decay * np.sin(np.linspace(0, np.pi, 9)), atol=2e-3)
+    np.testing.assert_allclose(found["peak"][0], decay, atol=2e-3)
+    with pytest.warns(UserWarning, match="'rate'"):
+        minn.load(folder).predict([[9.0]])
