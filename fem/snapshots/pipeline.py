@@ -44,6 +44,8 @@ def read_fields(
     # Load: files become plain arrays and tables.
     meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh)]
     with by_library.session():
+        asked = shapes.is_among(mesh_from, [*inputs, *outputs])
+        mesh_from = None if asked else mesh_from
         listed = shapes.given_meshes(mesh_from)
         listed = listed if listed and shapes.differ(listed.meshes) else None
         given = [sources.load(each, "inputs", meshes[-1], True) for each in inputs]
@@ -55,7 +57,7 @@ def read_fields(
 
     # Shapes: if the meshes differ, each sample is read on its own.
     roles = partial(_roles, dofs, parameters, samples_in, components)
-    lead, loaded = shapes.varying(given, wanted) if mesh_from is None else None, [*given, *wanted]
+    lead, loaded = shapes.varying(given, wanted, asked or not given) if mesh_from is None else None, [*given, *wanted]
     if input_mesh is not None and lead is not None and lead < len(given):
         lead = None
     series = [each for each, _ in loaded if isinstance(each, Stored) and runs.are_series(each)]
@@ -67,7 +69,7 @@ def read_fields(
         names = ([source.name for source, _ in side] for side in (given, wanted))
         own = shapes.own_meshes(loaded[lead], [*inputs, *outputs][lead], *names)
         if len(own) > 1:
-            return _on_shapes(given, wanted, (lead, own), roles, meshes[1:])
+            return _on_own_points(_on_shapes(given, wanted, (lead, own), roles, meshes[1:]))
         meshes[0] = own[0]
     elif listed:
         return _on_shapes(given, wanted, listed, roles, meshes[1:])
@@ -92,15 +94,21 @@ def read_fields(
     if mesh_from is None:
         shapes.check_runs(fields)
         shapes.note_names(fields, loaded)
-    if lead is not None and not series:  # the deformation has been warned of
-        for field in fields:
-            field.doubts = [doubt for doubt in field.doubts if "have moved" not in doubt]
+    if lead is not None and not series:
+        _on_own_points(fields)
 
     # Pair: labelled samples come into one order.
     own_times = [] if clock is None or clock.values.ndim == 1 else [_own_times(clock, times, fields[-1])]
     # The last leads, and the names of a field's files say the most.
     pairing.pair_up(own_times + sorted(fields, key=lambda field: (field.output, field.output and bool(field.space))))
     runs.set_times(fields, own_times[0].rows if own_times else clock.values if clock else None)
+    return fields
+
+
+def _on_own_points(fields: list[Field]) -> list[Field]:
+    """Without doubts about points that were moved back, which has been warned of."""
+    for field in fields:
+        field.doubts = [doubt for doubt in field.doubts if "points have moved" not in doubt]
     return fields
 
 

@@ -53,14 +53,21 @@ def unread(stored: Stored, role: str, mesh: Mesh) -> Field:
     return Field(np.arange(len(stored.values))[:, None], FESpace(mesh), None, replace(stored, moved=""), role)
 
 
-def varying(inputs: Sequence[Source], outputs: Sequence[Source]) -> int | None:
-    """Which of the sources, counted through both, shows that the files' meshes differ. Outputs come first."""
+def is_among(mesh: Any, specs: Sequence[Any]) -> bool:
+    """Whether `mesh` names the same several files as one of the `specs`, and so only asks for their own meshes."""
+    files = sources.members(str(mesh)) if sources.is_path(mesh) else None
+    own = (sources.members(sources.split_spec(spec)[0]) for spec in specs if sources.is_path(spec))
+    return bool(files) and files in own and array_files.has_mesh((files or [])[0])
+
+
+def varying(inputs: Sequence[Source], outputs: Sequence[Source], names: bool) -> int | None:
+    """Which source, counted through both, shows that the files' meshes differ, if only in their groups' `names`."""
     every = [*inputs, *outputs]
     for k in (*range(len(inputs), len(every)), *range(len(inputs))):
         stored = every[k][0]
         if not isinstance(stored, Stored) or not stored.pieces or not all(piece.mesh for piece in stored.pieces):
             continue
-        if stored.misfit or stored.recut or stored.moved or (not inputs and _only_names_differ(stored)):
+        if stored.misfit or stored.recut or stored.moved or (names and _only_names_differ(stored)):
             return k
     return None
 
@@ -183,7 +190,7 @@ def joined(field: Field, samples: Sequence[Field]) -> Field:
         if (kinds := (_kind(each), _kind(first)))[0] != kinds[1]:
             raise ValueError(f"The {each.role} are {kinds[0]}, but the {first.role} {kinds[1]}. Export all alike.")
     # What is doubtful of one file mostly is of all.
-    doubts = next((own for each in samples if (own := [d for d in each.doubts if "have moved" not in d])), [])
+    doubts = next((each.doubts for each in samples if each.doubts), [])
     field.rows, field.space, field.first = stacked([each.rows[0] for each in samples]), first.space, first
     field.stored = replace(field.stored, pieces=(), columns=first.stored.columns)
     field.notes, field.doubts = first.notes + field.notes, list(dict.fromkeys(field.doubts + doubts))

@@ -86,11 +86,11 @@ def mesh_of(mesh: Any, inputs: Sequence[Any], outputs: Sequence[Any], input_mesh
 
 
 def find_mesh(mesh: Any) -> Mesh:
-    """A mesh, or that of a file or of a series' first."""
+    """A mesh, or that of a file or of the first of several."""
     if isinstance(mesh, Mesh):
         return mesh
     series = not os.path.isfile(mesh) and (os.path.isdir(mesh) or glob.has_magic(os.fspath(mesh)))
-    return Mesh.read((series and mesh_file(mesh)) or mesh)
+    return Mesh.read((members(os.fspath(mesh)) or [mesh])[0] if series else mesh)
 
 
 def _is_design(output: PathLike, inputs: Sequence[Any]) -> bool:

@@ -131,7 +131,7 @@ def test_results_on_the_deformed_mesh_are_moved_back(varied, factor, output):
         bent = fem.Mesh((mesh.points + factor * u).astype(np.float32), mesh.cells)
         save(f"{k}.vtu", bent, {"displacement": np.pad(u, ((0, 0), (0, 1)))}, {"stress": u[mesh.cells[:, 0], 0]})
     with pytest.warns(UserWarning, match=f"deformed mesh.* {factor} times 'displacement'"):
-        data = read(None, np.eye(6, 2), f"*.vtu:{output}")
+        data = read(None if factor == 1 else "*.vtu", np.eye(6, 2), f"*.vtu:{output}")
     assert (data.meshes is None) == (varied == "same")
     for k, (mesh, u) in enumerate(beams):
         found = data.output_space.mesh if data.meshes is None else data.meshes[k]

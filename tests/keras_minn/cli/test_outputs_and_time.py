@@ -53,9 +53,7 @@ def trained(monkeypatch):
 
         surrogate = Surrogate(model, known.inputs.shape[1], None, steps=(times, None if times is None else times[-1]))
         monkeypatch.setattr(predict, "read_report", lambda folder: {})
-        monkeypatch.setattr(
-            predict, "read_trust", lambda _: SimpleNamespace(unusual=lambda *_: [], bound=bound)
-        )
+        monkeypatch.setattr(predict, "read_trust", lambda _: SimpleNamespace(unusual=lambda *_: [], bound=bound))
         monkeypatch.setattr(predict, "open_surrogate", lambda *_: surrogate)
 
     return make
