@@ -13,7 +13,11 @@ _BENT = 1.5  # likewise, the radius at which a curvature's channel is three quar
 
 
 def geometry(
-    vertices: Vertices, spacing: float, size: float, boundaries: Sequence[np.ndarray], regions: Sequence[np.ndarray]
+    vertices: Vertices,
+    spacing: float,
+    size: float,
+    boundaries: Sequence[np.ndarray],
+    regions: Sequence[np.ndarray] = (),
 ) -> np.ndarray:
     """A row for each vertex, free of units. `size` is the usual one of the shapes.
 
