@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -53,18 +54,25 @@ def have_same_shape(a: RawMesh, b: RawMesh) -> bool:
 
 
 def _sharing(part: Stored, first: Stored) -> Stored:
-    """With the first part's mesh in place of an equal one, which would take more room than the values."""
-    a, b = part.mesh, first.mesh
-    if a is None or b is None or part.pieces or part.on_cells != first.on_cells or not have_same_shape(a, b):
-        return part
-    origins = part.origins if part.moved else tuple(replace(o, points=first.origins[0].points) for o in part.origins)
-    same = (
-        (list(a.named), list(a.cell_data)) == (list(b.named), list(b.cell_data))
+    """With the first part's places and mesh instead of equal ones, which would take more room than the values."""
+
+    def shared(own: Any, other: Any) -> Any:
+        return other if own is not None and other is not None and np.array_equal(own, other) else own
+
+    places = {name: shared(getattr(part, name), getattr(first, name)) for name in ("points", "cells", "ids")}
+    points = first.origins[0].points if first.origins else None
+    origins = tuple(replace(origin, points=shared(origin.points, points)) for origin in part.origins)
+    mesh = first.mesh if part.mesh and first.mesh and _are_equal(part.mesh, first.mesh) else part.mesh
+    return replace(part, mesh=mesh, origins=origins, **places)
+
+
+def _are_equal(a: RawMesh, b: RawMesh) -> bool:
+    return (
+        have_same_shape(a, b)
+        and (list(a.named), list(a.cell_data)) == (list(b.named), list(b.cell_data))
         and all(_same_blocks(a.named[name], b.named[name]) for name in a.named)
         and all(np.array_equal(a.cell_data[name](), b.cell_data[name]()) for name in a.cell_data)
     )
-    points = first.points if np.array_equal(np.asarray(part.points), np.asarray(first.points)) else part.points
-    return replace(part, mesh=b if same else a, points=points, cells=first.cells, origins=origins)
 
 
 def _same_blocks(a: list[Block], b: list[Block]) -> bool:

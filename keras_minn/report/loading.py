@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -42,7 +42,7 @@ def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[],
         if model.network and (reason := native.unavailable()):
             raise ImportError(f"{folder} cannot predict here: {reason}.")
         return ShapeSurrogate(model, trust.unusual if trust else None)
-    known = cache(partial(Dataset.load, folder.resolve() / "test.npz"))
+    known = partial(Dataset.load, folder.resolve() / "test.npz")
     if predictor := _predictor(folder):
         build = partial(_keras_twin, predictor)
         return Surrogate(predictor, predictor.widths[0], build, inspect, steps_of(predictor), known)

@@ -14,6 +14,7 @@ import pytest
 import fem
 import keras_minn as minn
 from keras_minn.cli import main
+from keras_minn.export import predict
 from keras_minn.report import load_model
 
 
@@ -61,7 +62,7 @@ def test_a_model_that_was_trained_further_is_the_one_that_predicts(folder, input
     model.set_weights([2 * weight for weight in model.get_weights()])
     model.save(folder / "model.keras")
     assert not np.allclose(model(inputs), np.load(folder / "predictions.npy"), rtol=1e-3)
-    for outputs in (minn.load(folder).predict(inputs), minn.export.predict(model, inputs)):
+    for outputs in (minn.load(folder).predict(inputs), predict(model, inputs)):
         np.testing.assert_allclose(outputs, model(inputs), rtol=1e-5)
 
 
