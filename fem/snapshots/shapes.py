@@ -1,7 +1,7 @@
 """Samples that each lie on a mesh of their own: telling that they do, and reading each on its mesh."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -53,14 +53,21 @@ def unread(stored: Stored, role: str, mesh: Mesh) -> Field:
     return Field(np.arange(len(stored.values))[:, None], FESpace(mesh), None, replace(stored, moved=""), role)
 
 
-def varying(inputs: Sequence[Source], outputs: Sequence[Source]) -> int | None:
-    """Which of the sources, counted through both, shows that the files' meshes differ. Outputs come first."""
+def is_among(mesh: Any, specs: Sequence[Any]) -> bool:
+    """Whether `mesh` names the same several files as one of the `specs`, and so only asks for their own meshes."""
+    files = sources.members(str(mesh)) if sources.is_path(mesh) else None
+    own = (sources.members(sources.split_spec(spec)[0]) for spec in specs if sources.is_path(spec))
+    return bool(files) and files in own and array_files.has_mesh((files or [])[0])
+
+
+def varying(inputs: Sequence[Source], outputs: Sequence[Source], names: bool) -> int | None:
+    """Which source, counted through both, shows that the files' meshes differ, if only in their groups' `names`."""
     every = [*inputs, *outputs]
     for k in (*range(len(inputs), len(every)), *range(len(inputs))):
         stored = every[k][0]
         if not isinstance(stored, Stored) or not stored.pieces or not all(piece.mesh for piece in stored.pieces):
             continue
-        if stored.misfit or stored.recut or stored.moved or (not inputs and _only_names_differ(stored)):
+        if stored.misfit or stored.recut or stored.moved or (names and _only_names_differ(stored)):
             return k
     return None
 
@@ -85,6 +92,8 @@ def note_names(fields: Sequence[Field], loaded: Sequence[Source]) -> None:
     if not any(field.space for field in fields if not field.output):
         for stored, role in loaded:
             if isinstance(stored, Stored) and stored.pieces and stored.mesh and _only_names_differ(stored):
+                if stored.name in stored.mesh.cell_data:  # the groups are what is learnt
+                    continue
                 fields[-1].doubts.append(
                     f"The {role} have one mesh, but its boundaries or regions differ from file to file. Only the "
                     "inputs are learnt from; to learn from those groups too, give the files' pattern with mesh=."
@@ -128,7 +137,7 @@ def own_meshes(source: Source, spec: Any, inputs: Sequence[str], outputs: Sequen
             meshes, reach = _built(raws, stored.pieces), 2e-2 * abs(factor) * max(np.abs(u).max() for u in moves)
             same = have_same_cells(meshes) and np.ptp([mesh.points for mesh in meshes], axis=0).max() <= reach
             return meshes[:1] if same else meshes
-    return meshes
+    return meshes if differ(meshes) else meshes[:1]
 
 
 def _built(raws: Sequence[RawMesh], pieces: Sequence[Stored]) -> list[Mesh]:
@@ -164,7 +173,7 @@ def _displacements(
                 yield name, moves
 
 
-def read_each(field: Field, meshes: Sequence[Mesh], read: Callable[[Stored, str, Mesh], Field]) -> list[Field]:
+def read_each(field: Field, meshes: Iterable[Mesh], read: Callable[[Stored, str, Mesh], Field]) -> list[Field]:
     """The samples that `unread` stood in for, each on its mesh."""
     found = []
     for k, (piece, mesh) in enumerate(zip(field.stored.pieces, meshes, strict=True)):
@@ -181,7 +190,7 @@ def joined(field: Field, samples: Sequence[Field]) -> Field:
         if (kinds := (_kind(each), _kind(first)))[0] != kinds[1]:
             raise ValueError(f"The {each.role} are {kinds[0]}, but the {first.role} {kinds[1]}. Export all alike.")
     # What is doubtful of one file mostly is of all.
-    doubts = next((own for each in samples if (own := [d for d in each.doubts if "have moved" not in d])), [])
+    doubts = next((each.doubts for each in samples if each.doubts), [])
     field.rows, field.space, field.first = stacked([each.rows[0] for each in samples]), first.space, first
     field.stored = replace(field.stored, pieces=(), columns=first.stored.columns)
     field.notes, field.doubts = first.notes + field.notes, list(dict.fromkeys(field.doubts + doubts))

@@ -86,11 +86,11 @@ def mesh_of(mesh: Any, inputs: Sequence[Any], outputs: Sequence[Any], input_mesh
 
 
 def find_mesh(mesh: Any) -> Mesh:
-    """A mesh, or that of a file or of a series' first."""
+    """A mesh, or that of a file or of the first of several."""
     if isinstance(mesh, Mesh):
         return mesh
     series = not os.path.isfile(mesh) and (os.path.isdir(mesh) or glob.has_magic(os.fspath(mesh)))
-    return Mesh.read((series and mesh_file(mesh)) or mesh)
+    return Mesh.read((members(os.fspath(mesh)) or [mesh])[0] if series else mesh)
 
 
 def _is_design(output: PathLike, inputs: Sequence[Any]) -> bool:
@@ -162,7 +162,7 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None, pieces: bool = False) -
 
     def parts() -> Iterator[tuple[str, Stored]]:
         for file in array_files.progress(files, where):
-            part = _sample(file, wanted, mesh)
+            part = _sample(file, wanted, mesh, pieces)
             counts.append(len(part.values))
             yield str(file), part
 
@@ -232,8 +232,8 @@ def _in_folder(folder: Path) -> list[Path]:
     return files
 
 
-def _sample(path: Path, wanted: str | None, mesh: Mesh | None) -> Stored:
-    found = array_files.read(path, wanted, one_sample=True)
+def _sample(path: Path, wanted: str | None, mesh: Mesh | None, pieces: bool) -> Stored:
+    found = array_files.read(path, wanted, True, pieces)
     if isinstance(found, TableFile):
         with reading(path):
             if len(found.table.values) == 1:

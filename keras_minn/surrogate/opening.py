@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,7 +34,7 @@ def stored_surrogate(
         if model.network and (reason := native.unavailable()):
             raise ImportError(f"{folder} cannot predict here: {reason}.")
         return ShapeSurrogate(model, unusual)
-    known = cache(partial(Dataset.load, folder.resolve() / "test.npz"))
+    known = partial(Dataset.load, folder.resolve() / "test.npz")
     if predictor := _predictor(folder):
         build = partial(_keras_twin, predictor)
         return Surrogate(predictor, predictor.widths[0], build, inspect, steps_of(predictor), known)

@@ -14,6 +14,7 @@ import pytest
 import fem
 import keras_minn as minn
 from keras_minn.cli import main
+from keras_minn.export import predict
 from keras_minn.report import load_model
 
 
@@ -61,7 +62,7 @@ def test_a_model_that_was_trained_further_is_the_one_that_predicts(folder, input
     model.set_weights([2 * weight for weight in model.get_weights()])
     model.save(folder / "model.keras")
     assert not np.allclose(model(inputs), np.load(folder / "predictions.npy"), rtol=1e-3)
-    for outputs in (minn.load(folder).predict(inputs), minn.export.predict(model, inputs)):
+    for outputs in (minn.load(folder).predict(inputs), predict(model, inputs)):
         np.testing.assert_allclose(outputs, model(inputs), rtol=1e-5)
 
 
@@ -111,3 +112,12 @@ def test_no_damage_to_the_file_reaches_the_kernels(folder, inputs, capsys):
     np.save(folder / "x.npy", inputs)
     assert main(["predict", str(folder), "--inputs", str(folder / "x.npy"), "--out", str(folder / "y.npy")]) == 1
     assert "newer release" in capsys.readouterr().err
+
+
+def test_a_stored_folder_in_time_predicts_its_decay(fixtures):
+    folder, times = fixtures / "runs_folder_v2", np.array([0, 0.5, 1])
+    found, decay = minn.load(folder).predict([[1.5]], times=times), np.exp(-1.5 * times)[:, None]
+    np.testing.assert_allclose(found["u"][0], decay * np.sin(np.linspace(0, np.pi, 9)), atol=2e-3)
+    np.testing.assert_allclose(found["peak"][0], decay, atol=2e-3)
+    with pytest.warns(UserWarning, match="'rate'"):
+        minn.load(folder).predict([[9.0]])
