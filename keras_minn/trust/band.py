@@ -19,8 +19,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem.output import Output
-from fem.shapes import FieldOnShapes, space_on
+from fem.output import FieldOnShapes, Output
+from fem.shapes import space_on
 from fem.times import slack
 
 from .bound import conformal_rank

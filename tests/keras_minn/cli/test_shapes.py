@@ -78,6 +78,11 @@ def test_a_pattern_of_meshes_writes_a_folder(part, capfd, refused):
         assert error(found.point_data["u"], truth := load * torsion(found.points, a, b)) < 0.08
         assert peak == pytest.approx(truth[0], 0.05)
     assert np.genfromtxt("bounds.csv", delimiter=",", names=True)["slope"].shape == (3,)
+    run(*command, "--out", "banded", "--band")
+    found, (a, b, load) = meshio.read("banded/a.vtu"), cases["a"]
+    missed, band = np.abs(found.point_data["u"] - load * torsion(found.points, a, b)), found.point_data["u_band"]
+    assert np.mean(missed <= band) > 0.7 and band.mean() < 0.1
+    assert (np.genfromtxt("banded/numbers.csv", delimiter=",", names=True)["peak_band"] > 0).all()
 
     assert "--overwrite" in refused(*command, "--out", "found")
     assert "must name a folder" in refused(*command, "--out", "found.vtu")
