@@ -12,6 +12,7 @@ from fem.formats import apart
 from fem.formats.names import listed, without_unit
 from fem.formats.stored import Stored
 from fem.formats.table import TableFile
+from fem.formats.text import spellings
 from fem.mesh import Mesh
 from fem.output import Output
 from fem.snapshots import noise, pairing, shapes, sites, sources, tables
@@ -228,6 +229,7 @@ def _by_name(field: Field, names: list[str]) -> Field | ValueError:
         # A missing unit or another case is the same column; another unit is not.
         loose = [i for i, c in enumerate(columns) if name.casefold() in (c.casefold(), without_unit(c).casefold())]
         loose += [i for i, c in enumerate(columns) if c.casefold() == without_unit(name).casefold() != name.casefold()]
+        loose = loose or [i for i, column in enumerate(columns) if column in spellings(name)]
         matches = [i for i, column in enumerate(columns) if column == name] or loose
         if len(matches) != 1 or matches[0] in order:
             return ValueError(

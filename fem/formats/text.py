@@ -154,6 +154,11 @@ def write(
             )
 
 
+def spellings(name: str) -> set[str]:
+    """What `write` may make of a column's name."""
+    return {_inert(name), re.sub('[,"]', "_", _inert(name))}
+
+
 def _inert(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula, also after a semicolon if that is its delimiter."""
     return re.sub(r"(^|;)(?=[\s\"]*[-+=@])", r"\1'", cell)

@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -25,9 +24,11 @@ from fem.times import slack
 
 from .bound import conformal_rank
 
-# Weights of a constant, the size, the value and the change. The held-out samples choose one row.
+# Weights of a constant, the size, the value and the change. The held-out samples choose a row, or fit their own.
 _MIXES = np.array([(1, 0, 0, 0), (0.25, 1, 0, 0), (0.25, 0, 1, 0), (0.1, 0, 0, 1), (0.1, 1, 1, 1), (0.01, 0, 1, 1)])
 _TRUSTS = (1.0, 0.5, 0.05)  # of a place's own mean error, against the mean of all places; likewise chosen
+_PRIOR = 0.1  # so many samples' worth of the latter is always added, for the places that few samples have
+_FITTING_STEPS = 40
 _JUDGED_AT = 0.9  # the coverage at which those choices are compared
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 _POOLED, _FEWEST_PLACES = 200_000, 32  # values that make the choices and give the quantiles
@@ -58,7 +59,7 @@ class Band:
         errors, features, known = (np.stack(each) for each in zip(*observed, strict=True))
         means = features.sum(axis=(0, 1, 2)).T / max(1, known[..., 0].sum())
         mixes = _MIXES[:, :, None] / np.where(means > 0, means, np.inf)
-        mix, trust, scores = _best(errors, features, known, mixes)
+        mix, trust, quantiles = _best(errors, features, known, mixes)
 
         sums, counts = np.zeros((2, held_out.steps, len(places), components))
         for error, own, seen in _observed(held_out, predictions, anchors, places):
@@ -67,8 +68,8 @@ class Band:
         pattern = _pattern(sums, counts, sums > 0, trust)
         diverged = np.mean([not np.isfinite(each).all() for each in predictions])
         times = np.zeros(0) if held_out.times is None else np.nanmax(np.atleast_2d(held_out.times), axis=0)
-        count = np.array(len(held_out))
-        return cls(count, mix, pattern.astype(np.float32), _quantiles(scores, diverged), times, anchors)
+        quantiles = np.r_[quantiles, np.full(round(len(quantiles) * diverged / max(1 - diverged, 0.01)), np.inf)]
+        return cls(np.array(len(held_out)), mix, pattern.astype(np.float32), quantiles, times, anchors)
 
     def around(self, space: Any, predictions: np.ndarray, coverage: float, times: np.ndarray | None) -> np.ndarray:
         """For predictions of shape `(..., dim)`, or `(..., steps, dim)` at `times`. NaN after the held-out runs end."""
@@ -97,34 +98,53 @@ class Band:
 def _best(
     errors: np.ndarray, features: np.ndarray, known: np.ndarray, mixes: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """The mix and the trust with the least pinball loss, and their scores. Arrays have a leading axis of samples."""
+    """The mix and the trust with the least pinball loss, and their quantiles. The first axis counts samples."""
     # Places that are never wrong, such as a fixed boundary, would be covered at the expense of the others.
-    wrong = errors.any(axis=0)
-    pooled, best = known & wrong, (np.inf, mixes[0], _TRUSTS[0], np.zeros(1))
+    wrong, several = errors.any(axis=0), errors[0, ..., 0].size > 1
+    if not (pooled := known & wrong).any():
+        return mixes[0], _TRUSTS[0], np.zeros(1)
     units = np.broadcast_to(errors.sum(axis=(0, 1, 2)), errors.shape)[pooled]  # all components weigh the same
-    missed = errors[pooled]
-    for mix, trust in product(mixes, _TRUSTS if wrong[..., 0].size > 1 else _TRUSTS[:1]) if pooled.any() else ():
+    missed, best = errors[pooled] / units, (np.inf, mixes[0], _TRUSTS[0], np.zeros(0))
+    for mix in [*mixes, _fitted(errors, features, pooled, mixes.mean(axis=0))] if several else mixes:
         scale = _scale(features, mix)
         ratios = _ratio(errors, scale)
-        widths = (scale * _pattern(ratios.sum(axis=0) - ratios, known.sum(axis=0) - known, wrong, trust))[pooled]
-        scores = np.where((widths > 0) | (missed == 0), _ratio(missed, widths), np.inf)
-        gaps = (missed - np.quantile(_ratio(missed, widths), _JUDGED_AT) * widths) / units
-        if (loss := np.maximum(_JUDGED_AT * gaps, (_JUDGED_AT - 1) * gaps).sum()) < best[0]:
-            best = loss, mix, trust, scores
-    return best[1:]
+        for trust in _TRUSTS if several else _TRUSTS[:1]:
+            pattern = _pattern(ratios.sum(axis=0) - ratios, known.sum(axis=0) - known, wrong, trust)
+            widths = (scale * pattern)[pooled] / units
+            gaps = missed - np.quantile(_ratio(missed, widths), _JUDGED_AT) * widths
+            if (loss := np.maximum(_JUDGED_AT * gaps, (_JUDGED_AT - 1) * gaps).sum()) < best[0]:
+                best = loss, mix, trust, widths
+    _, mix, trust, widths = best
+    scores, samples = np.where((widths > 0) | (missed == 0), _ratio(missed, widths), np.inf), np.nonzero(pooled)[0]
+    # Counted by width too, or a quiet background would hide that the few places which matter are missed.
+    by_width = _ratio(widths, np.bincount(samples, widths)[samples])
+    return mix, trust, np.maximum(_quantiles(scores, np.ones(len(scores))), _quantiles(scores, by_width))
+
+
+def _fitted(errors: np.ndarray, features: np.ndarray, pooled: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The mix whose scale is likeliest as the mean of exponential errors. Each step keeps its weights positive."""
+    mix, rng = start.copy(), np.random.default_rng(0)
+    for weights, missed, terms, own in zip(mix.T, errors.T, np.moveaxis(features.T, 0, -1), pooled.T, strict=True):
+        some = rng.permutation(own.sum())[: _POOLED // 10]
+        missed, terms = missed[own][some], terms[own][some]
+        for _ in range(_FITTING_STEPS if missed.any() else 0):
+            inverse = 1 / (terms @ weights + _ROUNDING * missed.mean())
+            weights *= np.sqrt(_ratio((missed * inverse**2) @ terms, inverse @ terms))
+    return mix
 
 
 def _pattern(sums: np.ndarray, counts: np.ndarray, wrong: np.ndarray, trust: float) -> np.ndarray:
-    """Each place's mean, drawn towards that of all places as if one more sample had shown that."""
+    """Each place's mean, drawn towards that of all places."""
     axes = -3, -2
     overall = _ratio(sums.sum(axis=axes, keepdims=True), (counts * wrong).sum(axis=axes, keepdims=True))
-    return (wrong | (counts == 0)) * (trust * (sums + overall) / (counts + 1) + (1 - trust) * overall)
+    own = (sums + _PRIOR * overall) / (counts + _PRIOR)
+    return (wrong | (counts == 0)) * (trust * own + (1 - trust) * overall)
 
 
-def _quantiles(scores: np.ndarray, diverged: float) -> np.ndarray:
-    scores = np.sort(np.r_[scores, np.full(round(len(scores) * diverged / max(1 - diverged, 0.01)), np.inf)])
-    count = min(len(scores), _QUANTILES)
-    return scores[-(-np.arange(1, count + 1) * len(scores) // count) - 1]
+def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    order, count = np.argsort(scores), min(len(scores), _QUANTILES)
+    shares = np.cumsum(weights[order])
+    return scores[order[np.searchsorted(shares, shares[-1] * (np.arange(1, count + 1) / count - 1e-9))]]
 
 
 def _observed(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+import keras_minn as minn
 from benchmarks.browser import CHROMIUM, chromium, serving, settle
 from tests.keras_minn.explore import block
 
@@ -81,14 +82,14 @@ def test_sliders_time_warnings_and_the_download(browser, fixtures, tmp_path):
         boxes.last.press("Enter")
         page.locator("#step").fill("2")
         settle(page)
-        truth = block.outputs([[float(boxes.first.input_value()), 30]])
+        found = minn.load(fixtures / block.FOLDER).predict([[float(boxes.first.input_value()), 30]])
         name, value, _, known = page.locator("#numbers td").all_text_contents()[:4]
         assert (name, known) == (block.PEAK, "\N{EN DASH}")
-        assert float(value) == pytest.approx(truth[block.PEAK][0, 2], rel=0.03)
+        assert float(value) == pytest.approx(found[block.PEAK][0, 2, 0], rel=1e-4)
         with page.expect_download() as download:
             page.click("#download")
         download.value.save_as(tmp_path / "a.vtu")
-        np.testing.assert_allclose(meshio.read(tmp_path / "a.vtu").point_data["u"].ravel(), truth["u"][0, 2], atol=0.5)
+        np.testing.assert_allclose(meshio.read(tmp_path / "a.vtu").point_data["u"].ravel(), found["u"][0, 2], rtol=1e-6)
 
         page.select_option("#output", index=2)
         page.click("#play")

@@ -67,7 +67,7 @@ def test_the_download_has_every_field_and_its_band(server, fixtures, tmp_path):
     (tmp_path / "a.vtu").write_bytes(get(server.server_port, "/prediction.vtu", parameters=[1.7, 30], step=3)[1])
     grid, found = meshio.read(tmp_path / "a.vtu"), minn.load(fixtures / block.FOLDER).predict([[1.7, 30]])
     bands = read_trust(fixtures / block.FOLDER).band(found)
-    np.testing.assert_allclose(grid.point_data["u"].ravel(), block.outputs([[1.7, 30]])["u"][0, 3], atol=0.3)
+    np.testing.assert_allclose(grid.point_data["u"].ravel(), found["u"][0, 3], rtol=1e-6)
     np.testing.assert_allclose(grid.point_data["u_band"].ravel(), bands["u"][0, 3], rtol=1e-5)
     np.testing.assert_allclose(grid.cell_data[f"{block.STRESS}_band"][0], bands[block.STRESS][0], rtol=1e-5)
 

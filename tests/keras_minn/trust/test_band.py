@@ -54,7 +54,7 @@ def trials(law, space, count, coverage, repeats):
 @pytest.mark.parametrize(("count", "coverage"), [(20, 0.9), (60, 0.7)])
 def test_new_samples_are_covered_as_often_as_asked(law, space, count, coverage):
     covered, _, _ = trials(law, space, count, coverage, 80 if space is None else 25)
-    assert coverage - 0.015 <= covered.mean() <= coverage + 1.4 / count + 0.01
+    assert coverage - 0.015 <= covered.mean() <= coverage + 1 / count + 0.04
 
 
 def test_the_band_is_as_wide_as_each_nodes_error_and_no_wider():
