@@ -35,4 +35,6 @@ def chromium() -> Iterator[Any]:
 
 def settle(page: Any) -> None:
     """Wait until the page shows what its controls ask for."""
-    page.wait_for_selector("body[aria-busy=false]:not(:has(figure:not([hidden]) .draft))", state="attached", timeout=120_000)
+    page.wait_for_selector(
+        "body[aria-busy=false]:not(:has(figure:not([hidden]) .draft))", state="attached", timeout=120_000
+    )

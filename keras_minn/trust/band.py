@@ -100,7 +100,7 @@ def _best(
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """The mix and the trust with the least pinball loss, and their quantiles. The first axis counts samples."""
     # Places that are never wrong, such as a fixed boundary, would be covered at the expense of the others.
-    wrong, several = errors.any(axis=0), errors[0, ..., 0].size > 1
+    wrong, several = errors.max(axis=0) > 0, errors[0, ..., 0].size > 1
     if not (pooled := known & wrong).any():
         return mixes[0], _TRUSTS[0], np.zeros(1)
     units = np.broadcast_to(errors.sum(axis=(0, 1, 2)), errors.shape)[pooled]  # all components weigh the same

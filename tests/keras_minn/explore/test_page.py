@@ -41,7 +41,10 @@ def opened(browser, folder):
 def pixels(page):
     """Of each picture."""
     settle(page)
-    whole, boxes = imread(io.BytesIO(page.screenshot()))[..., :3], (p.bounding_box() for p in page.locator(".plot").all())
+    whole, boxes = (
+        imread(io.BytesIO(page.screenshot()))[..., :3],
+        (p.bounding_box() for p in page.locator(".plot").all()),
+    )
     return [whole[int(b["y"]) :, int(b["x"]) :][: int(b["height"]), : int(b["width"])] for b in boxes if b]
 
 

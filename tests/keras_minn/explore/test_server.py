@@ -30,7 +30,9 @@ def server(fixtures):
 
 def get(port, address, headers=(), **question):
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
-    connection.request("GET", address + f"?{urlencode({'q': json.dumps(question)})}" * bool(question), None, {**dict(headers)})
+    connection.request(
+        "GET", address + f"?{urlencode({'q': json.dumps(question)})}" * bool(question), None, {**dict(headers)}
+    )
     response = connection.getresponse()
     answer = response.status, response.read()
     connection.close()

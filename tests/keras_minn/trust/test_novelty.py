@@ -78,7 +78,7 @@ def test_after_24_samples_an_input_well_beyond_the_range_is_noticed(kind):
     rng = np.random.default_rng(0)
     fields, p = FIELDS[kind](rng, 24), rng.uniform(1, 2, (24, 3))
     assert share(check(fields, SPACE), FIELDS[kind](rng, 16) + 2 * np.ptp(fields)) == 1
-    assert share(check(p, None), p[:16] + (2, 0, 0)) == 1
+    assert share(check(p, None), p[:16] + np.array([2, 0, 0])) == 1
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "two values", "offset", "bump"])
