@@ -1,4 +1,4 @@
-"""The whole `train` command on a smooth map of four parameters on a solid: `python -m benchmarks.large_solid [SIDE]`."""
+"""The whole `train` command for four parameters on a solid: `python -m benchmarks.large_solid [SIDE]`."""
 
 import resource
 import subprocess
