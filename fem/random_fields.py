@@ -27,6 +27,9 @@ class GaussianField:
     >>> fem.GaussianField(V, lambda r: np.exp(-(r**2)), modes=10).sample(3).shape
     (3, 25)
 
+    It keeps the leading Karhunen-Loeve modes in the L2 inner product. It reads the covariance at 400 or more nodes,
+    adds nodes until the kept variances are resolved to about 1%, and warns if 3,200 nodes or a gigabyte do not suffice.
+
     Args:
         space: where samples live. The components of a vector space are independent.
         covariance: a function from an array of distances to as many covariances.

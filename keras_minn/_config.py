@@ -1,4 +1,12 @@
-"""What our Keras configs have in common: a format version, and arrays as compressed text."""
+"""What our Keras configs have in common: a format version, and arrays as compressed text.
+
+A `format` above ours is refused. An array is `{"array", "type", "shape"}`: its bytes, grouped by significance, through
+zlib and base64.
+
+`MeshInformed` stores its nodes, support and metric, which are far smaller than its pattern. It finds the pattern again
+on loading, and checks it against a checksum. Under a geodesic metric the pattern itself is stored too. `MeshConv` and
+`MeshUNet` store each node's neighbours and the offsets to them, and the POD layers their modes.
+"""
 
 import base64
 import zlib

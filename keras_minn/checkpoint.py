@@ -1,6 +1,9 @@
 """The state of a run on disk, so that it can go on after a failure. Importing this loads no TensorFlow.
 
 A checkpoint is an uncompressed `.npz` file: a JSON header that holds the state, and the arrays that it refers to.
+
+The array `header` is UTF-8, with `format`, `format_version`, the run's `identity`, and the `state`, which names the
+other arrays. Nothing is pickled. A kill during a save leaves the previous file and, off Linux, a hidden temporary one.
 """
 
 import hashlib

@@ -138,7 +138,10 @@ def get(identifier: Any) -> Any:
 
 
 def initial_kernel(initializer: Any, wiring: Wiring, dtype: Any) -> Any:
-    """One value per connection, from one of our schemes or from any Keras initialiser."""
+    """One value per connection, from one of our schemes or from any Keras initialiser.
+
+    Those of Keras that scale by fan use each row's and each column's own count.
+    """
     pattern = wiring.pattern
     if isinstance(initializer, _Scheme):
         return keras.ops.cast(initializer.draw(wiring), dtype)

@@ -1,4 +1,8 @@
-"""Choosing a mesh file's reader or writer, and giving its faults one clear message."""
+"""Choosing a mesh file's reader or writer, and giving its faults one clear message.
+
+To add a format, write a module whose `read` returns a `RawMesh`, and add a row to the table here. Pass every count from
+a header through `limits.check_size`, and add a sample to the files that `tests/fem/formats/` cuts and scrambles.
+"""
 
 import gzip
 import lzma

@@ -1,4 +1,13 @@
-"""Parametrised problems that make their own datasets: the paper's ten, and a base class for yours."""
+"""Parametrised problems that make their own datasets: the paper's ten, and a base class for yours.
+
+To add one:
+
+1. Subclass `Problem` in a new file, as `_area.py` does: `default_mesh`, `draw`, and `_solve` for one input.
+2. List it below, and test the solver in `tests/fem/problems/test_solvers.py`.
+3. For the command line, add its name, network and recipe to `keras_minn/experiments/table.py`.
+
+If a released problem's samples change, raise its `_revision`, so that caches are not reused.
+"""
 
 from fem.problems._advection import Advection
 from fem.problems._area import AreaOperator

@@ -20,6 +20,9 @@ class Problem(Sampler):
     `None` for plain parameters) or `output_space`. Keep settings in attributes, and factorisations in a
     `functools.cached_property`: each worker then builds its own, and a changed setting discards it.
 
+    `sample(n, seed)` with a larger `n` begins with the same rows. `solve` should raise if it fails, as ours do with a
+    `RuntimeError`. An output with NaN raises too, and never enters a dataset.
+
     Args:
         mesh: the domain; `default_mesh()` if omitted.
     """
@@ -35,6 +38,16 @@ class Problem(Sampler):
         scheduler: str | None = None,
     ) -> Dataset:
         """The inputs `sample(n, seed)` with their solutions, the same whatever the number of workers.
+
+        The cache's key covers the class, its attributes, the code and the globals that it reads, the mesh, the seed,
+        and the first sample, which each run solves afresh. A block of samples appears only once it is whole, and a
+        damaged one is solved again. If the cache's disk is full, the run warns and finishes in memory.
+
+        On a cluster, inputs are drawn and the cache is written here. A worker solves one block at a time, so give it
+        one thread. The samples equal the local ones bit for bit if the workers have the same libraries and kind of
+        processor. A problem that they cannot import is solved here, with a warning. It is an error if the scheduler is
+        lost, if one block keeps killing workers, or if there is no worker within Dask's connection timeout (30 s by
+        default).
 
         Args:
             jobs: the number of processes; -1 for one a core. By default, one a core if the work is long.

@@ -1,4 +1,28 @@
-"""``keras-minn uq``: the Monte Carlo study of oxygen transfer."""
+"""``keras-minn uq``: the Monte Carlo study of oxygen transfer.
+
+Its folder holds:
+
+- `expectation.png`: `E[Q]` with its 99% band, the solver's estimates, and the line through `log E[Q]`.
+- `densities.png`: kernel estimates of the density of the surrogate's `Q` at four values of `lambda`.
+- `samples.npz`: `densities`, the values of `lambda`, and for each a row of `q` and a row of `corrections`.
+- `report.json`, with the format, versions and files of any report, and the keys below.
+
+The keys of the report are:
+
+- `lambda`, `mean`, `band`, `level`: the corrected `E[Q]` and its band for each `lambda`.
+- `line`: `slope`, `intercept` and `r_squared` of `log E[Q]` against `lambda`, over the `points` where `E[Q] > 0`;
+  `null` if those are under three.
+- `checks`: for each checked `lambda`, `surrogate_mean`, `solver_mean`, `solver_band`, and `bias` (surrogate minus
+  solver) with `bias_band`; and from other inputs, `corrected_mean` with `corrected_band`.
+- `times.surrogate`: measured seconds for drawing all inputs, the network, the correcting solves, and `Q`.
+- `times.predicting`, `times.solving_extrapolated`: the network's part of that, and what solving in its place would
+  take.
+- `times.solver_extrapolated`: all samples by the solver, drawing included, from the `timed_solves` of the checks.
+- `times.surrogate_with_training`: `times.surrogate`, plus `training`, plus `training_data_extrapolated` for solving the
+  training samples.
+
+Both sides draw their own inputs, use the same number of processes, and are timed after a warm-up.
+"""
 
 from argparse import Namespace
 from pathlib import Path

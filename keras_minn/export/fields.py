@@ -1,4 +1,18 @@
-"""What an exported model's columns mean, in files that need none of our code: JSON, NumPy and VTK."""
+"""What an exported model's columns mean, in files that need none of our code: JSON, NumPy and VTK.
+
+`fields.json` has `format_version`, the `inputs` and the `output`. Each of these has:
+
+- `name`, `kind`, and `columns`: from, and up to but without;
+- for parameters, their `names`;
+- for a field, its `degree`, `components`, `bubble`, `mesh`, and which array has its `nodes`.
+
+With named outputs or time (version 2), `outputs` is a list, a `kind` may be `numbers` or `history`, and an output in
+time has its `times` and the `span` that was trained on.
+
+`fields.npz` has the coordinates of each column as `output_nodes` (or `output_0_nodes`), `input_0_nodes` and so on;
+`mesh_points` and `mesh_cells`; and `mesh_source_indices`, each vertex's number in the user's mesh file. Inputs on other
+meshes add `mesh_1.vtu`, `mesh_1_points` and so on.
+"""
 
 from __future__ import annotations
 

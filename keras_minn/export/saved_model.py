@@ -25,6 +25,8 @@ def export_saved_model(model: keras.Model, path: str | Path, dataset: Dataset | 
 
     A surrogate with named outputs gives a dict. With a `dataset` of the model's kind, the mesh and the names of
     the fields go in ``assets.extra``.
+
+    The weights are stored as the product needs them, without the zeros of that layout, which loading restores.
     """
     import tensorflow as tf
 

@@ -3,6 +3,10 @@
 A folder is built under a temporary name beside its destination and then renamed, so results are whole or absent.
 Until then the destination holds the run's checkpoint, and any earlier results. Its ``report.json`` lists what was
 written, and nothing but that and the checkpoint is ever deleted.
+
+A kill while results are written leaves a hidden scratch folder, and one between the two renames leaves the whole folder
+under a hidden name. The next command with that destination puts it back and clears the rest. A run holds its folder by
+a lock of the operating system's, which ends with its process.
 """
 
 import errno

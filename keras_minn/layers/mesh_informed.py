@@ -32,6 +32,9 @@ class MeshInformed(keras.layers.Layer):
 
     Inputs have the shape `(..., input_space.dim)` and outputs `(..., output_space.dim)`.
 
+    In a vector space each node counts once for each component, so components mix. Only the tiles, which `"auto"`
+    chooses, compile under XLA. Keras's `"leaky_relu"` has slope 0.2; the paper's is `keras.layers.LeakyReLU(0.1)`.
+
     Args:
         input_space, output_space: each an `FESpace`, a `NodeSet` or an `(n, d)` array of coordinates.
         support: the largest distance that a weight spans, in the mesh's unit.

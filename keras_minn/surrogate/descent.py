@@ -1,4 +1,8 @@
-"""The schedule of the candidates that train in compiled code, by mini-batches."""
+"""The schedule of the candidates that train in compiled code, by mini-batches.
+
+The loss is the relative L2 error itself. The optimiser is SOAP (Vyas et al., 2024), which is Adam in the eigenbases of
+each matrix's gradients, on batches of 2 to 16 samples. Each thread takes one sample through the whole network.
+"""
 
 import math
 from abc import abstractmethod

@@ -1,4 +1,9 @@
-"""The families that race, in the order of their trials. To add one, write a `Candidate` and add its row."""
+"""The families that race, in the order of their trials. To add one, write a `Candidate` and add its row.
+
+A candidate has `train` and `describe`. The tests hold Keras and the kernels equal for every row. A new kind of
+operation needs a class in `networks/graph.py`, a function in `native/predictor.py` and a case in
+`layers/from_graph.py`.
+"""
 
 from dataclasses import dataclass
 

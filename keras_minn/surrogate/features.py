@@ -1,4 +1,9 @@
-"""What a network is shown at each node of the outputs' space. For plain numbers there is one node."""
+"""What a network is shown at each node of the outputs' space. For plain numbers there is one node.
+
+It sees each input field's value, curvature and slopes, scaled to unit size; the parameters; the node's position,
+spacing and distance from the boundary; and the mean and deviation of the outputs there. A field that does not cover the
+mesh, such as a load on the boundary, also enters by its leading POD coefficients.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""What the networks that work on the nodes of the mesh have in common: their sizes, their inputs and their threads."""
+"""What the networks that work on the nodes of the mesh have in common: their sizes, their inputs and their threads.
+
+Neighbours are sought along the cells, so never across a wall or a gap. If the snapshots agree on two opposite faces of
+a box, the levels wrap around instead. Cells that are over three times longer along one axis, as in a mesh of space and
+time, are first made even. On a large mesh, or where a rate is asked for, the finest levels get no blocks.
+"""
 
 from abc import abstractmethod
 from typing import Any

@@ -1,6 +1,8 @@
 """The families with a closed form: the mean, and a linear map and kernel regression between POD coefficients.
 
 They train on all samples. What they are judged by is each sample's prediction from all the others.
+
+For runs, the POD is of single steps, and then of the series of their coefficients.
 """
 
 from abc import abstractmethod

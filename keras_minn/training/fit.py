@@ -50,6 +50,11 @@ def fit_lbfgs(
     A model built in the scope of a `tf.distribute` strategy is trained on all its replicas. Every worker makes the
     same call, with all the samples. Callbacks, progress and the checkpoint are the first worker's.
 
+    After a failed line search it starts afresh once. A weight's constraint `c` becomes part of the function,
+    `loss(c(w))`. Batch normalisation keeps its statistics, since the same weights must give the same loss. The native
+    kernels use every core, or as many as `tf.config.threading.set_intra_op_parallelism_threads` allows. A checkpoint
+    replaces the trainable weights, so the model may be built anew without a seed.
+
     Args:
         model: any Keras model; it need not be compiled. It runs in inference mode, so dropout is off.
         x, y: arrays, or lists or dicts of arrays, as for `model.fit`. Memory-mapped arrays stream from disk.
