@@ -4,7 +4,6 @@ strict: true
 use_directory_urls: false  # so that the built manual opens from disk
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 
@@ -17,7 +16,6 @@ nav:
   - Reference: [command-line.md, formats.md, api-fem.md, api-keras-minn.md, architecture.md]
 
 validation:
-  omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 

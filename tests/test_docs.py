@@ -29,10 +29,15 @@ def test_the_reference_has_every_public_name():
 
 def test_the_tutorials_are_stored_with_their_pictures_and_no_local_path():
     notebooks = sorted((ROOT / "tutorials").glob("*.ipynb"))
-    assert len(notebooks) == 6
+    assert len(notebooks) == 7
     for path in notebooks:
         cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
         outputs = [output for cell in cells for output in cell["outputs"]]
         assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1)), path.name
         assert any("image/png" in output.get("data", {}) for output in outputs), path.name
         assert not any(re.search(r"/(tmp|home|Users)/", "".join(output.get("text", ""))) for output in outputs)
+
+
+def test_the_manuals_navigation_lists_every_page():
+    listed = re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(page.name for page in (ROOT / "docs").glob("*.md"))

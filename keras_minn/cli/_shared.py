@@ -71,7 +71,8 @@ def summarise(report: dict[str, Any], out: Path) -> None:
             "baselines": ", ".join(f"{baseline_name(k)} {percent(v)}" for k, v in own["baselines"].items()),
         }
         show({"output": name} | {f"  {key}": text for key, text in rows.items()} if name else rows)
-    rows = {"training": f"{report['parameters']:,} parameters, {report['seconds']:.0f} s"}
+    weights = f"{report['parameters']:,} parameters, " if report["parameters"] else ""  # a regression has none
+    rows = {"training": f"{weights}{report['seconds']:.0f} s"}
     if report.get("rate"):
         rows |= {"model": report["chosen"], "prediction": f"{report['rate']:,.0f} samples a second, in batches"}
     if report.get("paper_error"):

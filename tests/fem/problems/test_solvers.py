@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_bvp, solve_ivp
 from scipy.spatial import Voronoi
 from scipy.spatial.distance import cdist
 from scipy.special import i0, i1
@@ -83,6 +83,17 @@ def test_porous_media_raises_if_it_does_not_converge(monkeypatch):
         problems.PorousMedia(Mesh.grid(9, 9)).dataset(2)
 
 
+def test_porous_media_converges_where_the_solution_varies_along_both_axes():
+    def error(side):
+        problem = problems.PorousMedia(Mesh.grid(side, side))
+        x, y = (np.pi * problem.mesh.points * (1, 2)).T
+        u = 1 + np.cos(x) * np.cos(y) / 2
+        slopes = np.pi**2 * ((np.sin(x) * np.cos(y)) ** 2 / 4 + (np.cos(x) * np.sin(y)) ** 2)
+        return problem.output_space.norm(problem.solve(u + 5 * np.pi**2 * u**2 * (u - 1) - 2 * u * slopes) - u)
+
+    assert rate(error, 17, 33) == pytest.approx(2, abs=0.15)
+
+
 def test_porous_media_agrees_with_fenics(shared):
     mesh, data = reference(shared, "porous_media")
     assert abs(problems.PorousMedia(mesh).solve(data["inputs"]) - data["outputs"]).max() < 1e-8
@@ -134,6 +145,23 @@ def test_brain_front_has_the_fisher_speed():
     mesh = Mesh.interval(0, 1, 400)
     tau = problems.BrainRecovery(mesh, 2e-5).solve(mesh.points[:, 0] < 0.05)
     assert 0.2 / (tau[360] - tau[280]) == pytest.approx(2 * np.sqrt(0.1 * 1000), rel=0.03)
+
+
+def test_brain_in_the_plane_agrees_with_finite_differences():
+    def start(x, y):
+        return 0.3 + 0.2 * np.cos(20 * np.pi * x) * np.cos(10 * np.pi * y)
+
+    def change(t, u):
+        v = np.pad(u.reshape(41, 41), 1, mode="reflect")
+        laplacian = (v[2:, 1:-1] + v[:-2, 1:-1] + v[1:-1, 2:] + v[1:-1, :-2] - 4 * v[1:-1, 1:-1]) / 0.0025**2
+        return 0.1 * laplacian.ravel() + 1000 * u * (1 - u)
+
+    grid, times = Mesh.grid(41, 41), np.linspace(0, 0.005, 501)
+    mesh = Mesh(grid.points / 10, grid.cells)
+    u = solve_ivp(change, (0, 0.005), start(*mesh.points.T), t_eval=times, rtol=1e-6, atol=1e-9).y
+    truth = np.array([np.interp(0.9, row, times) for row in u])
+    tau = problems.BrainRecovery(mesh, 5e-6).solve(start(*mesh.points.T))
+    assert abs(tau - truth).max() < 0.05 * np.ptp(truth)
 
 
 def test_brain_agrees_with_fenics(shared):
@@ -196,6 +224,25 @@ def test_oxygen_converges_to_the_bessel_solution():
         return problem.output_space.norm(problem.solve(np.ones(len(r))) - truth)
 
     assert error(0.1) < 5e-5
+    assert rate(error, 0.2, 0.1) > 1.6
+
+
+def test_oxygen_with_uneven_vessels_converges_to_the_radial_solution():
+    def change(r, y):
+        p = (0.1 + r**2) / (0.6 * np.pi)
+        return np.vstack([y[1], (y[0] - (1 - y[0]) * p) / 0.1])
+
+    def ends(centre, wall):
+        return np.array([centre[1], 0.1 * wall[1] + 0.01 * wall[0]])
+
+    radial = solve_bvp(change, ends, np.linspace(0, 1, 50), np.zeros((2, 50)), S=np.diag([0.0, -1.0]), tol=1e-8)
+
+    def error(h):
+        problem = problems.OxygenTransfer(Disk((0, 0), 1).mesh(h), diffusion=0.1)
+        r = np.linalg.norm(problem.mesh.points, axis=1)
+        return problem.output_space.norm(problem.solve(0.1 + r**2) - radial.sol(r)[0])
+
+    assert error(0.1) < 1e-3
     assert rate(error, 0.2, 0.1) > 1.6
 
 
