@@ -17,7 +17,7 @@ from keras_minn.report import read_report
 
 ROOT = Path(__file__).resolve().parents[1]
 # A further block fails here, until it has a test.
-MAKE, EXAMPLE, OWN_FILES = re.findall(r"```\w*\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+MAKE, OWN_FILES, EXAMPLE = re.findall(r"```\w*\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
 
 
 def run(command, folder, **variables):

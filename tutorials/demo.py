@@ -67,8 +67,10 @@ def keras_minn(line: str) -> None:
         sys.exit(status)
 
 
-def draw(path: Path, space: fem.FESpace, truth: np.ndarray, prediction: np.ndarray) -> None:
-    figure, axes = plt.subplots(1, 3, figsize=(12, 2.1), layout="constrained")
+def draw(path: Path, space: fem.FESpace, design: np.ndarray, truth: np.ndarray, prediction: np.ndarray) -> None:
+    figure, axes = plt.subplots(1, 3, figsize=(12, 2.4), layout="constrained")
+    inputs = "Chip at {:.3f} m, {:.0f} W/m, conductivity {:.0f} W/(m K), cooling {:.0f} W/(m² K)"
+    figure.suptitle(inputs.format(*design), fontweight="bold")
     limit = abs(prediction - truth).max()
     for ax, title, values in zip(axes, ("the solver", "the surrogate"), (truth, prediction), strict=False):
         space.plot(values, ax, cmap="inferno", vmin=truth.min(), vmax=truth.max())
@@ -100,7 +102,8 @@ def main() -> None:
 
     truth, predictions = solve(space, new), np.load(folder / "new.npy")
     errors = space.norm(predictions - truth) / space.norm(truth)
-    draw(folder / "new.png", space, truth[errors.argmax()], predictions[errors.argmax()])
+    worst = errors.argmax()
+    draw(folder / "new.png", space, new[worst], truth[worst], predictions[worst])
     print(f"\nOn {NEW_DESIGNS} new designs the error is {errors.mean():.2%}. demo/new.png shows the worst of them.")
     print(f"Open the report: {(folder / 'surrogate' / 'report.html').resolve()}")
 
