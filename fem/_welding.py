@@ -2,6 +2,10 @@
 
 Partitions, blocks and cell-by-cell exports repeat the points where their pieces meet. A crack repeats them too, but its
 two sides belong to one piece, and a contact surface is a named boundary.
+
+Points coincide within a millionth of the largest coordinate, and at most a thousandth of the shortest edge. Pieces that
+touch only in a corner stay apart. `Mesh(points, cells)` merges nothing, and a mesh that we stored as `.npz` comes back
+as it was.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,20 @@
-"""A dataset as the plain arrays of its `.npz` file. A file gets the oldest version that can hold it."""
+"""A dataset as the plain arrays of its `.npz` file. A file gets the oldest version that can hold it.
+
+The arrays, none of them pickled, are:
+
+- `dataset_version`: 1; 2 with several inputs or dofs in an order of their own; 3 with named outputs, time or node
+  numbers; 4 with shapes.
+- `inputs`, `outputs`: a row for each sample.
+- `points`, `cells`, `cell_type`: the outputs' mesh, so `Mesh.read` opens the file too.
+- `boundary_names`, `boundary_0`, ..., `region_names`, `region_0`, ...: its named boundaries and regions.
+- `source_...`, `vertex_of_source`: its original numbering.
+- `element`: the degree, components and bubble of the output space.
+- `input_space/...`: the same for the inputs; `element` alone on a shared mesh, and nothing for parameters.
+- `input_names`, `output_name`, `parameter_names`.
+- `input_ends`, `layout_0/...`: where each of several inputs ends, and how the user's arrays were ordered.
+- `mesh_0/...`, `same_cells`: where shapes vary, each sample's mesh. The rows of `inputs` and `outputs` then lie end to
+  end.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -187,7 +187,10 @@ class Mesh:
 
     @property
     def source_ids(self) -> Ids:
-        """The numbers that the file gives its `points` and `cells`; `None` where it has none or counts from 1."""
+        """The numbers that the file gives its `points` and `cells`; `None` where it has none or counts from 1.
+
+        With several Abaqus `parts`, those of the k-th are raised by `k * 2**40`.
+        """
         points, cells, parts = (self._source.get(key) for key in _source.ID_KEYS)
         return Ids(points, cells, () if parts is None else tuple(map(str, parts.ravel())))
 

@@ -2,6 +2,10 @@
 
 Rows or columns, counting from 0 or from 1, the cell type and the order of corners are all told from the geometry: only
 the right reading makes small cells that are not folded.
+
+If neither the first point nor the last is used, the start that gives clearly smaller cells wins; failing that, 0 for
+`.npz` and 1 for `.mat`. The last row of subdomain numbers in the PDE Toolbox's `t` is left out. Quadrilaterals and
+hexahedra may be in VTK's order or row by row. Triangles among quadrilaterals may be padded with NaN or -1.
 """
 
 from collections.abc import Callable, Mapping

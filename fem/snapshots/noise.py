@@ -3,6 +3,9 @@
 A field changes less between neighbours than between nodes drawn at random, and shuffled values do not. But solvers
 give nearby nodes nearby numbers, so their order leaves stripes that are half as rough, like many a true field. What
 gives stripes away is that some distant nodes follow a node through all samples far better than its neighbours do.
+
+Reading stops if neighbours differ over 93% as much as random nodes. It also stops from 40%, and warns from 20%, if
+there are such stripes.
 """
 
 import numpy as np

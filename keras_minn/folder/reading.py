@@ -20,7 +20,26 @@ GRAPH = "surrogate.npz"
 
 
 def read_report(folder: str | Path) -> dict[str, Any]:
-    """The contents of a result folder's ``report.json``."""
+    """The contents of a result folder's ``report.json``.
+
+    Errors are fractions: the mean over samples of the relative L2 error, unless the experiment defines its own. A value
+    that is not finite is `null`. The keys are:
+
+    - `format`, `format_version`, `kind`: `"keras-minn results"`, its version, and `"surrogate"` or `"uq"`.
+    - `test_error`, `test_error_median`, `test_error_worst`: over the test samples.
+    - `train_error`: over 100 to 1,000 of the other samples, those for validation included.
+    - `baselines`: test errors of the `training_mean`, and of `ridge` regression tuned on validation samples.
+    - `seconds`, `parameters`: the time of training, and the number of trainable weights.
+    - `train_samples`, `test_samples`, `input_width`, `output_width`: sizes.
+    - `pictured_samples`: the rows of `test.npz` in the pictures.
+    - `verdict`, `problems`: sentences; the judgement, and any part of the folder that could not be written.
+    - `versions`, `files`: of Python and the libraries; all that was written.
+
+    `train` adds `seed`, `time_budget`, `test_indices` (rows of your arrays), `output_shape`, `candidates` (the models
+    tried), `chosen`, `validation_error`, `fixed_outputs`, `logarithmic_inputs` and `stop_reason`. `run` adds
+    `experiment`, `model`, `seed`, `recipe`, `supports`, `paper_error`, `departures` (from the paper's recipe, in
+    words), `epochs`, `stop_reason` and `path`.
+    """
     path = Path(folder) / "report.json"
     remedy = "give the folder that `keras-minn run` or `keras-minn train` wrote"
     if not path.is_file():

@@ -1,4 +1,10 @@
-"""The candidates for samples that are each meshed anew."""
+"""The candidates for samples that are each meshed anew.
+
+At each vertex the U-net sees the position; the shape's extent and measure; the distance, direction and curvature of the
+nearest boundary; a surface's normal and curvature; the distances from named boundaries; its place in each region; the
+parameters; and each input field with its slopes. The shared levels end in a single node, which joins all parts of a
+shape. A cell gets the mean of its vertices, and a number is the mean of one channel over the shape.
+"""
 
 from typing import Any
 
