@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import fem
+import keras_minn as minn
+from keras_minn.surrogate import race
 from tutorials import demo
 
 MAKEFILE = Path(__file__).resolve().parents[1] / "Makefile"
@@ -50,6 +52,15 @@ def test_the_solver_agrees_with_the_formula_for_a_fin():
     decay = np.sqrt(2 * cooling / (conductivity * 0.002))
     foot = power / (conductivity * 0.002 * decay + cooling * 0.002)
     np.testing.assert_allclose(heating, foot * np.exp(-decay * space.nodes[:, 1]), atol=0.01 * foot)
+
+
+def test_the_demos_runs_are_enough_for_under_two_percent(monkeypatch):
+    """Without the networks, training ends when the regressions have converged, however slow the machine is."""
+    monkeypatch.setattr(race, "FAMILIES", [family for family in race.FAMILIES if not family.network])
+    space, (designs, _) = demo.heat_sink(0.004), demo.draw_designs()
+    train, test = fem.Dataset(designs, demo.solve(space, designs), None, space).split(240)
+    predictions = minn.fit_surrogate(train, 600, verbose=0)(test.inputs).numpy()
+    assert np.mean(space.norm(predictions - test.outputs) / space.norm(test.outputs)) < 0.02
 
 
 def test_the_demo_replaces_only_its_own_files(tmp_path):

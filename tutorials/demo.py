@@ -42,6 +42,13 @@ def solve(space: fem.FESpace, designs: np.ndarray) -> np.ndarray:
     return np.array(rows)
 
 
+def draw_designs() -> tuple[np.ndarray, np.ndarray]:
+    """Those to learn from, which fill the ranges evenly, and a few new ones."""
+    low, high = np.transpose(list(RANGES.values()))
+    designs = qmc.scale(qmc.Halton(len(RANGES), seed=0).random(RUNS), low, high)
+    return designs, np.random.default_rng(0).uniform(low, high, (NEW_DESIGNS, len(RANGES)))
+
+
 def claim(folder: Path) -> None:
     """Go on only if what the demo replaces is an earlier demo's."""
     mark = folder / ".made-by-demo"
@@ -90,9 +97,7 @@ def main() -> None:
     claim(folder := Path("demo"))
     space = heat_sink(args.cell_size)
     print(f"Simulating {RUNS} heat sinks on {space.dim:,} nodes: demo/design.csv, demo/runs/*.vtu", flush=True)
-    low, high = np.transpose(list(RANGES.values()))
-    designs = qmc.scale(qmc.Halton(len(RANGES), seed=0).random(RUNS), low, high)
-    new = np.random.default_rng(0).uniform(low, high, (NEW_DESIGNS, len(RANGES)))
+    designs, new = draw_designs()
     write_runs(folder / "runs", space.mesh, solve(space, designs))
     for name, rows in {"design.csv": designs, "new.csv": new}.items():
         np.savetxt(folder / name, rows, delimiter=",", header=",".join(RANGES), comments="")
