@@ -11,7 +11,8 @@ from ..stopping import Stop
 
 _BETTER = 0.9  # of a baseline's error: any more is no real gain
 _GAP = 2  # test error over training error, beyond which samples are what is lacking
-_EXACT = 1e-4  # an error this low needs no advice
+_GOOD = 0.01  # an error this low is within most simulations' own, and needs no advice
+_EXACT = 1e-4  # no sample with an error this low is worth a caveat
 _TAIL = 5  # worst error over median
 _FEW_TESTS = 10
 _STILL_FALLING = 0.95  # the best loss, over the best before the last quarter of the epochs
@@ -24,7 +25,7 @@ def verdict(report: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -
         return ["The test error is undefined, as training diverged. Do not use this surrogate."]
     mean, linear = (_known(report["baselines"].get(key)) for key in ("training_mean", "ridge"))
     sentences = [_comparison(error, mean, linear)]
-    if error > _EXACT and linear > _EXACT:
+    if error > _GOOD and linear > _EXACT:
         if error > _GAP * fitted:
             sentences.append(
                 f"To do better it needs more samples: its error on the {samples:,} that it was trained on is "

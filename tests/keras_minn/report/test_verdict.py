@@ -23,6 +23,7 @@ OUT_OF_TIME = {"stop_code": "time"}
         (OUT_OF_TIME, FALLING, ["beats", "needs more time"]),
         (OUT_OF_TIME, LEVEL, ["beats"]),
         (OUT_OF_TIME | {"train_error": 0.002}, FALLING, ["beats", "needs more samples: its error on the 400"]),
+        ({"test_error": 0.003, "train_error": 1e-6}, {}, ["beats"]),
         (
             {"baselines": {"training_mean": 0.3, "ridge": 0.01}},
             {},
