@@ -16,7 +16,7 @@ from keras_minn.report import read_report
 
 ROOT = Path(__file__).resolve().parents[1]
 # A further block fails here, until it has a test.
-MAKE, EXAMPLE, OWN_FILES = re.findall(r"```\w*\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+MAKE, OWN_FILES, EXAMPLE = re.findall(r"```\w*\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
 
 
 def run(command, folder, **variables):
@@ -30,11 +30,16 @@ def run(command, folder, **variables):
 def test_the_two_commands(tmp_path):
     """In this environment, which stands for the one that they would install."""
     demo, test = (shlex.split(line, comments=True) for line in MAKE.splitlines())
-    here = ["--file", ROOT / "Makefile", "--assume-old", "install", f"VENV={sys.prefix}"]
-    assert "tensorflow" not in run([*demo, *here], tmp_path).stderr.lower()
-    report = read_report(tmp_path / "demo")
+    here = ["--file", ROOT / "Makefile", "--assume-old=install", "--assume-old=install-demo", f"VENV={sys.prefix}"]
+    done = run([*demo, *here, "DEMO_OPTIONS=--cell-size 0.004 --time 5"], tmp_path)
+    assert "tensorflow" not in done.stderr.lower()
+    assert len(done.stdout.splitlines()) < 30
+    folder = tmp_path / "demo"
+    report = read_report(folder / "surrogate")
     assert report["test_error"] < 0.5 * report["baselines"]["training_mean"]
-    assert {"report.html", "saved_model"} <= {path.name for path in (tmp_path / "demo").iterdir()}
+    assert done.stdout.endswith(f" {(folder / 'surrogate' / 'report.html').resolve()}\n")
+    assert {"report.html", "saved_model"} <= {path.name for path in (folder / "surrogate").iterdir()}
+    assert (folder / "new.png").exists()
     (tmp_path / "test_one.py").write_text("def test_one(): assert 1 + 1 == 2")
     assert "1 passed" in run([*test, *here], tmp_path).stdout
 

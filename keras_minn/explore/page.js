@@ -195,6 +195,11 @@ class Figure {
     });
     this.geometry = geometry;
     await Plotly.react(this.plot, [trace], { ...layout, margin: { l: 0, r: 0, t: 0, b: 0 }, scene }, CONFIG);
+    // Plotly draws everything a second time, to know what the mouse points at. A draft does without, if it can.
+    for (const drawn of this.plot._fullLayout?.scene?._scene?.glplot?.objects ?? []) {
+      if (this.plot.classList.contains("draft")) drawn.drawPick = null;
+      else delete drawn.drawPick;
+    }
     this.listening ??= this.plot.on("plotly_relayout", (change) => this.turned(change["scene.camera"])) ?? true;
   }
 

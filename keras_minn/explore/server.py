@@ -32,7 +32,7 @@ def page_files() -> Files:
     spec, here = find_spec("plotly"), Path(__file__).parent
     library = Path(spec.origin).parent / "package_data" / "plotly.min.js" if spec and spec.origin else None
     if library is None or not library.is_file():
-        raise ImportError('The page is drawn by plotly, which is not installed. Run: pip install "plotly>=6"')
+        raise ImportError('The page is drawn by plotly, which is not installed. Run: pip install "plotly>=7"')
     files = {
         "/": ("text/html", here / "page.html"),
         "/page.css": ("text/css", here / "page.css"),
