@@ -42,7 +42,7 @@ def compare(name: str, seeds: int, seconds: float) -> np.ndarray:
     return np.array(errors)
 
 
-def main(seeds: int = 8, seconds: int = 4) -> None:
+def main(seeds: int = 12, seconds: int = 4) -> None:
     warnings.simplefilter("ignore")  # of the short budget
     rows, ratios = [], []
     for name, (_, first) in PROBLEMS.items():

@@ -76,6 +76,7 @@ def _closing_seconds(train: Dataset, test: Dataset) -> tuple[float, float]:
     values = np.size(train.inputs) + sum(each.values.size for each in outputs)
     passes = (len(test) + scored_samples(train)) * max(each.steps for each in outputs)
     pictures = sum(1 + 2 * (each.steps > 1) for each in outputs)
+    bands = sum(0.2 + 8e-8 * each.values.size for each in test.output_parts)
     if train.meshes is not None:  # nothing is exported, but each scored sample's mesh must be prepared
-        return 2 + pictures + 1.5e-4 * drawn + (2e-3 + 2e-5 * nodes) * (passes + len(train) / 4), 0.0
-    return 4 + pictures + 1.5e-4 * drawn + 1e-7 * values, 3.8 + 1e-4 * nodes + 3e-7 * passes * nodes
+        return 2 + bands + pictures + 1.5e-4 * drawn + (2e-3 + 2e-5 * nodes) * (passes + len(train) / 4), 0.0
+    return 4 + bands + pictures + 1.5e-4 * drawn + 1e-7 * values, 3.8 + 1e-4 * nodes + 3e-7 * passes * nodes

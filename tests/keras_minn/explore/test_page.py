@@ -81,6 +81,8 @@ def test_sliders_time_warnings_and_the_download(browser, fixtures, tmp_path):
         page.locator(".parameter [type=range]").first.fill("0.8")
         after, band = pixels(page)
         assert differ(before, after) > 0.005 and differ(after, band) > 0.1
+        page.mouse.move(450, 260, steps=3)
+        page.locator(".hovertext").first.wait_for(state="attached")  # which a draft does without
         boxes.last.fill("30")
         boxes.last.press("Enter")
         page.locator("#step").fill("2")
