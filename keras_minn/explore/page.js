@@ -194,12 +194,12 @@ class Figure {
       scene[`${axis}axis`] = { visible: false, showspikes: false, range: [-sides[n] / 2, sides[n] / 2] };
     });
     this.geometry = geometry;
-    await Plotly.react(this.plot, [trace], { ...layout, margin: { l: 0, r: 0, t: 0, b: 0 }, scene }, CONFIG);
     // Plotly draws everything a second time, to know what the mouse points at. A draft does without, if it can.
     for (const drawn of this.plot._fullLayout?.scene?._scene?.glplot?.objects ?? []) {
       if (this.plot.classList.contains("draft")) drawn.drawPick = null;
       else delete drawn.drawPick;
     }
+    await Plotly.react(this.plot, [trace], { ...layout, margin: { l: 0, r: 0, t: 0, b: 0 }, scene }, CONFIG);
     this.listening ??= this.plot.on("plotly_relayout", (change) => this.turned(change["scene.camera"])) ?? true;
   }
 
