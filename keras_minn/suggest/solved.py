@@ -9,6 +9,7 @@ import numpy as np
 from fem import Dataset
 from fem.formats import npz
 from fem.output import Output
+from fem.times import common_grid
 
 from ..numerics.pod import POD
 
@@ -59,10 +60,10 @@ def is_parametric(data: Dataset) -> bool:
 def _some_values(same: tuple[Output, ...], rng: np.random.Generator) -> np.ndarray:
     """Weighted, so that the length of a row is about its L2 norm. Runs give them at the times of the first part."""
     first = same[0]
-    times = None if first.times is None else np.nanmax(np.atleast_2d(first.times), axis=0)
-    weights = np.tile(first.mass.diagonal(), first.steps)
+    times = None if first.times is None else common_grid(first.times)
+    weights = np.tile(first.mass.diagonal(), steps := 1 if times is None else len(times))
     columns = np.sort(rng.choice(len(weights), min(len(weights), _VALUES), replace=False))
     # The diagonal of a mass matrix holds a fixed share of the whole.
     ones = np.ones(first.dim)
-    weights = weights[columns] * first.steps * (ones @ first.mass @ ones) / weights[columns].sum()
+    weights = weights[columns] * steps * (ones @ first.mass @ ones) / weights[columns].sum()
     return np.vstack([each.on(times).rows[:, columns] for each in same]) * np.sqrt(weights)

@@ -27,6 +27,13 @@ def test_the_likeness_keeps_the_distances_between_large_outputs():
     np.testing.assert_array_equal(found.parameters, p)
 
 
+def test_runs_with_steps_of_their_own_are_compared_at_the_same_times():
+    times, p = [np.linspace(0, 1, steps) for steps in (3, 5, 4, 5, 9)], np.arange(1.0, 6)[:, None]
+    data = fem.Dataset(p, {"y": [a * t for a, t in zip(p, times, strict=True)]}, None, {"y": None}, times=times)
+    distances = pdist(Solved.of(*data.split(3)).outputs)
+    np.testing.assert_allclose(distances / distances[0], pdist(p), rtol=1e-5)
+
+
 def test_proposals_teach_another_interpolant_more_than_sobol_points():
     def f(x):
         return 2 + np.sin(25 * x**6)
