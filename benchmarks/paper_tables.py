@@ -20,7 +20,7 @@ Reports = dict[str, dict[str, Any]]
 
 
 def _figure(value: float) -> str:
-    return f"{value:.{2 if value >= 0.1 else 3}f}"
+    return f"{value:.2f}" if value >= 0.1 else f"{value:.2g}"
 
 
 def _errors(report: dict[str, Any]) -> list[str]:
@@ -57,8 +57,10 @@ def automatic(reports: Reports) -> str:
             for candidate in report["candidates"]:
                 shares[candidate["family"]] += candidate["weight"]
             chosen = ", ".join(f"{family} ({share:.0%})" for family, share in shares.most_common() if share)
-            rows.append((f"`{name}`", *times, _figure(report["test_error"] / report["paper_error"]), chosen))
-    return markdown(("problem", "budget, s", "used, s", "error over the paper's", "chosen"), rows)
+            ratio = f"{report['test_error'] / report['paper_error']:.2g}"
+            rows.append((f"`{name}`", *times, ratio, f"{report['rate']:,.0f}", chosen))
+    header = "problem", "budget, s", "used, s", "error over the paper's", "predictions a second", "chosen"
+    return markdown(header, rows)
 
 
 def _study(reports: Reports, prefix: str, values: tuple) -> str:
