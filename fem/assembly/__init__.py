@@ -43,6 +43,6 @@ def make_matrix(kind: str, mesh: Mesh, basis: Basis, degree: int, bubble: bool) 
     """The scalar "mass" or "stiffness" matrix."""
     if kind == "stiffness" and degree == 0:
         return sparse.csr_array((len(mesh.cells), len(mesh.cells)))
-    if _is_linear(mesh, degree, bubble) and (_is_embedded(mesh) or not _import.installed()):
+    if _is_linear(mesh, degree, bubble):  # sfepy gives the same, but takes seconds to build its topology
         return linear.matrix(kind, mesh, degree)
     return _sfepy.matrix(kind, mesh, degree, bubble, basis.cell_dofs)

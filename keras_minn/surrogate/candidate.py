@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,11 @@ class Candidate(ABC):
     @property
     def errors(self) -> np.ndarray:
         """Of the last samples, each predicted without having been trained on: the validation samples, or more."""
+        return self._validation_errors
+
+    @cached_property
+    def _validation_errors(self) -> np.ndarray:
+        """Kept until the predictions change: the race often asks, and on a large mesh they are slow."""
         return self.samples.errors(self.predictions)
 
     @property
@@ -102,6 +108,7 @@ class Candidate(ABC):
 
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state[name] for name in Candidate.state(self)})
+        vars(self).pop("_validation_errors", None)
 
     def _offer(self, predictions: np.ndarray, best: dict[str, Any], training_error: float) -> float:
         """Record a check, and keep `best` if it is the best yet."""
@@ -109,4 +116,5 @@ class Candidate(ABC):
         self.curve.append([self.seconds, float(training_error), error])
         if error < self.error:
             self.error, self.predictions, self.best = error, predictions.astype(np.float32, copy=False), best
+            vars(self).pop("_validation_errors", None)
         return error

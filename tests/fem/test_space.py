@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 import fem
 from fem import _topology
 from fem._cells import CELLS
-from fem.assembly import _import, linear
+from fem.assembly import _import, _sfepy, linear
 
 needs_sfepy = pytest.mark.skipif(not _import.installed(), reason="sfepy is not installed")
 TYPES = ["line", "triangle", "quad", "tetra", "hexahedron"]
@@ -122,10 +122,9 @@ def test_closed_forms_agree_with_sfepy(cell_type, scale, monkeypatch):
     monkeypatch.setattr("fem.assembly._sfepy._CHUNK", 200)
     unit = cube(cell_type, 3)
     mesh = fem.Mesh(unit.points * scale, unit.cells)
-    closed_form = linear.matrix
-    monkeypatch.setattr(linear, "matrix", None)
     for kind, degree in [("mass", 0), ("mass", 1), ("stiffness", 1)]:
-        ours, theirs = closed_form(kind, mesh, degree), getattr(fem.FESpace(mesh, degree), f"{kind}_matrix")
+        ours = getattr(fem.FESpace(mesh, degree), f"{kind}_matrix")
+        theirs = _sfepy.matrix(kind, mesh, degree, False, linear.basis(mesh, degree).cell_dofs)
         assert abs(ours - theirs).max() < 1e-12 * abs(ours).max()
 
 
