@@ -13,8 +13,8 @@ from keras_minn.native.team import usable_cores
 from keras_minn.surrogate.candidate import Candidate
 
 # A model that is `c` times slower must have under `_LEAST_GAIN * c ** -_COST_POWER` of the other's error:
-# 4% less for twice the cost, and 18% less for a hundred times.
-_COST_POWER, _LEAST_GAIN = 0.04, 0.99
+# 3% less for twice the cost, and 12% less for a hundred times. Averaging two overfitted networks gains about 4%.
+_COST_POWER, _LEAST_GAIN = 0.025, 0.99
 _USEFUL = 0.9  # of the mean output's error; a model above that has learnt nothing
 _PARTS = 20  # the shares in an average are multiples of one over this
 _MOST_AVERAGED = 5  # the best candidates, all of whose subsets are tried

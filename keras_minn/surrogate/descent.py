@@ -28,6 +28,7 @@ _STALLED_IF_OVERFITTED, _STALLED = 0.96, 0.995
 class Descending(Candidate):
     """The rate stays level during trials. It then falls linearly, through the final phase and to zero in the refit.
 
+    A network that overfits starts its refit at the full rate again.
     A running average of the weights is what is checked, and it stands in for the fall that has not yet happened.
     """
 
@@ -87,6 +88,8 @@ class Descending(Candidate):
         if not self._refitting:
             self.trainer.weights[:] = self.best["weights"]
             self._refitting = self.finished = True
+            # At a low rate, a network that overfits only memorises the new samples too.
+            self._level = 1.0 if self._overfitted else self._level
         start, level = clock(), self._level
         while (now := clock()) < until:
             self._level = level * (until - now) / (until - start)
@@ -116,5 +119,8 @@ class Descending(Candidate):
         steps = self.trainer.steps
         if steps * self.design["batch"] < _FEWEST_EPOCHS * self.samples.count or steps < _FEWEST_STEPS:
             return False
-        overfitted = self.curve[-1][1] < _OVERFITTED * self.error
-        return self.error > self.halfway * (_STALLED_IF_OVERFITTED if overfitted else _STALLED)
+        return self.error > self.halfway * (_STALLED_IF_OVERFITTED if self._overfitted else _STALLED)
+
+    @property
+    def _overfitted(self) -> bool:
+        return self.curve[-1][1] < _OVERFITTED * self.error

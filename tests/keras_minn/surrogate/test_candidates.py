@@ -95,3 +95,15 @@ def test_the_kernel_finds_which_parameters_matter(clock):
     )
     assert kernel.best["rates"][0] > 5 * kernel.best["rates"][2]
     assert kernel.error < 0.2 * linear.error
+
+
+@pytest.mark.parametrize("overfitted", [False, True])
+def test_the_refit_learns_the_held_samples_and_restarts_the_rate_only_after_overfitting(overfitted, clock, monkeypatch):
+    samples = samples_of(snapshots("parameters to vectors"))
+    candidate, rates = trained(UNetCandidate, samples, clock, 2), []
+    candidate.curve[-1][1], step = candidate.error * (0.5 if overfitted else 1), candidate._step
+    monkeypatch.setattr(candidate, "_step", lambda rows, rate: rates.append(rate / candidate.rate) or step(rows, rate))
+    candidate.train(clock, clock.now + 3, Phase.REFIT)
+    assert rates[0] > 0.95 if overfitted else rates[0] < 0.5
+    assert rates == sorted(rates, reverse=True) and rates[-1] < 0.02
+    assert samples.errors(candidate._predict(candidate._weights)).mean() < candidate.error
