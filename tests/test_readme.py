@@ -21,7 +21,8 @@ MAKE, OWN_FILES, EXAMPLE = re.findall(r"```\w*\n(.*?)```", (ROOT / "README.md").
 
 def run(command, folder, **variables):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "MAKEFLAGS": "", "KERAS_MINN_CACHE": str(folder / "cache")} | variables
+    outermost = {"MAKEFLAGS": "", "MAKELEVEL": "0"}  # under `make test`, an inner make would print its directory
+    environment = os.environ | outermost | {"PATH": path, "KERAS_MINN_CACHE": str(folder / "cache")} | variables
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
