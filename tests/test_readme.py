@@ -21,8 +21,7 @@ MAKE, OWN_FILES, EXAMPLE = re.findall(r"```\w*\n(.*?)```", (ROOT / "README.md").
 
 def run(command, folder, **variables):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    outermost = {"MAKEFLAGS": "", "MAKELEVEL": "0"}  # under `make test`, an inner make would print its directory
-    environment = os.environ | outermost | {"PATH": path, "KERAS_MINN_CACHE": str(folder / "cache")} | variables
+    environment = os.environ | {"PATH": path, "MAKEFLAGS": "", "KERAS_MINN_CACHE": str(folder / "cache")} | variables
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
@@ -32,6 +31,7 @@ def test_the_two_commands(tmp_path):
     """In this environment, which stands for the one that they would install."""
     demo, test = (shlex.split(line, comments=True) for line in MAKE.splitlines())
     here = ["--file", ROOT / "Makefile", "--assume-old=install", "--assume-old=install-demo", f"VENV={sys.prefix}"]
+    here.append("--no-print-directory")  # under `make test`, this make is an inner one
     done = run([*demo, *here, "DEMO_OPTIONS=--cell-size 0.004 --time 5"], tmp_path)
     assert "tensorflow" not in done.stderr.lower()
     assert len(done.stdout.splitlines()) < 30
