@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem.dataset import Dataset, InputPart, parts_on, unnamed_parameters
-from fem.formats import apart
+from fem.formats import varying_meshes
 from fem.formats.names import listed, without_unit
 from fem.formats.stored import Stored
 from fem.formats.table import TableFile
@@ -104,7 +104,7 @@ def read_inputs_on(
             fields += lone or pairing.consistent([ways, [shaped]])[0][:1]
             fields[-1].check_finite()
         elif isinstance(source, Stored):
-            unread = shapes.unread(replace(source, pieces=apart.pieces_of(source)), role, meshes[0])
+            unread = shapes.unread(replace(source, pieces=varying_meshes.pieces_of(source)), role, meshes[0])
             fields += pairing.consistent([[unread], [shaped]])[0][:1]
         else:
             raise ValueError(f"The {role} are one table, but a field needs a file for each mesh. Give their pattern.")

@@ -10,7 +10,21 @@ from pathlib import Path
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import apart, comsol, excel, foreign, frames, hdf5, matlab, mesh_files, npz, pvd, tecplot, text, xdmf
+from fem.formats import (
+    comsol,
+    excel,
+    frames,
+    hdf5,
+    matlab,
+    mesh_files,
+    npz,
+    pvd,
+    tecplot,
+    text,
+    unsupported,
+    varying_meshes,
+    xdmf,
+)
 from fem.formats.names import Absent, choose
 from fem.formats.raw import RawMesh, joined
 from fem.formats.stored import Stored, require_file
@@ -70,7 +84,7 @@ def has_mesh(path: Path) -> bool:
     """Whether a file of snapshots brings its mesh. Some suffixes are used for tables too."""
     require_file(path)
     suffix, head = path.suffix.lower(), mesh_files.head(path)
-    foreign.refuse(path, head)
+    unsupported.refuse(path, head)
     if suffix in _CONTAINERS:
         return suffix == ".hdf" and b"VTKHDF" in head
     if suffix in _TEXT:
@@ -124,7 +138,7 @@ def _on_mesh(path: Path, wanted: str | None, one_sample: bool, which: slice, pie
     if path.suffix.lower() == ".pvd":
         steps = pvd.steps(path)[which]
         parts = ((str(f[0]), frames.at_time(_of_pieces(f, wanted), time)) for time, f in progress(steps, path.name))
-        return (apart.series if pieces else frames.series)(parts, len(steps))
+        return (varying_meshes.series if pieces else frames.series)(parts, len(steps))
     with mesh_files.parsed(path) as raw:
         if not raw.steps:
             return frames.field(raw, wanted, path, one_sample)

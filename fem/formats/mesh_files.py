@@ -29,7 +29,6 @@ from fem.formats import (
     comsol,
     dolfin,
     fluent,
-    foreign,
     freefem,
     ghosts,
     gmsh,
@@ -38,6 +37,7 @@ from fem.formats import (
     nastran,
     polytopes,
     tecplot,
+    unsupported,
     vtk_legacy,
     vtk_xml,
     xdmf,
@@ -161,7 +161,7 @@ def tidied(raw: RawMesh) -> RawMesh:
 def parsed(path: Path) -> Iterator[RawMesh]:
     """A file's content. Errors raised meanwhile name the file, the cause and the remedy, in one line."""
     start, raw = head(path), None
-    foreign.refuse(path, start)
+    unsupported.refuse(path, start)
     if (name := format_of(path, start)) is None:
         raise ValueError(
             f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fem.files import atomic_path
-from fem.formats import _encoding, listing, table
+from fem.formats import _encoding, solver_reports, table
 from fem.formats._numbers import is_number, unit
 from fem.formats.limits import MOST_TEXT_BYTES, check_room, check_size
 from fem.formats.stored import reading
@@ -35,7 +35,7 @@ def read(path: Path) -> table.Table:
                 rows.append((number, line))
         if any(re.match(r"\s*Grid\s*$", line) for _, line in comments):
             raise ValueError("it is in COMSOL's grid format. Export the data as a spreadsheet.")
-        rows = listing.as_table(rows)
+        rows = solver_reports.as_table(rows)
         delimiter = _delimiter(rows)
         commas = any("," in line and (delimiter != "," or '"' in line) for _, line in rows)
         split, words = partial(_split, delimiter=delimiter), partial(_words, delimiter=delimiter)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fem.formats import apart, array_files
+from fem.formats import array_files, varying_meshes
 from fem.formats.raw import RawMesh
 from fem.formats.stored import Stored, reading
 from fem.mesh import Mesh, build_mesh
@@ -74,7 +74,7 @@ def varying(inputs: Sequence[Source], outputs: Sequence[Source], names: bool) ->
 
 def _only_names_differ(stored: Stored) -> bool:
     first, *others = (piece.mesh for piece in stored.pieces if piece.mesh)
-    return any(mesh is not first and apart.have_same_shape(mesh, first) for mesh in others)
+    return any(mesh is not first and varying_meshes.have_same_shape(mesh, first) for mesh in others)
 
 
 def on_one_mesh(source: Source, remedy: str = "") -> Source:

@@ -16,7 +16,7 @@ import numpy as np
 
 from fem.checks import real_array
 from fem.files import PathLike
-from fem.formats import apart, array_files, by_library, frames
+from fem.formats import array_files, by_library, frames, varying_meshes
 from fem.formats.array_files import SUFFIXES
 from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.names import natural_key
@@ -167,7 +167,7 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None, pieces: bool = False) -
             yield str(file), part
 
     with by_library.session():
-        whole = (apart.series if pieces else frames.series)(parts(), len(files))
+        whole = (varying_meshes.series if pieces else frames.series)(parts(), len(files))
     labels = labels_of(files)
     name = _root(files).name if whole.name == files[0].stem and wanted is None else whole.name
     if len(labels) == len(whole.values):
