@@ -14,7 +14,7 @@ from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.surrogate.comparison import compared
 from keras_minn.trust import Trust
 from keras_minn.trust.band import Band
-from keras_minn.trust.novelty import guards_of
+from keras_minn.trust.guards import guards_of
 
 PROBLEMS = "distance", "stokes", "advection", "darcy", "porous-media", "area"
 TRAINING, SAMPLES, DRAWS, COVERAGE, FEW = 100, 400, 12, 0.9, 24

@@ -28,5 +28,5 @@ def open_surrogate(folder: Path, trust: Trust | None, before_keras: Callable[[],
 
 
 def _warn(trust: Trust, inputs: np.ndarray) -> None:
-    for sentence in trust._warnings(inputs, shapes=False):
+    for sentence in trust._warnings(inputs):
         warnings.warn(sentence, stacklevel=3)

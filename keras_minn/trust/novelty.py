@@ -1,34 +1,54 @@
-"""Tell inputs that lie far outside the training data.
+"""Learn what is usual for one part of the input, and measure how far new values lie from it.
 
-Each part of the input is reduced to a few numbers: its extremes, its size, and how far its shape is from the
-training samples'. Each number gets a threshold, beyond the most extreme training value by a margin that grows with
-the length of that tail, so that new samples from the same source hardly ever cross it.
+The part is reduced to a few numbers: its extremes, its size, and how far its shape is from the training samples'.
+Each number gets a threshold, beyond the most extreme training value by a margin that grows with the length of that
+tail, so that new samples from the same source hardly ever cross it.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from fem import Dataset, FESpace
+from fem import FESpace
 
 from ..numerics.pod import POD
 
-_MODES = 32
-_UNSEEN = 1e-4  # of the variation: modes that hold less are rounding
+_MOST_MODES = 32
+_FEWEST_MODES = 4
 _BASIS_VALUES = 500_000  # fewer modes are kept on a large mesh
-_FITTED, _MEASURED = 200, 600  # the most samples that give the modes, and that set the thresholds of the shape
+_UNSEEN = 1e-4  # of the variation: modes that hold less are rounding
+_MOST_FITTED = 200  # samples that give the modes
+_MOST_MEASURED = 600  # samples that set the thresholds of the shape
 _FEWEST_MEASURED = 6
-_VALUES_AT_ONCE = 2_000_000
-_SMALLER = 3  # a size must be this many times below every training sample's to suggest another unit
+_VALUES_AT_ONCE = 65_536  # so few stay in the processor's cache through all the passes over them
+
+_LEAST_MARGIN = 0.2  # of the range seen in training: so much more is always allowed at each end
+_ROUNDING = 1e-5  # of a value: a constant may come back with other last digits, as from a text file
+_LEAST_SCALE = 1e-4  # of a value: any less variation is measured against this, so that rounding makes no new shape
+_OTHER_UNIT = 3  # a size must be this many times beyond every training sample's to suggest another unit
+_RARELY = 300  # a size is too small if only one in so many of values spread evenly down to zero would be as small
+_LONG_TAIL = 3  # the largest value over the median, beyond which values are judged by their logarithms
+_LARGEST_LOGARITHM = 700  # of a float64
+
 # So many spreads of the logarithm, over the number of samples, lie between the largest value and its threshold.
-_TAIL, _SHAPE_TAILS = 36, np.array([72, 36])  # the distance away from the modes also has to catch shuffled nodes
+_TAIL = 36
+_SHAPE_TAILS = np.array([72, 36])  # the distance away from the modes also has to catch shuffled nodes
 _WIDEST = 1.5  # of those spreads: a longer tail is plain to see, and has its own rule
 _FAINT = 0.02  # of the training samples' variation: a pattern this weak is not a new shape
+_LEAST_HEADROOM = 1.25  # a threshold of the shape is at least this many times the largest distance in training
+
+
+class Outlier(NamedTuple):
+    """A quantity that is out of bounds: its number, the samples in which it is, and what is wrong in the first."""
+
+    quantity: int
+    rows: np.ndarray
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,38 +61,54 @@ class Extent:
 
     @classmethod
     def of(cls, values: np.ndarray, field: bool) -> Self:
+        """The extent of these training values, which have a row for each sample."""
         low, high, size = _summaries(values, field)
         seen = np.stack([low.min(axis=0), high.max(axis=0)])
-        least = 0.2 * (seen[1] - seen[0]) + 1e-5 * np.abs(seen).max(axis=0)
-        allowed = np.stack(
-            [np.minimum(-_threshold(-low), seen[0] - least), np.maximum(_threshold(high), seen[1] + least)]
-        )
+        margin = _LEAST_MARGIN * (seen[1] - seen[0]) + _ROUNDING * np.abs(seen).max(axis=0)
+        lowest = np.minimum(-_threshold(-low), seen[0] - margin)
+        highest = np.maximum(_threshold(high), seen[1] + margin)
         if field:  # one that takes both signs may have a long tail in its amplitude, which neither end shows alone
             centre = np.median(low + high) / 2
-            grown = centre + (seen - centre) * _unseen_factor(np.maximum(high - centre, centre - low), _TAIL)
-            allowed = np.stack([np.minimum(allowed[0], grown[0]), np.maximum(allowed[1], grown[1])])
-        # A parameter that takes both signs, or anything that was ever zero, may be as small as it likes.
-        clear = (size.min(axis=0) > 0) & (field | (np.sign(seen[0]) == np.sign(seen[1])))
-        logs = np.log(np.where(clear, size, 1))
-        # Of values spread evenly down to zero, one sample in 300 falls this many times below all of these.
-        chance = 300 * size.shape[1] / len(size)
-        smallest = clear * size.min(axis=0) * np.exp(-np.maximum(_margin(-logs), math.log(max(_SMALLER, chance))))
-        return cls(seen, allowed, np.stack([smallest, np.median(size, axis=0), _SMALLER * size.max(axis=0)]))
+            amplitudes = np.maximum(high - centre, centre - low)
+            grown = centre + (seen - centre) * _unseen_factor(amplitudes, _TAIL)
+            lowest = np.minimum(lowest, grown[0])
+            highest = np.maximum(highest, grown[1])
 
-    def findings(self, values: np.ndarray, field: bool) -> Iterator[tuple[int, np.ndarray, str]]:
-        """For each quantity that is out of bounds: its number, the samples, and what is wrong in the first."""
+        # A parameter that takes both signs, or anything that was ever zero, may be as small as it likes.
+        clear_of_zero = size.min(axis=0) > 0
+        if not field:
+            clear_of_zero &= np.sign(seen[0]) == np.sign(seen[1])
+        sizes = [_least_size(size, clear_of_zero), np.median(size, axis=0), _OTHER_UNIT * size.max(axis=0)]
+        return cls(seen, np.stack([lowest, highest]), np.stack(sizes))
+
+    def by_range_alone(self, margins: np.ndarray | float) -> Self:
+        """The same with the allowed range wider by `margins` at each end, and with no size too small."""
+        allowed = np.stack([self.allowed[0] - margins, self.allowed[1] + margins])
+        sizes = self.sizes.copy()
+        sizes[0] = 0
+        return replace(self, allowed=allowed, sizes=sizes)
+
+    def outliers(self, values: np.ndarray, field: bool) -> list[Outlier]:
+        """The quantities that are out of bounds in some rows of `values`."""
         low, high, size = _summaries(values, field)
-        below, above, small = low < self.allowed[0], high > self.allowed[1], size < self.sizes[0]
-        wrong = below | above | small
+        wrong = (low < self.allowed[0]) | (high > self.allowed[1]) | (size < self.sizes[0])
+        if not wrong.any():
+            return []
+        outliers = []
         for k in np.flatnonzero(wrong.any(axis=0)):
             rows = np.flatnonzero(wrong[:, k])
-            at, typical = (rows[0], k), self.sizes[1, k]
-            span = f"runs from {low[at]:.4g} to {high[at]:.4g}" if field else f"is {low[at]:.4g}"
-            text = f"{span}, but lay between {self.seen[0, k]:.4g} and {self.seen[1, k]:.4g} in training"
-            if (small[at] or size[at] > self.sizes[2, k]) and typical > 0 and size[at] > 0:
-                ratio = float(f"{size[at] / typical:.2g}")
-                text += f"; that is about {ratio:g} times the usual size, so check its unit"
-            yield int(k), rows, text
+            first = rows[0], k
+            text = f"runs from {low[first]:.4g} to {high[first]:.4g}" if field else f"is {low[first]:.4g}"
+            text += f", but lay between {self.seen[0, k]:.4g} and {self.seen[1, k]:.4g} in training"
+            outliers.append(Outlier(int(k), rows, text + self._hint_at_unit(k, size[first])))
+        return outliers
+
+    def _hint_at_unit(self, quantity: int, size: float) -> str:
+        least, usual, most = self.sizes[:, quantity]
+        if least <= size <= most or usual <= 0 or size <= 0:
+            return ""
+        ratio = float(f"{size / usual:.2g}")
+        return f"; that is about {ratio:g} times the usual size, so check its unit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,122 +124,142 @@ class Shape:
 
     @classmethod
     def of(cls, values: np.ndarray, space: FESpace | None) -> Self:
-        order, width = np.random.default_rng(0).permutation(len(values)), values.shape[1]
+        """The usual shape of these training values, which are a field in `space` or else plain numbers."""
+        count, width = values.shape
+        order = np.random.default_rng(0).permutation(count)
         # Samples that gave the modes are too close to them to say what is usual.
-        fitted, measured = np.split(order, [min(_FITTED, (len(values) + 1) // 2)])
+        fitted, measured = np.split(order, [min(_MOST_FITTED, (count + 1) // 2)])
+
         x = np.asarray(values[np.sort(fitted)], np.float64)
         mean = x.mean(axis=0)
-        if space is None:
-            scale = np.maximum(np.ptp(np.asarray(values, np.float64), axis=0), 1e-4 * np.abs(mean))
-            scale[_spans_decades(values)] = np.inf  # its rare large values would pass for new combinations
-        else:
-            scale = np.array([max(math.sqrt(x.var(axis=0).mean()), 1e-4 * np.abs(mean).max())])
+        scale = _scale_of_numbers(values, mean) if space is None else _scale_of_field(x, mean)
         scale[scale == 0] = 1
-        x = (x - mean) / scale
-        basis = POD(None, x, min(_MODES, max(4, _BASIS_VALUES // width)), _UNSEEN)
-        modes, spreads = (
-            basis.modes.astype(np.float32),
-            np.hypot(basis.deviations, _FAINT * math.sqrt(width if space else 1)),
-        )
-        shape = cls(mean, scale, modes, spreads, _neighbours(space), np.full(3, np.inf))
-        if len(measured) >= _FEWEST_MEASURED and width > 1:
-            distances = shape.distances(values[np.sort(measured[:_MEASURED])])
-            both = np.vstack([distances, shape.distances(values[np.sort(fitted)])])
-            # The two distances grow with a sample's amplitude. Roughness does not, nor does it depend on the modes.
-            amplitudes = np.concatenate([_rms((x - mean) / scale) for x in _chunks(values[order[:_MEASURED]])])
-            grown = both.max(axis=0)[:2] * _unseen_factor(amplitudes[:, None], _SHAPE_TAILS)
-            thresholds = np.r_[np.maximum(_threshold(distances[:, :2]), grown), _threshold(both[:, 2:])]
-            shape.fences[:] = np.maximum(thresholds, 1.25 * both.max(axis=0) + _FAINT)
-        return shape
+        rank = min(_MOST_MODES, max(_FEWEST_MODES, _BASIS_VALUES // width))
+        basis = POD(None, (x - mean) / scale, rank, _UNSEEN)
+        faint = _FAINT * math.sqrt(width) if space else _FAINT
+        spreads = np.hypot(basis.deviations, faint)
+
+        shape = cls(mean, scale, basis.modes.astype(np.float32), spreads, _neighbours(space), np.full(3, np.inf))
+        if len(measured) < _FEWEST_MEASURED or width == 1:
+            return shape
+        return replace(shape, fences=shape._thresholds(values, fitted, measured))
+
+    def _thresholds(self, values: np.ndarray, fitted: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """Those of the three distances. The rows `fitted` of `values` gave the modes, and those `measured` did not."""
+        of_new = self.distances(values[np.sort(measured[:_MOST_MEASURED])])
+        of_all = np.vstack([of_new, self.distances(values[np.sort(fitted)])])
+        largest = of_all.max(axis=0)
+
+        # The first two grow with a sample's amplitude. Roughness does not, nor does it depend on the modes.
+        some = np.concatenate([fitted, measured])[:_MOST_MEASURED]
+        amplitudes = np.concatenate([_rms(x) for x in self._standardized(values[some])])
+        grown = largest[:2] * _unseen_factor(amplitudes[:, None], _SHAPE_TAILS)
+        from_modes = np.maximum(_threshold(of_new[:, :2]), grown)
+        roughness = _threshold(of_all[:, 2:])
+        return np.maximum(np.concatenate([from_modes, roughness]), _LEAST_HEADROOM * largest + _FAINT)
+
+    def without_thresholds(self) -> Self:
+        """The same, but finding nothing unlike the training samples."""
+        return replace(self, fences=np.full(3, np.inf))
 
     def distances(self, values: np.ndarray) -> np.ndarray:
         """For each sample: its distance along the modes, that away from them, and its roughness."""
-        parts, modes = [], self.modes.astype(np.float64)
-        for rows in _chunks(values):
-            x = (rows - self.mean) / self.scale
-            along = x @ modes.T
-            steps = x - x[:, self.neighbours] if self.neighbours.size else x[:, :0]
-            roughness = _rms(steps) / (x.std(axis=1) + _FAINT)
-            parts.append(np.stack([_rms(along / self.spreads), _rms(x - along @ modes), roughness], axis=1))
-        return np.concatenate(parts)
+        distances = np.zeros((len(values), 3))
+        start = 0
+        for x in self._standardized(values):
+            own = distances[start : start + len(x)]
+            start += len(x)
+            along = x @ self.modes.T
+            own[:, 0] = _rms(along / self.spreads)
+            own[:, 1] = _rms(x - along @ self.modes)
+            if self.neighbours.size:
+                steps = x - x.take(self.neighbours, axis=1)
+                x -= x.sum(axis=1, keepdims=True) / x.shape[1]
+                own[:, 2] = _rms(steps) / (_rms(x) + _FAINT)
+        return distances
 
     def unlike(self, values: np.ndarray) -> np.ndarray:
-        return np.any(self.distances(values) > self.fences, axis=1)
+        """For each sample, whether one of its distances is beyond its threshold."""
+        if self.fences.min() == np.inf:
+            return np.zeros(len(values), bool)
+        return (self.distances(values) > self.fences).any(axis=1)
+
+    def _standardized(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """A few rows at a time, without the mean and the scale. Then float32 is precise enough, and twice as quick."""
+        size = max(1, _VALUES_AT_ONCE // values.shape[1])
+        inverse = 1 / self.scale
+        for start in range(0, len(values), size):
+            x = values[start : start + size] - self.mean
+            x *= inverse
+            yield x.astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """What is usual for one part of the input: a field, or the parameters."""
+    """What is usual for one part of the input: a field, a load history, or some parameters."""
 
     label: str
-    names: tuple[str, ...]  # of the parameters; none for a field
+    names: tuple[str, ...]  # of the quantities that are judged one by one; none if the part is judged as a whole
     columns: slice
     extent: Extent
     shape: Shape
 
-    def warnings(self, inputs: np.ndarray, shapes: bool) -> list[str]:
-        """Of values out of range and, with `shapes`, of new shapes or combinations, which take longer to find."""
-        values, field = inputs[:, self.columns], not self.names
-        sentences, unlike = [], self.shape.unlike(values) if shapes else np.zeros(len(values), bool)
-        for k, rows, text in self.extent.findings(values, field):
-            sentences.append(_sentence(rows, len(values), f"{self.label if field else self.names[k]} {text}"))
-            unlike[rows] = False
-        if unlike.any():
-            text = (
-                "is unlike every training sample in shape; check the order of its nodes"
-                if field
-                else "are each in range, but were never combined like this in training"
-            )
-            sentences.append(_sentence(np.flatnonzero(unlike), len(values), f"{self.label} {text}"))
-        return sentences
+
+def _scale_of_numbers(values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Each column has its own unit, so each has its own scale."""
+    ranges = np.ptp(np.asarray(values, np.float64), axis=0)
+    scale = np.maximum(ranges, _LEAST_SCALE * np.abs(mean))
+    scale[_spans_decades(values)] = np.inf  # its rare large values would pass for new combinations
+    return scale
 
 
-def guards_of(train: Dataset) -> list[Guard]:
-    """A guard for each part of the inputs."""
-    guards, named, count = [], train.parameter_names, 0
-    for part in train.input_parts:
-        columns = slice(*part.columns.indices(train.inputs.shape[1])[:2])
-        values, field = train.inputs[:, columns], bool(part.space or part.loads)
-        numbers = range(count, count if field else count + values.shape[1])
-        names = tuple(f"parameter {named[k]!r}" if k < len(named) else f"parameter {k}" for k in numbers)
-        label = f"the {'history' if part.loads else 'field'} {part.name!r}" if field else "the parameters"
-        guards.append(Guard(label, names, columns, Extent.of(values, field), Shape.of(values, part.space)))
-        count += 0 if part.space else values.shape[1]
-    return guards
+def _scale_of_field(values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """All columns share one scale."""
+    deviation = math.sqrt(values.var(axis=0).mean())
+    return np.array([max(deviation, _LEAST_SCALE * np.abs(mean).max())])
 
 
-def _sentence(rows: np.ndarray, total: int, text: str) -> str:
-    others = f" {len(rows)} of the {total} samples are affected." if len(rows) > 1 else ""
-    return f"In sample {rows[0]}, {text}.{others} The prediction and its error bound may be far off."
+def _least_size(sizes: np.ndarray, clear_of_zero: np.ndarray) -> np.ndarray:
+    """For each column, a size that new rows hardly ever fall below; zero unless it is `clear_of_zero`."""
+    count, columns = sizes.shape
+    logs = np.log(np.where(clear_of_zero, sizes, 1))
+    least_factor = max(_OTHER_UNIT, _RARELY * columns / count)
+    log_factor = np.maximum(_margin(-logs), math.log(least_factor))
+    return np.where(clear_of_zero, sizes.min(axis=0) * np.exp(-log_factor), 0)
 
 
 def _threshold(values: np.ndarray) -> np.ndarray:
     """For each column, a value that new rows hardly ever exceed."""
-    threshold, wide = values.max(axis=0) + _margin(values), _spans_decades(values)
-    threshold = np.maximum(threshold, values.max(axis=0) * _unseen_factor(values, _TAIL))
+    largest = values.max(axis=0)
+    threshold = np.maximum(largest + _margin(values), largest * _unseen_factor(values, _TAIL))
+    wide = _spans_decades(values)
     logs = np.log(np.where(wide, values, 1))
-    return np.where(wide, np.maximum(threshold, np.exp((logs.max(axis=0) + _margin(logs)).clip(max=700))), threshold)
+    log_threshold = np.minimum(logs.max(axis=0) + _margin(logs), _LARGEST_LOGARITHM)
+    return np.where(wide, np.maximum(threshold, np.exp(log_threshold)), threshold)
 
 
 def _unseen_factor(values: np.ndarray, tail: float | np.ndarray) -> np.ndarray:
     """By how many times a positive column may exceed its largest value, in a long tail that few rows did not show."""
-    middle = np.median(values, axis=0)
-    positive = (middle > 0) & (values.min(axis=0) >= 0)
-    above = np.log(np.where(positive, values / np.where(positive, middle, 1), 1).clip(1))
-    spread = np.sqrt(2 * np.mean(above**2, axis=0)).clip(max=_WIDEST)
-    return np.exp(spread * tail / max(len(values), _FEWEST_MEASURED))
+    median = np.median(values, axis=0)
+    positive = (median > 0) & (values.min(axis=0) >= 0)
+    ratios = np.where(positive, values / np.where(positive, median, 1), 1)
+    logs_above = np.log(ratios.clip(1))
+    spread = np.sqrt(2 * np.mean(logs_above**2, axis=0))  # twice, as only half of the rows lie above the median
+    return np.exp(spread.clip(max=_WIDEST) * tail / max(len(values), _FEWEST_MEASURED))
 
 
 def _margin(values: np.ndarray) -> np.ndarray:
     """How far above each column's largest value a threshold must be: far for a long tail, few rows or many columns."""
     count, columns = values.shape
-    top, tail = values.max(axis=0), np.quantile(values, 0.8, axis=0)
-    return np.maximum(1.5 * (top - tail), np.ptp(values, axis=0) * (0.1 + (10 + 5 * math.log(columns)) / count))
+    top_fifth = values.max(axis=0) - np.quantile(values, 0.8, axis=0)
+    # A new row exceeds the largest of `count` about once in `count` times, and in any one of its columns.
+    share_of_range = 0.1 + (10 + 5 * math.log(columns)) / count
+    return np.maximum(1.5 * top_fifth, share_of_range * np.ptp(values, axis=0))
 
 
 def _spans_decades(values: np.ndarray) -> np.ndarray:
     """Which columns are positive with a long upper tail, and so are better judged by their logarithms."""
-    return (values.min(axis=0) > 0) & (values.max(axis=0) > 3 * np.median(values, axis=0))
+    return (values.min(axis=0) > 0) & (values.max(axis=0) > _LONG_TAIL * np.median(values, axis=0))
 
 
 def _summaries(values: np.ndarray, field: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -211,20 +267,21 @@ def _summaries(values: np.ndarray, field: bool) -> tuple[np.ndarray, np.ndarray,
     if not field:
         values = np.asarray(values, np.float64)
         return values, values, np.abs(values)
-    rows = np.stack([values.min(axis=1), values.max(axis=1), _rms(values)], axis=1)
-    return rows[:, :1], rows[:, 1:2], rows[:, 2:]
-
-
-def _chunks(values: np.ndarray) -> Iterator[np.ndarray]:
-    size = max(1, _VALUES_AT_ONCE // values.shape[1])
-    return (np.asarray(values[start : start + size], np.float64) for start in range(0, len(values), size))
+    low = values.min(axis=1, keepdims=True).astype(np.float64)
+    high = values.max(axis=1, keepdims=True).astype(np.float64)
+    # In the input's own unit, the squares may lie beyond the range of float32.
+    squares = np.einsum("ij,ij->i", values, values, dtype=np.float64)
+    return low, high, np.sqrt(squares[:, None] / values.shape[1])
 
 
 def _rms(x: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", x, x, dtype=np.float64) / max(1, x.shape[1]))
+    """The root mean square of each row."""
+    squares = np.einsum("ij,ij->i", x, x)
+    return np.sqrt(squares / max(1, x.shape[1]), dtype=np.float64)
 
 
 def _neighbours(space: FESpace | None) -> np.ndarray:
+    """For each dof, that of the same component at the nearest other node."""
     components = getattr(space, "components", 1)  # a NodeSet has none
     if space is None or space.dim == components:
         return np.empty(0, np.int32)

@@ -22,8 +22,8 @@ from ..surrogate.opening import stored_surrogate
 from ..surrogate.surrogate import checked_inputs
 from .band import Band
 from .bound import Calibration, bounds, calibrate, conformal_rank, for_each
-from .novelty import Extent, Guard, Shape, guards_of
-from .shapes import shape_guards, summaries
+from .guards import findings, guards_of
+from .novelty import Extent, Guard, Shape
 
 FILE = "trust.npz"
 FORMAT_VERSION = 2  # it added further outputs, steps and shapes; one steady output on one mesh is still written as 1
@@ -78,12 +78,12 @@ class Trust:
         if mesh is not None and self._guards and (test := self._test).meshes is not None:
             width = max((part.columns.stop for part in parts_on(test.input_parts, mesh)), default=0)
             rows = checked_inputs(np.zeros((1, 0)) if inputs is None else inputs, width)
-            inputs = np.hstack(summaries(test.input_parts, rows, mesh, test.same_cells))
-        return self._warnings(checked_inputs(inputs, self._guards[-1].columns.stop), True) if self._guards else []
+            return self._warnings(rows, mesh)
+        return self._warnings(checked_inputs(inputs, self._guards[-1].columns.stop)) if self._guards else []
 
-    def _warnings(self, inputs: np.ndarray, shapes: bool) -> list[str]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            sentences = [sentence for guard in self._guards for sentence in guard.warnings(inputs, shapes)]
+    def _warnings(self, inputs: np.ndarray, mesh: Mesh | None = None) -> list[str]:
+        known = None if mesh is None else self._test
+        sentences = [finding.sentence for finding in findings(self._guards, known, inputs, mesh)]
         if (more := len(sentences) - _MOST_WARNINGS) > 1:
             sentences[_MOST_WARNINGS:] = [f"{more} more of the inputs are far outside the training data."]
         return sentences
@@ -142,7 +142,7 @@ def trained_ranges(trust: Trust) -> np.ndarray:
 
 
 def write_trust(folder: Path, train: Dataset, calibrations: Sequence[Calibration]) -> None:
-    guards = guards_of(train) if train.meshes is None else shape_guards(train)
+    guards = guards_of(train)
     plain = len(calibrations) == 1 and train.times is None and train.meshes is None
     arrays = {"trust_version": 1 if plain else FORMAT_VERSION, "labels": [guard.label for guard in guards]}
     for k, calibration in enumerate(calibrations):

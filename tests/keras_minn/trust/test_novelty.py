@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import fem
 from keras_minn.trust import Trust
-from keras_minn.trust.stored import guards_of
+from keras_minn.trust.guards import guards_of
 
 SPACE = fem.FESpace(fem.Mesh.grid(12, 12))
 X, Y = SPACE.nodes.T
