@@ -20,9 +20,9 @@ from fem.mesh import Mesh
 from fem.output import FieldOnShapes, Output, checked_history, checked_output, is_ragged, named_outputs
 from fem.shapes import checked_meshes, have_same_cells, have_same_groups, space_on, stacked
 from fem.snapshots import pipeline, runs, sources
+from fem.snapshots.checking import as_samples
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
-from fem.snapshots.samples import as_samples
 from fem.space import FESpace
 from fem.times import checked_times, common_grid, share_steps
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from fem.checks import real_array
 from fem.norms import squared_norms
 from fem.shapes import scalar_mass, space_on, stacked
+from fem.snapshots.checking import as_samples
 from fem.snapshots.layout import Layout
-from fem.snapshots.samples import as_samples
 from fem.times import interpolation, simplest, slack
 
 _ZERO = 1e-6  # of the samples' mean norm: what a solver leaves of a field that is zero

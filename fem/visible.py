@@ -7,7 +7,7 @@ import numpy as np
 
 from fem import _topology
 from fem._cells import CELLS
-from fem.snapshots.samples import is_linear
+from fem.snapshots.checking import is_linear
 from fem.space import FESpace
 
 # With the corners that stay listed first, and by how many stay: the triangles that are left of a triangle, and those

@@ -147,7 +147,7 @@ def check_sorted(lead: Field) -> None:
             )
     numbers = [len(re.findall(r"\d+", name)) for name in names]
     if min(numbers) and len(set(numbers)) > 1 and not any(naming.spellings(names)):
-        lead.doubts.append(
+        lead.doubt(
             f"The numbers in the names of the {lead.role} follow no one pattern, so the samples are paired by "
             f"position, sorted as {listed(names, 4)}. Check that order. Or: {REMEDY}"
         )

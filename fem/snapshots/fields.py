@@ -15,10 +15,15 @@ from fem.formats.stored import Stored, reading
 from fem.formats.table import TableFile
 from fem.mesh import Mesh
 from fem.snapshots import noise, numbering, tables
+from fem.snapshots.checking import check_finite, some_samples
+from fem.snapshots.doubts import Code, Doubt
 from fem.snapshots.layout import Layout, is_few, known_sites, place
-from fem.snapshots.samples import check_finite, some_samples
 from fem.snapshots.sites import MOST_COMPONENTS, Sites, locate
 from fem.space import FESpace
+
+
+class WrongSize(ValueError):
+    """The samples of an array have a number of values that fits no space on the mesh."""
 
 
 @dataclass(eq=False)
@@ -36,7 +41,7 @@ class Field:
     transposed: bool = False
     jumps: bool = False
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # worth a warning
+    doubts: list[Doubt] = field(default_factory=list)
     vouched: list[int] = field(default_factory=list)  # columns that the samples' names show to be parameters
     output: bool = False
     steps: int = 0
@@ -45,12 +50,21 @@ class Field:
     first: "Field | None" = None  # likewise, the first sample as it was read
 
     def __post_init__(self) -> None:
-        self.doubts += self.stored.doubts
+        self.doubts += map(Doubt, self.stored.doubts)
         if self.stored.moved:
-            self.doubts.append(
+            self.doubt(
                 f"The geometry of the {self.role} varies: points have moved in {self.stored.moved}. All samples are "
-                "taken on one mesh, node by node."
+                "taken on one mesh, node by node.",
+                Code.POINTS_MOVED,
             )
+
+    def doubt(self, text: str, code: Code = Code.OTHER) -> None:
+        """Note something that is worth a warning if this reading is chosen."""
+        self.doubts.append(Doubt(text, code))
+
+    def settle(self, code: Code) -> None:
+        """Drop the doubts of this kind."""
+        self.doubts = [doubt for doubt in self.doubts if doubt.code is not code]
 
     @property
     def states(self) -> np.ndarray:
@@ -152,12 +166,13 @@ class Reader:
             )
         if len(layout.between):
             found.notes.append(f"{len(layout.between):,} nodes between the vertices are left out")
-            found.doubts.append(
+            found.doubt(
                 f"The {role} have values at {len(layout.between):,} nodes between the mesh's vertices, as of "
-                "second-order cells. Only the vertices are used, and predictions are interpolated to the rest."
+                "second-order cells. Only the vertices are used, and predictions are interpolated to the rest.",
+                Code.BETWEEN_VERTICES,
             )
         if jumps:
-            found.doubts.append(f"The {role} have different values for one point. Their mean is used.")
+            found.doubt(f"The {role} have different values for one point. Their mean is used.")
         return found
 
     def _by_node(self, source: TableFile, role: str, certain: bool) -> Field | None:
@@ -198,7 +213,7 @@ class Reader:
             if stored.on_cells in (None, not degree) and numbering.is_rising(self.mesh, degree):
                 if not numbering.is_plain(self.mesh, ids, degree):
                     found.layout = replace(found.layout, ids=ids)
-                    found.doubts.append(f"{fault} Their rows are sorted by number, and taken in the mesh's order.")
+                    found.doubt(f"{fault} Their rows are sorted by number, and taken in the mesh's order.")
                 return found
         raise ValueError(f"{fault} Give the mesh that they were computed on, and export all its nodes or elements.")
 
@@ -225,7 +240,7 @@ class Reader:
         found = self.with_layout(stored, space, layout, role, turned)
         grid = [size for size in shape if size not in (1, space.components)]
         if column_major and len(grid) > 1 and len(set(grid)) == 1:
-            found.doubts.append(
+            found.doubt(
                 f"The {role} are square grids, and are flattened column by column, as by U(:) in MATLAB. "
                 "If the mesh's points go row by row, flatten the samples before saving them."
             )
@@ -251,7 +266,7 @@ class Reader:
         if in_blocks < 0.2 * interleaved:
             return blocked
         if in_blocks < 0.8 * interleaved:
-            mixed.doubts.append(
+            mixed.doubt(
                 f"The components of the {mixed.role} are read as interleaved (x0, y0, x1, ...), but would be smoother "
                 'in blocks (x0, x1, ..., y0, ...). Pass components="blocked" or components="interleaved".'
             )
@@ -263,9 +278,8 @@ class Reader:
         except ValueError as error:
             if (moved := self._deformed(stored, points)) is not None:
                 return self._at(stored, moved, role, True)
-            cause = str(error).partition(". Export")[0]
             raise ValueError(
-                f"The {role} do not lie on the mesh: {cause}. Give the mesh that they were computed on, in the same "
+                f"The {role} do not lie on the mesh: {error}. Give the mesh that they were computed on, in the same "
                 "units, and export the values at its nodes."
             ) from None
         return self._at(
@@ -297,12 +311,13 @@ class Reader:
         found = self.with_layout(stored, FESpace(self.mesh, sites.degree, width - padded), layout, role)
         found.notes += ["the third component is zero and left out"] * padded
         if sites.moved:
-            found.doubts.append(
-                f"The {role} have the mesh's numbering, but their points have moved. The mesh's own are used."
+            found.doubt(
+                f"The {role} have the mesh's numbering, but their points have moved. The mesh's own are used.",
+                Code.POINTS_MOVED,
             )
         return found
 
-    def _misfit(self, stored: Stored, role: str, parameters: bool | None) -> ValueError:
+    def _misfit(self, stored: Stored, role: str, parameters: bool | None) -> WrongSize:
         mesh, shape = self.mesh, stored.values.shape
         width = math.prod(shape[1:])
         sizes = f"{len(mesh.points)} vertices and {len(mesh.cells)} cells"
@@ -318,7 +333,7 @@ class Reader:
         else:
             remedy += ", or give the coordinates of their nodes with dof_coordinates=."
         remedy += " If they are plain parameters, pass parameters=True." * (parameters is None)
-        return ValueError(
+        return WrongSize(
             f"The {role} have shape {shape}, so {width} values a sample, but the mesh has {sizes}. {remedy}"
         )
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem.mesh import Mesh
-from fem.snapshots.samples import is_grid, no_grid
+from fem.snapshots.checking import is_grid, no_grid
 from fem.snapshots.sites import MOST_COMPONENTS, Sites, of_mesh, of_polytopes, of_source
 from fem.space import FESpace
 

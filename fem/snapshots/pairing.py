@@ -94,7 +94,7 @@ def pair_up(fields: Sequence[Field]) -> None:
         evidence.check_sorted(lead)
     for field in (lead, *loose) if loose else ():
         if field.stored.labels and _is_shuffled(naming.distinction(field.stored.labels)):
-            field.doubts.append(
+            field.doubt(
                 f"The samples of the {field.role} are not in the order of their numbers. They are paired as they stand."
             )
     for field in loose:
@@ -172,7 +172,7 @@ def _by_labels(field: Field, lead: Field) -> list[int] | None:
             f"The {field.role} and the {lead.role} do not pair up: {_unpaired(field, lead)!r} and "
             f"{_unpaired(lead, field)!r} have no partner. Give the two parts of a sample the same number."
         )
-    field.doubts.append(
+    field.doubt(
         f"The {field.role} are numbered differently from the {lead.role}: {own[0]!r} is paired with {theirs[0]!r}, "
         "and so on."
     )
@@ -188,7 +188,7 @@ def _check_counters(field: Field) -> None:
             steps = np.diff(column)
             rises = column[0] in (0, 1) and (steps >= 1).all() and (steps == steps.round()).all()
             if name == without_unit(name) and not symbol and rises and steps.mean() < _MEAN_STEP:
-                field.doubts.append(
+                field.doubt(
                     f"Column {name!r} of the {field.role} counts the samples, and is used as a parameter. "
                     "If it numbers the runs, call it `run`."
                 )

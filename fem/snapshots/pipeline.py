@@ -12,7 +12,8 @@ from fem.formats import by_library
 from fem.formats.stored import Stored
 from fem.mesh import Mesh
 from fem.shapes import checked_meshes, have_same_cells
-from fem.snapshots import noise, pairing, runs, shapes, sites, sources
+from fem.snapshots import noise, own_meshes, pairing, runs, sites, sources
+from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field, Reader
 from fem.snapshots.roles import Roles
 from fem.snapshots.sources import Dofs, Source
@@ -44,10 +45,10 @@ def read_fields(
     # Load: files become plain arrays and tables.
     meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh)]
     with by_library.session():
-        asked = shapes.is_among(mesh_from, [*inputs, *outputs])
+        asked = own_meshes.is_among(mesh_from, [*inputs, *outputs])
         mesh_from = None if asked else mesh_from
-        listed = shapes.given_meshes(mesh_from)
-        listed = listed if listed and shapes.differ(listed.meshes) else None
+        listed = own_meshes.given_meshes(mesh_from)
+        listed = listed if listed and own_meshes.differ(listed.meshes) else None
         given = [sources.load(each, "inputs", meshes[-1], True) for each in inputs]
         wanted = [sources.load(each, "outputs", mesh, True) for each in outputs]
     sources.leave_out_shared(given, wanted)
@@ -57,24 +58,27 @@ def read_fields(
 
     # Shapes: if the meshes differ, each sample is read on its own.
     roles = partial(_roles, dofs, parameters, samples_in, components)
-    lead, loaded = shapes.varying(given, wanted, asked or not given) if mesh_from is None else None, [*given, *wanted]
+    lead, loaded = (
+        own_meshes.varying(given, wanted, asked or not given) if mesh_from is None else None,
+        [*given, *wanted],
+    )
     if input_mesh is not None and lead is not None and lead < len(given):
         lead = None
     series = [each for each, _ in loaded if isinstance(each, Stored) and runs.are_series(each)]
     if (listed and (steps or series)) or (lead is not None and (steps or any(s.misfit or s.recut for s in series))):
         raise ValueError(
-            f"The meshes of the {listed.role if listed else loaded[lead or 0][1]} differ. {shapes.IN_TIME}"
+            f"The meshes of the {listed.role if listed else loaded[lead or 0][1]} differ. {own_meshes.IN_TIME}"
         )
     if lead is not None and not series:
         names = ([source.name for source, _ in side] for side in (given, wanted))
-        own = shapes.own_meshes(loaded[lead], [*inputs, *outputs][lead], *names)
+        own = own_meshes.of_files(loaded[lead], [*inputs, *outputs][lead], *names)
         if len(own) > 1:
             return _on_own_points(_on_shapes(given, wanted, (lead, own), roles, meshes[1:]))
         meshes[0] = own[0]
     elif listed:
         return _on_shapes(given, wanted, listed, roles, meshes[1:])
     remedy = " Or give no mesh, to learn from each file's own." * (mesh_from is not None and input_mesh is None)
-    given, wanted = ([shapes.on_one_mesh(each, remedy) for each in side] for side in (given, wanted))
+    given, wanted = ([own_meshes.on_one_mesh(each, remedy) for each in side] for side in (given, wanted))
 
     # Group: the steps of each series become a run, unless each has inputs of its own.
     if steps or _are_runs(given, wanted, roles(meshes, 0, [])):
@@ -85,15 +89,15 @@ def read_fields(
     if wrongly_merged := _meshes_merged_across_jumps(fields):
         meshes = [each.unmerged() if each and each in wrongly_merged else each for each in meshes]
         fields = _choose(given, wanted, roles(meshes, steps, wanted))
-        fields[-1].doubts.append("The values jump between copies of a point, so the mesh's pieces are kept apart.")
+        fields[-1].doubt("The values jump between copies of a point, so the mesh's pieces are kept apart.")
 
     # Check: the values are finite, and the given coordinates were of use.
     for field in fields:
         field.check_finite()
     _check_dofs_used(fields, dofs)
     if mesh_from is None:
-        shapes.check_runs(fields)
-        shapes.note_names(fields, loaded)
+        own_meshes.check_runs(fields)
+        own_meshes.note_names(fields, loaded)
     if lead is not None and not series:
         _on_own_points(fields)
 
@@ -108,7 +112,7 @@ def read_fields(
 def _on_own_points(fields: list[Field]) -> list[Field]:
     """Without doubts about points that were moved back, which has been warned of."""
     for field in fields:
-        field.doubts = [doubt for doubt in field.doubts if "points have moved" not in doubt]
+        field.settle(Code.POINTS_MOVED)
     return fields
 
 
@@ -135,12 +139,12 @@ def _on_shapes(
     for k, source in enumerate(loaded):
         stored: Any = source[0]
         if isinstance(shaped, tuple) and k == shaped[0]:
-            shaped = shapes.with_meshes(stored, source[1], shaped[1])
+            shaped = own_meshes.with_meshes(stored, source[1], shaped[1])
             ways.append([shaped])
-        elif shapes.has_pieces(source):
-            ways.append([shapes.unread(stored, source[1], mesh)])
+        elif own_meshes.has_pieces(source):
+            ways.append([own_meshes.unread(stored, source[1], mesh)])
         else:
-            ways.append(readings(k, *shapes.on_one_mesh(source), on_first))
+            ways.append(readings(k, *own_meshes.on_one_mesh(source), on_first))
     assert isinstance(shaped, Field)
     fields = pairing.choose([*ways, [shaped]], on_first.samples_in)[:-1]
     _mark(fields, inputs, outputs)
@@ -153,13 +157,13 @@ def _on_shapes(
         ways = readings(k, piece, role, replace(roles([own], 0, []), parameters=False))
         return pairing.consistent([ways])[0][0]
 
-    samples = {k: shapes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
+    samples = {k: own_meshes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
     if wrongly_merged := _meshes_merged_across_jumps([each for own in samples.values() for each in own]):
         meshes = checked_meshes([each.unmerged() if each in wrongly_merged else each for each in meshes])
-        samples = {k: shapes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
+        samples = {k: own_meshes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
     for k, field in enumerate(fields):
         if k in samples:
-            shapes.joined(field, samples[k])
+            own_meshes.joined(field, samples[k])
         elif field.space and not have_same_cells(meshes):
             raise ValueError(
                 f"The {field.role} are fields on one mesh, but the {shaped.role} are each meshed anew. Give a file "
@@ -197,14 +201,14 @@ def check_noise(fields: Sequence[Field]) -> None:
                 "If the field really is that rough, pass allow_noise=True."
             )
         if noisy or noise.is_suspect(space, rows):
-            whole.doubts.append(
+            whole.doubt(
                 f"The {field.role} jump between most neighbouring nodes. Check their dof order, or refine the mesh."
             )
 
 
 def warn(fields: Sequence[Field]) -> None:
     for doubt in (doubt for field in fields for doubt in field.doubts):
-        warnings.warn(doubt, stacklevel=4)
+        warnings.warn(doubt.text, stacklevel=4)
 
 
 def _check_option(name: str, value: str | None, first: str, second: str) -> None:

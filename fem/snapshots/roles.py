@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fem.formats.stored import Stored
 from fem.formats.table import NODE, TableFile, key
 from fem.snapshots import runs, sources
-from fem.snapshots.fields import Field, Reader, are_parameter_names, as_numbers
+from fem.snapshots.fields import Field, Reader, WrongSize, are_parameter_names, as_numbers
 from fem.snapshots.layout import FEW_PARAMETERS, is_few
 from fem.snapshots.pairing import Readings
 
@@ -42,7 +42,7 @@ class Roles:
                 "Give the first step alone; or, if these are plain loads, pass parameters=True."
             )
         if fields and timed.values.ndim == 2:
-            fields[0].doubts.append(f"The {role} have as many values as a run has steps, and are taken for a field.")
+            fields[0].doubt(f"The {role} have as many values as a run has steps, and are taken for a field.")
         return fields or runs.step_by_step(timed, lambda step: self._numbers(step, role))
 
     def of_output(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
@@ -56,7 +56,7 @@ class Roles:
             return in_time
         fields = [way for way in read(source) if isinstance(way, Field) and way.space and not way.transposed]
         for field in fields:
-            field.doubts.append(f"The {role} have an axis as long as the times, but are taken for a steady field.")
+            field.doubt(f"The {role} have an axis as long as the times, but are taken for a steady field.")
         return fields or in_time
 
     def _with_steps(self, source: Stored | TableFile, role: str) -> Stored | None:
@@ -94,7 +94,7 @@ class Roles:
         except ValueError as error:
             ways.append(error)
         if numbers and not numbers[0].transposed:  # that they fit no mesh is then no fault
-            ways = [way for way in ways if isinstance(way, Field) or "values a sample" not in str(way)]
+            ways = [way for way in ways if not isinstance(way, WrongSize)]
         return [*ways, *numbers] or [
             ValueError(f"{sources.NO_MESH} For numbers in time, give their times with times=.")
         ]
@@ -105,7 +105,7 @@ class Roles:
         if width == 1 or way.transposed or are_parameter_names(way.stored.columns):
             return width == 1 or not way.transposed
         if self.readers[0]:
-            way.doubts.append(f"The {way.role} do not fit the mesh, and are taken for {width} plain numbers a sample.")
+            way.doubt(f"The {way.role} do not fit the mesh, and are taken for {width} plain numbers a sample.")
         return self._is_few(width) and not (alone and self.readers[0])
 
     def _is_few(self, width: int) -> bool:
@@ -123,7 +123,7 @@ def _doubting_steps(field: Field) -> Field:
         and len(shape := field.layout.shape) == 2
         and field.space.components == shape[0] > 3
     ):
-        field.doubts.append(
+        field.doubt(
             f"The {field.role} are taken for a field of {shape[0]} components. If those are the steps of runs, give "
             "their times with times=."
         )

@@ -131,7 +131,10 @@ def _in_order(known: np.ndarray, points: np.ndarray, used: np.ndarray | slice, m
 
 def _match(targets: np.ndarray, points: np.ndarray, what: str) -> tuple[np.ndarray, ...]:
     """Pairs of a point and the target that it lies on; and each point's nearest target, with its distance."""
-    index, reach = frames.nearest(targets, points)
+    try:
+        index, reach = frames.nearest(targets, points)
+    except ValueError:  # its remedy would stand in the middle of the caller's sentence
+        raise ValueError("some coordinates are missing or not finite") from None
     if (lost := np.flatnonzero(index < 0)).size:
         raise ValueError(
             f"none of their {len(points):,} points lies on {what} {lost[0]} at {_place(targets[lost[0]])}, nor on "

@@ -248,10 +248,12 @@ def _coordinates(given: Any) -> tuple[np.ndarray, str]:
     return (values.T if values.ndim == 2 and len(values) <= 3 < values.shape[1] else values), role
 
 
-def _named_coordinates(spec: Any) -> np.ndarray:
+def _named_coordinates(spec: PathLike) -> np.ndarray:
+    """The array that `spec` names. Of a file with several arrays, the one called `dof_coordinates` needs no name."""
     try:
         return load_array(spec)
-    except ValueError as error:
-        if "none was named" not in str(error) or "'dof_coordinates'" not in str(error):
-            raise
-    return load_array(f"{spec}:dof_coordinates")
+    except ValueError:
+        if split_spec(spec)[1] is None:
+            with suppress(ValueError):
+                return load_array(f"{spec}:dof_coordinates")
+        raise

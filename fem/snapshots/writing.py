@@ -14,8 +14,8 @@ from fem.formats.stored import Samples
 from fem.formats.xdmf import heavy_file
 from fem.mesh import Mesh
 from fem.snapshots import numbering, sites
+from fem.snapshots.checking import is_linear
 from fem.snapshots.layout import Layout
-from fem.snapshots.samples import is_linear
 from fem.space import FESpace
 
 __all__ = ["ARRAY_SUFFIXES", "MESH_SUFFIXES", "SUFFIXES", "files_of", "write_array", "write_field", "write_on_mesh"]

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fem import Dataset, prediction
+from fem import Dataset
 from fem.dataset import is_named, on_mesh
 from fem.output import Output
 from fem.predicted import Destination, band_outputs, beside_bands
-from fem.snapshots import pipeline, shapes, writing
+from fem.read_inputs import read_inputs
+from fem.snapshots import own_meshes, pipeline, writing
 
 from ..folder.reading import read_report
 from ..folder.writing import check_destination, new_folder, write_report
@@ -32,15 +33,15 @@ def predict_on_each(args: Namespace, known: Dataset) -> None:
     _check_out(args, to_table)
     if args.bounds or args.band:
         conformal_rank(len(known), coverage)
-    listed = shapes.given_meshes(args.mesh)
+    listed = own_meshes.given_meshes(args.mesh)
     assert listed is not None
-    rows, fields = prediction.read_inputs_on(known, args.inputs, listed, args.samples_in)
-    pipeline.warn(fields)
+    inputs = read_inputs(known, args.inputs, args.samples_in, meshes=listed)
+    pipeline.warn(inputs.fields)
     surrogate, trust, labels = open_surrogate(args.folder, None), read_trust(args.folder), listed.stored.labels
 
     predictions, bounds = [], []
     unusual: dict[str, list[str]] = {}
-    for label, row, mesh in zip(labels, rows, listed.meshes, strict=True):
+    for label, row, mesh in zip(labels, inputs.rows, listed.meshes, strict=True):
         try:
             outputs = surrogate.predict(row, mesh=mesh)
         except ValueError as error:
@@ -63,7 +64,7 @@ def predict_on_each(args: Namespace, known: Dataset) -> None:
             each.write(table, args.overwrite)
     else:
         with new_folder(args.out, args.overwrite) as folder:
-            files = [f"{stem}.vtu" for stem in shapes.stems(labels)] * (len(numbers) < len(known.output_parts))
+            files = [f"{stem}.vtu" for stem in own_meshes.stems(labels)] * (len(numbers) < len(known.output_parts))
             for file, mesh, own in zip(files, listed.meshes, predictions, strict=False):
                 on_it = [each for each in parts(on_mesh(known, mesh)) if each.space]
                 Destination(folder / file, on_it, [file]).write(own, False)

@@ -12,7 +12,7 @@ from fem import Mesh
 from fem.dataset import from_fields
 from fem.formats.names import listed
 from fem.shapes import have_same_cells, have_same_groups
-from fem.snapshots import noise, pipeline, shapes, sources
+from fem.snapshots import noise, own_meshes, pipeline, sources
 from fem.snapshots.fields import Field
 
 from ..surrogate.neighbours import steps_warning
@@ -34,9 +34,9 @@ def execute(args: Namespace) -> None:
         if inputs or outputs:
             fields = pipeline.read_fields(mesh, inputs, *outputs, mesh_from=args.mesh, **options)
     finally:  # the mesh helps to understand an error too
-        listed_meshes = fields[-1] if fields else None if inputs or outputs else shapes.given_meshes(args.mesh)
+        listed_meshes = fields[-1] if fields else None if inputs or outputs else own_meshes.given_meshes(args.mesh)
         meshes = listed_meshes.meshes if listed_meshes else None
-        meshes = meshes if meshes is not None and shapes.differ(meshes) else None
+        meshes = meshes if meshes is not None and own_meshes.differ(meshes) else None
         if meshes is not None:
             show(_shapes(args.mesh or "those of the snapshots", meshes))
         else:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fem import Dataset, prediction
+from fem import Dataset
 from fem.dataset import is_named, on_mesh
 from fem.predicted import Destination, beside_bands
+from fem.read_inputs import laid_out, read_inputs
 from fem.snapshots import pipeline, runs, sources, writing
 
 from ..folder.reading import read_report
@@ -35,12 +36,12 @@ def execute(args: Namespace) -> None:
         conformal_rank(len(known), coverage)
     mesh = chosen_mesh(args, known)
     known = on_mesh(known, mesh) if mesh else known
-    inputs = prediction.read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates)
+    inputs = read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates)
     asked = _times(args.times) if args.times else None
     # Only a model in time must be opened to learn which files it fills.
     surrogate = None if known.times is None else open_surrogate(args.folder, None, start_tensorflow)
     times = None if surrogate is None else surrogate.times if asked is None else asked
-    parts, key = prediction.laid_out(known, report.get("output_shape")), None if is_named(known) else "outputs"
+    parts, key = laid_out(known, report.get("output_shape")), None if is_named(known) else "outputs"
     out = Destination(args.out, parts, inputs.labels, times, key, inputs.single)
     numbers = [replace(part, space=None, layout=None, times=None) for part in parts]
     bounds_out = args.bounds and Destination(args.bounds, numbers, inputs.labels)

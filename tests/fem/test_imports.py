@@ -25,7 +25,7 @@ def test_reading_inputs_and_writing_predictions_loads_nothing_slow(tmp_path):
     fem.Dataset.read(mesh, x, x**2).save(tmp_path / "known.npz")
     script = """if True:
         import sys, pathlib, fem
-        from fem.prediction import read_inputs
+        from fem.read_inputs import read_inputs
         from fem.snapshots.writing import write_field
         known = fem.Dataset.load(pathlib.Path(sys.argv[1], "known.npz"))
         for name in ("u.npy", "u.npz", "u.csv"):

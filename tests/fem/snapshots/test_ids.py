@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fem
-from fem.prediction import read_inputs
+from fem.read_inputs import read_inputs
 from fem.snapshots.writing import write_field
 
 read = fem.Dataset.read

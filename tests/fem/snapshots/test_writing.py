@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 import fem
-from fem.prediction import read_inputs
+from fem.read_inputs import read_inputs
 from fem.snapshots.writing import write_field
 
 NAME = '=1+1;@<b a="&">σ'  # noqa: RUF001
@@ -70,7 +70,7 @@ def test_arrays_come_back_in_the_users_dof_order(case):
     assert_array_equal(read_inputs(known, ["known.npz:inputs"]).rows, case.u)
     np.savez("other.npz", x=case.u, points=case.mesh.points)
     assert_array_equal(read_inputs(known, ["other.npz:x"], None, "other.npz:points").rows, case.u)
-    assert "dof order" in read_inputs(known, ["other.npz:x"]).fields[0].doubts[0]
+    assert "dof order" in read_inputs(known, ["other.npz:x"]).fields[0].doubts[0].text
     for suffix in (".npy", ".csv", ".mat"):
         write_field(Path(f"y{suffix}"), case.u, known.output_space, known.output_layout, NAME, False, False)
         assert_array_equal(read_inputs(known, [f"y{suffix}"]).rows, case.u)

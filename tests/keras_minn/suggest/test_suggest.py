@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 import fem
-from fem.prediction import read_inputs
+from fem.read_inputs import read_inputs
 from keras_minn.cli import main
 from keras_minn.suggest.choice import next_runs
 from keras_minn.suggest.solved import Solved

@@ -94,7 +94,7 @@ def note_names(fields: Sequence[Field], loaded: Sequence[Source]) -> None:
             if isinstance(stored, Stored) and stored.pieces and stored.mesh and _only_names_differ(stored):
                 if stored.name in stored.mesh.cell_data:  # the groups are what is learnt
                     continue
-                fields[-1].doubts.append(
+                fields[-1].doubt(
                     f"The {role} have one mesh, but its boundaries or regions differ from file to file. Only the "
                     "inputs are learnt from; to learn from those groups too, give the files' pattern with mesh=."
                 )
@@ -110,7 +110,7 @@ def check_runs(fields: Sequence[Field]) -> None:
             raise ValueError(f"The runs of the {field.role} start from different meshes. {IN_TIME}")
 
 
-def own_meshes(source: Source, spec: Any, inputs: Sequence[str], outputs: Sequence[str]) -> list[Mesh]:
+def of_files(source: Source, spec: Any, inputs: Sequence[str], outputs: Sequence[str]) -> list[Mesh]:
     """Those in the files, or the single one that they all are, once any deformation is taken out.
 
     `inputs` and `outputs` name the arrays that are learnt from and learnt, which are thus no part of the mesh.
