@@ -6,5 +6,6 @@ The common mesh formats have readers of their own, because meshio's skip or misp
 instances, Nastran coordinate systems, VTK voxels) and allocate whatever a header claims.
 
 A reader raises `EOFError` for a file that is cut short and `ValueError` for other faults. A message that ends in a
-full stop carries its own remedy.
+full stop carries its own remedy. `stored.reading` and `mesh_files.parsed` turn both into `errors.Unreadable`, which
+names the file.
 """

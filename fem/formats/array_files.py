@@ -25,6 +25,7 @@ from fem.formats import (
     varying_meshes,
     xdmf,
 )
+from fem.formats.errors import unreadable
 from fem.formats.names import Absent, choose
 from fem.formats.raw import RawMesh, joined
 from fem.formats.stored import Stored, require_file
@@ -76,7 +77,7 @@ def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False)
         table, name, columns = excel.read(path, wanted)
         return TableFile(table, path, name, columns)
     if suffix == ".gz" or (suffix not in _TEXT and b"\0" in mesh_files.head(path)):
-        raise ValueError(f"Cannot read {path}: its suffix names no format of snapshots. Use {', '.join(SUFFIXES)}.")
+        raise unreadable(path, f"its suffix names no format of snapshots. Use {', '.join(SUFFIXES)}.")
     return TableFile(text.read(path), path, path.stem, wanted)
 
 

@@ -42,7 +42,7 @@ from fem.formats import (
     vtk_xml,
     xdmf,
 )
-from fem.formats.names import Absent
+from fem.formats.errors import Unreadable, has_remedy, one_line, unreadable
 from fem.formats.raw import NoCells, RawMesh, with_ids
 
 # The readers, with their suffixes and, if there is one, what their files begin with. meshio takes the other formats.
@@ -81,6 +81,11 @@ _SHARED = {
 }
 _HEAD = 1 << 16  # bytes
 _DAMAGE = (ValueError, LookupError, ArithmeticError, TypeError, SyntaxError, OSError, zlib.error, lzma.LZMAError)
+_LONGEST_CAUSE, _LONGEST_DETAIL = 3000, 400  # characters: a message may quote a whole line of a damaged file
+
+
+class _FileWithoutCells(Unreadable, NoCells):
+    """`NoCells`, once the file is named."""
 
 
 def read_meshio(path: PathLike) -> Any:
@@ -160,38 +165,60 @@ def tidied(raw: RawMesh) -> RawMesh:
 @contextmanager
 def parsed(path: Path) -> Iterator[RawMesh]:
     """A file's content. Errors raised meanwhile name the file, the cause and the remedy, in one line."""
-    start, raw = head(path), None
+    start = head(path)
     unsupported.refuse(path, start)
-    if (name := format_of(path, start)) is None:
-        raise ValueError(
-            f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
-            ".inp, .bdf, .cdb, .exo, .cgns, .xml, .mphtxt, .mat or .npz."
-            + " Or unpack it."
-            * (path.suffix.lower() == ".gz")
-        )
-    if not start and name != "OpenFOAM":
-        raise ValueError(f"Cannot read {path}: it is empty. Export the mesh again.")
+    name = format_of(path, start)
+    if name is None:
+        raise _unknown_suffix(path)
+    if not start and name != "OpenFOAM":  # whose file only marks the folder of a case
+        raise unreadable(path, "it is empty. Export the mesh again.")
+    raw = None
     try:
         with np.errstate(all="ignore"), by_library.session():  # what overflows is refused as not finite
             raw = _FORMATS[name][0](path) if name in _FORMATS else by_meshio.read(path, name)
             yield tidied(raw)
-    except PermissionError:
+    except (PermissionError, Unreadable):
         raise
     except (EOFError, *_DAMAGE) as error:
-        cause, seen = " ".join(str(error).split()), _seen(start)
-        if cause.startswith("Cannot read "):
-            raise
-        if raw is None and seen and name not in seen and (suffixes := _FORMATS[seen[0]][1].split()):
-            cause = f"its suffix says {name}, but it looks like {seen[0]}. Rename it to end in {suffixes[0]}."
-        elif isinstance(error, EOFError):
-            cause = f"it is cut short, or claims more than it holds. Copy or export the {name} file again."
-        elif type(error) not in (ValueError, Absent, NoCells) or not cause.endswith("."):
-            cause = cause[:400] if isinstance(error, ValueError | ParseError | OSError) else ""
-            cause = (
-                f"it is damaged or not in {name} format ({cause or 'unexpected content'}). "
-                "Check that it is complete and that its suffix names its format, or export it again."
-            )
-        raise (NoCells if isinstance(error, NoCells) else ValueError)(f"Cannot read {path}: {cause[:3000]}") from error
+        misnamed = _wrong_suffix(name, start) if raw is None else None
+        failure = unreadable(path, misnamed or _cause(error, name))
+        if isinstance(error, NoCells):
+            failure = _FileWithoutCells(*failure.args)
+        raise failure from error
+
+
+def _unknown_suffix(path: Path) -> ValueError:
+    message = (
+        f"The suffix of {path} names no mesh format. Use one such as .msh, .vtu, .vtk, .xdmf, .mesh, "
+        ".inp, .bdf, .cdb, .exo, .cgns, .xml, .mphtxt, .mat or .npz."
+    )
+    if path.suffix.lower() == ".gz":
+        message += " Or unpack it."
+    return ValueError(message)
+
+
+def _wrong_suffix(name: str, start: bytes) -> str | None:
+    """The cause and the remedy, if a file that was read in the format `name` begins like another."""
+    seen = _seen(start)
+    if not seen or name in seen:
+        return None
+    suffixes = _FORMATS[seen[0]][1].split()
+    if not suffixes:
+        return None
+    return f"its suffix says {name}, but it looks like {seen[0]}. Rename it to end in {suffixes[0]}."
+
+
+def _cause(error: Exception, name: str) -> str:
+    """The cause and the remedy of an error in a file of the format `name`."""
+    if isinstance(error, EOFError):
+        return f"it is cut short, or claims more than it holds. Copy or export the {name} file again."
+    if has_remedy(error):
+        return one_line(error)[:_LONGEST_CAUSE]
+    detail = one_line(error)[:_LONGEST_DETAIL] if isinstance(error, ValueError | ParseError | OSError) else ""
+    return (
+        f"it is damaged or not in {name} format ({detail or 'unexpected content'}). "
+        "Check that it is complete and that its suffix names its format, or export it again."
+    )
 
 
 def format_of(path: Path, start: bytes) -> str | None:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fem.files import PathLike, atomic_path
+from fem.formats.errors import unreadable
 from fem.formats.limits import check_room
 from fem.formats.stored import LazyArrays, require_file
 
@@ -63,15 +64,15 @@ def opened(path: PathLike) -> Iterator[Mapping[str, np.ndarray]]:
                 cause = "not a NumPy file" if start else "empty"
                 raise ValueError(f"it is {cause}. Write it with numpy.save or numpy.savez.")
     except _DAMAGE as error:
-        raise ValueError(f"Cannot read {path}: it is damaged ({error}). Copy or save it again.") from error
+        raise unreadable(path, f"it is damaged ({error}). Copy or save it again.") from error
     except OSError as error:
         if error.errno != errno.EINVAL:  # which an offset outside the file gives
             raise
-        raise ValueError(f"Cannot read {path}: it is damaged. Copy or save it again.") from error
+        raise unreadable(path, "it is damaged. Copy or save it again.") from error
     except KeyError as error:
-        raise ValueError(f"Cannot read {path}: it lacks the array {error}. Save it again.") from error
+        raise unreadable(path, f"it lacks the array {error}. Save it again.") from error
     except (ValueError, TypeError) as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
+        raise unreadable(path, str(error)) from error
 
 
 def check_version(arrays: Mapping[str, np.ndarray], key: str, known: int) -> None:

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
+from fem.formats.errors import Unreadable, has_remedy, one_line, unreadable
 from fem.formats.raw import RawMesh
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ParseError, UnicodeError, RecursionError, OverflowError)
@@ -105,13 +106,12 @@ def reading(path: Path) -> Iterator[None]:
         if not path.stat().st_size:
             raise ValueError("it is empty. Export it again.")
         yield
+    except Unreadable:
+        raise
     except _DAMAGE as error:
-        raise ValueError(
-            f"Cannot read {path}: it is damaged ({str(error) or 'cut short'}). Copy or export it again."
-        ) from error
+        raise unreadable(path, f"it is damaged ({str(error) or 'cut short'}). Copy or export it again.") from error
     except ValueError as error:
-        if str(error).startswith("Cannot read "):
-            raise
-        cause = " ".join(str(error).split())
-        cause = cause if cause.endswith(".") else f"it is damaged ({cause}). Copy or export it again."
-        raise ValueError(f"Cannot read {path}: {cause}") from error
+        cause = one_line(error)
+        if not has_remedy(error):
+            cause = f"it is damaged ({cause}). Copy or export it again."
+        raise unreadable(path, cause) from error

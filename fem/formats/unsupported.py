@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+from fem.formats.errors import unreadable
+
 _PARAVIEW = "Open it in ParaView and save it as .vtu"
 # What the file is, the endings of its name, what it begins with if the ending does not tell, and the remedy.
 _KNOWN = (
@@ -35,4 +37,4 @@ def refuse(path: Path, head: bytes) -> None:
     """Raise if the file, which begins with `head`, is of such a format."""
     for what, endings, start, remedy in _KNOWN:
         if path.name.lower().endswith(tuple(endings.split())) and re.match(start, head):
-            raise ValueError(f"Cannot read {path}: it is {what}, and that format is not supported. {remedy}.")
+            raise unreadable(path, f"it is {what}, and that format is not supported. {remedy}.")
