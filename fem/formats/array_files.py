@@ -27,7 +27,7 @@ from fem.formats import (
 )
 from fem.formats.errors import unreadable
 from fem.formats.names import Absent, choose
-from fem.formats.raw import RawMesh, joined
+from fem.formats.raw import RawMesh, joined, spelled_time
 from fem.formats.stored import Stored, require_file
 from fem.formats.table import TableFile
 
@@ -153,12 +153,14 @@ def _of_pieces(files: list[Path], wanted: str | None) -> Stored:
 
 
 def _steps(raw: RawMesh, wanted: str | None, path: Path, which: slice) -> Iterator[tuple[str, Stored]]:
-    """Solvers leave fields out of some steps, above all of the first. The last one must hold the field."""
-    last = frames.field(mesh_files.tidied(raw.steps[-1][1]()), wanted, path, True)
+    """The named steps that hold a field. Solvers leave fields out of some, above all the first, but not the last."""
+    last_time, load_last = raw.steps[-1]
+    last = frames.field(mesh_files.tidied(load_last()), wanted, path, True)
     asked = wanted or last.name
     for time, load in progress(list(raw.steps[which.start : -1]), path.name):
         with suppress(Absent):
-            yield f"time {time:g}", frames.at_time(frames.field(mesh_files.tidied(load()), asked, path, True), time)
+            step = frames.field(mesh_files.tidied(load()), asked, path, True)
+            yield f"time {spelled_time(time)}", frames.at_time(step, time)
             if which.stop == 1:
                 return
-    yield f"time {raw.steps[-1][0]:g}", frames.at_time(last, raw.steps[-1][0])
+    yield f"time {spelled_time(last_time)}", frames.at_time(last, last_time)

@@ -15,11 +15,13 @@ from fem.formats import ghosts
 from fem.formats.limits import check_room
 from fem.formats.names import Absent, choose_columns, narrowed, natural_key, setting
 from fem.formats.raw import CELL_IDS, NODE_IDS, Fields, RawMesh, time_of
+from fem.formats.rounding import is_rounding
 from fem.formats.stored import Origin, Stored
 from fem.formats.tags import tags_of
 
 _NEAR = 0.1  # of the distance to the next point: coordinates are often printed with few digits
-_ROUNDING = 1e-5  # of the largest coordinate: six digits are the fewest that programs print
+_LEAST_MOVE = 1e-5  # of the mesh's extent: six digits are the fewest that programs print
+_LEAST_JUMP = 1e-4  # of a field's range: each piece of a mesh computes its own value at a shared point
 _VALID = "vtkValidPointMask"
 _BOOKKEEPING = re.compile(r"vtkGhost|vtkOriginal|vtkValidPointMask|gmsh:|(point|cell)_tags$|ObjectId$")
 
@@ -136,7 +138,8 @@ def _aligned(part: Stored, first: Stored, differ: str) -> tuple[np.ndarray, bool
     if index is None:
         raise ValueError(f"The points {differ}. All samples must lie on one mesh: interpolate them onto one.")
     shift = np.abs(part.points[index] - first.points).max()
-    return part.values[:, index], bool(shift > _ROUNDING * np.abs(first.points).max())
+    extent = np.ptp(first.points, axis=0).max()
+    return part.values[:, index], not is_rounding(shift, _LEAST_MOVE, extent, first.points, part.points)
 
 
 def is_deformed(points: np.ndarray, others: np.ndarray) -> bool:
@@ -181,4 +184,4 @@ def _reordered(part: Stored, points: np.ndarray, first: Stored, targets: np.ndar
     distances, pairs = scipy.spatial.cKDTree(points).query(targets, 2)
     twins = pairs[distances[:, 1] <= reach]
     jump = np.abs(part.values[:, twins[:, 0]] - part.values[:, twins[:, 1]]).max(initial=0)
-    return None if jump > 1e-4 * np.abs(part.values).max() else index
+    return index if is_rounding(jump, _LEAST_JUMP, np.ptp(part.values), part.values) else None

@@ -15,6 +15,7 @@ Fields = dict[str, Callable[[], np.ndarray]]  # decoded only when asked for
 # The cells of higher order that meshio and VTK both know, in one node order. Of the others, corners are kept.
 _WHOLE = ("line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27", "polygon", "VTK_LAGRANGE")
 _BYTES_A_POINT = 500  # less than cleaning takes
+_LATE = 1e6  # from here on, twelve digits of a time no longer hold its millionths
 TELLING_CELLS = 20_000  # that suffice to tell one reading of a mesh from another
 PART = 1 << 40  # ids of the k-th part are k * PART + the file's number, since each part may count from 1
 GHOSTS = ("vtkGhostType", "vtkGhostLevels")
@@ -80,7 +81,12 @@ def _taken(load: Callable[[], np.ndarray], rows: np.ndarray) -> np.ndarray:
 
 def at_step(name: str, step: int, time: float) -> str:
     """The name of a field's array at one of several steps."""
-    return f"{name} @ step {step}, time {time:.12g}"
+    return f"{name} @ step {step}, time {spelled_time(time)}"
+
+
+def spelled_time(time: float) -> str:
+    """A time without the noise of summed steps. A late one, such as a Unix timestamp, needs all its digits."""
+    return f"{time:.12g}" if abs(time) < _LATE else repr(float(time)).removesuffix(".0")
 
 
 def time_of(name: str) -> float | None:
