@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, islice, product
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,33 +13,37 @@ from numpy.typing import ArrayLike
 
 from fem import dataset_file
 from fem.checks import integer
+from fem.dataset_arguments import checked_contents
+from fem.dataset_contents import Contents, InputPart, parameter_columns, parts_on, unnamed_parameters
+from fem.dataset_fields import arguments_of
 from fem.dataset_file import FORMAT_VERSION, space_from_arrays, space_to_arrays
+from fem.dataset_samples import DatasetSamples
 from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
-from fem.output import FieldOnShapes, Output, checked_history, checked_output, is_ragged, named_outputs
-from fem.shapes import checked_meshes, have_same_cells, have_same_groups, space_on, stacked
-from fem.snapshots import pipeline, runs, sources
+from fem.output import Output
+from fem.samples import Samples
+from fem.snapshots import pipeline, sources
 from fem.snapshots.checking import as_samples
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
 from fem.space import FESpace
-from fem.times import checked_times, common_grid, share_steps
 
-__all__ = ["FORMAT_VERSION", "Dataset", "InputPart", "as_samples", "space_from_arrays", "space_to_arrays"]
-
-
-@dataclass(frozen=True)
-class InputPart:
-    """One of a dataset's inputs: its `space` (`None` for parameters), its `columns` of `inputs`, and its `name`.
-
-    A load history holds so many `loads` for each step of a run, step after step. Any other input has none.
-    """
-
-    space: FESpace | None
-    columns: slice
-    name: str
-    loads: int = 0
+__all__ = [
+    "FORMAT_VERSION",
+    "Dataset",
+    "InputPart",
+    "as_samples",
+    "from_fields",
+    "is_named",
+    "on_mesh",
+    "parameter_columns",
+    "parts_on",
+    "space_from_arrays",
+    "space_to_arrays",
+    "unnamed_parameters",
+    "with_outputs",
+]
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -61,26 +65,15 @@ class Dataset:
         times: of the steps, if a sample is a run and its outputs are `(runs, steps, dim)`. Runs that differ in their
             times take a list of those, and a list of outputs. Parameters of shape `(runs, steps)` or
             `(runs, steps, loads)` are a load history, unless `parameter_names` names the former. Named outputs with
-                no axis of steps hold for the whole run.
-        meshes: a `Mesh` for each sample, if their shapes vary. A field then lists a row for each, and its space may lie
-            on any of them. `inputs` may be None.
+            no axis of steps hold for the whole run.
+        meshes: a `Mesh` for each sample, if their shapes vary. A field then lists a row for each, or in time an array
+            `(steps, dim)`, and its space may lie on any of them. `inputs` may be None.
 
     Several inputs lie side by side in `inputs`, where `input_parts` finds them. A lone array is not copied.
     float32 stays so, and other real types become float64.
     """
 
-    inputs: np.ndarray
-    outputs: Any
-    input_space: Any
-    output_space: Any
-    input_parts: tuple[InputPart, ...]
-    output_name: str
-    parameter_names: tuple[str, ...]
-    output_parts: tuple[Output, ...]
-    times: np.ndarray | None
-    meshes: Any  # an array of them, or None
-    same_cells: bool  # whether the meshes, and those that they were split from, differ only in their points
-    input_layouts: tuple[Layout | None, ...]  # how each lay in the files that `read` was given, if it is a field
+    _contents: Contents
 
     def __init__(
         self,
@@ -95,46 +88,82 @@ class Dataset:
         times: Any = None,
         meshes: Sequence[Mesh] | None = None,
     ) -> None:
-        spaces, given = ([], []) if inputs is None else _separate(inputs, input_space)
-        if meshes is not None:
-            if times is not None:
-                raise ValueError(
-                    "Runs in time on shapes that vary are not supported. Learn one step, such as the last."
-                )
-            named = {"input_names": input_names, "output_name": output_name, "parameter_names": parameter_names}
-            _join(self, checked_meshes(meshes), given, outputs, spaces, output_space, named)
-            return
-        if inputs is None and not isinstance(self, _Sample):
-            raise ValueError("The inputs are None, which they may be only where shapes vary. Give inputs, or meshes.")
-        times = None if times is None else checked_times(times)
-        parts = _checked_outputs(outputs, output_space, next(filter(None, spaces), None), str(output_name), times)
-        roles = ["inputs"] if len(spaces) == 1 else [f"inputs_{i}" for i in range(len(spaces))]
-        names = _names(roles if input_names is None else input_names, len(spaces), "input_names")
-        histories = _histories(given, spaces, times, roles, parameter_names)
-        if times is not None and any(histories) and not share_steps(times):
-            # A column of the inputs must mean one time in all runs.
-            grid = common_grid(times)
-            parts, histories = [part.on(grid) for part in parts], [each and each.on(grid) for each in histories]
-        given = [history.rows if history else x for history, x in zip(histories, given, strict=True)]
-        loads = [history.dim if history else 0 for history in histories]
-        blocks = [as_samples(*each) for each in zip(given, spaces, roles, strict=True)]
-        for (block, role), part in product(zip(blocks, roles, strict=True), parts):
-            if len(block) != len(part):
-                raise ValueError(
-                    f"The {role} hold {len(block)} samples and the outputs{f' {part.name!r}' * (len(parts) > 1)} "
-                    f"{len(part)}. Give one row of each per sample."
-                )
-        edges = [0, *accumulate(block.shape[1] for block in blocks)]
-        input_parts = tuple(map(InputPart, spaces, map(slice, edges, edges[1:]), names, loads))
-        vars(self).update(
-            inputs=blocks[0] if len(blocks) == 1 else np.hstack(blocks or [np.zeros((len(parts[0]), 0))]),
-            **_input_attributes(input_parts),
-            meshes=None,
-            same_cells=True,
-            parameter_names=_parameter_names(parameter_names, input_parts) if len(parameter_names) else (),
-            input_layouts=(None,) * len(spaces),
-            **_output_attributes(parts, isinstance(outputs, Mapping)),
+        contents = checked_contents(
+            inputs, outputs, input_space, output_space, input_names, output_name, parameter_names, times, meshes
         )
+        object.__setattr__(self, "_contents", contents)
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """A row for each sample. Rows that differ in length are held in an array of objects."""
+        return self._contents.inputs
+
+    @property
+    def outputs(self) -> Any:
+        """The values of the output, or a dict of them if the outputs are named."""
+        if self._contents.named:
+            return {part.name: part.values for part in self.output_parts}
+        return self.output_parts[0].values
+
+    @property
+    def input_space(self) -> Any:
+        """The space of the input, or a tuple of them if there are several. Parameters have `None`."""
+        spaces = tuple(part.space for part in self.input_parts)
+        if len(spaces) > 1:
+            return spaces
+        return spaces[0] if spaces else None
+
+    @property
+    def output_space(self) -> Any:
+        """The space of the output, or a dict of them if the outputs are named."""
+        if self._contents.named:
+            return {part.name: part.space for part in self.output_parts}
+        return self.output_parts[0].space
+
+    @property
+    def input_parts(self) -> tuple[InputPart, ...]:
+        """Where each input lies in `inputs`; where shapes vary, in its first row."""
+        return self._contents.input_parts
+
+    @property
+    def output_parts(self) -> tuple[Output, ...]:
+        """Each output with its name, space and times."""
+        return self._contents.output_parts
+
+    @property
+    def output_name(self) -> str:
+        """The name of the output, or the names of several with commas between them."""
+        return self._contents.output_name
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A name for each plain parameter, or none at all."""
+        return self._contents.parameter_names
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The times of the steps: one row, or a row for each run with NaN after its end. Steady data have `None`."""
+        return self._contents.times
+
+    @property
+    def meshes(self) -> Any:
+        """An array with each sample's mesh, or `None` if shapes do not vary."""
+        return self._contents.meshes
+
+    @property
+    def same_cells(self) -> bool:
+        """Whether the meshes, and those that they were split from, differ only in their points."""
+        return self._contents.same_cells
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The same data sample by sample, with every variable as `(steps, sites, components)`."""
+        return DatasetSamples(self._contents)
+
+    @property
+    def input_layouts(self) -> tuple[Layout | None, ...]:
+        """How each input lay in the files that `read` was given, if it is a field."""
+        return self._contents.input_layouts
 
     @property
     def output_layout(self) -> Layout | None:
@@ -149,14 +178,17 @@ class Dataset:
         index = rows if isinstance(rows, slice) else np.atleast_1d(rows)
         if not isinstance(index, slice) and (index.ndim != 1 or index.dtype.kind not in "biu"):
             raise ValueError(f"`rows` must be one or more indices, or a mask; received {index.dtype} {index.shape}.")
-        taken = with_outputs(self, [part.take(index) for part in self.output_parts], is_named(self))
-        vars(taken).update(inputs=self.inputs[index])
-        if not len(taken):
-            raise ValueError("`rows` selects no sample, and a Dataset needs at least one.")
-        if self.meshes is not None:
-            parts = parts_on(self.input_parts, self.meshes[index][0])
-            vars(taken).update(inputs=stacked(taken.inputs), meshes=self.meshes[index], **_input_attributes(parts))
-        return taken
+        return self._holding(self._contents.take(index))
+
+    def _holding(self, contents: Contents) -> Dataset:
+        """A dataset of the same class with other contents, which need no checking."""
+        other = copy.copy(self)
+        object.__setattr__(other, "_contents", contents)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle leaves out the cached `samples`."""
+        return {name: value for name, value in vars(self).items() if name != "samples"}
 
     def split(self, n: int) -> tuple[Dataset, Dataset]:
         """The first `n` samples and the rest, unshuffled."""
@@ -166,16 +198,14 @@ class Dataset:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an `.npz` file of plain arrays: `inputs`, `outputs`, the spaces and the names."""
-        npz.write(path, dataset_file.to_arrays(self), overwrite=overwrite)
+        npz.write(path, dataset_file.to_arrays(self._contents), overwrite=overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Dataset:
         """Read a file that `save` wrote."""
         with npz.opened(path) as arrays:
             data = cls(**dataset_file.from_arrays(arrays))
-            vars(data).update(same_cells=data.same_cells and bool(arrays.get("same_cells", True)))
-            spaces = [part.space for part in data.input_parts] + [part.space for part in data.output_parts]
-            return _laid_out(data, dataset_file.layouts_from_arrays(arrays, spaces))
+            return data._holding(dataset_file.completed(data._contents, arrays))
 
     @classmethod
     def read(
@@ -232,221 +262,40 @@ class Dataset:
         if not allow_noise:
             pipeline.check_noise(fields)
         pipeline.warn(fields)
-        return from_fields(fields, cls, list(outputs) if isinstance(outputs, Mapping) else ())
+        output_names = list(outputs) if isinstance(outputs, Mapping) else []
+        return from_fields(fields, cls, output_names)
 
     def __repr__(self) -> str:
-        sizes = " + ".join(
-            f"{part.columns.stop - part.columns.start:,} {'parameters' if part.space is None else 'dofs'}"
-            for part in self.input_parts
-        )
-        outputs = " + ".join(f"{each.dim:,} {'dofs' if each.space else 'numbers'}" for each in self.output_parts)
+        inputs = " + ".join(_size(part.width, part.space, "parameters") for part in self.input_parts)
+        outputs = " + ".join(_size(part.dim, part.space, "numbers") for part in self.output_parts)
         samples = "samples" if self.times is None else f"runs of {self.times.shape[-1]:,} steps"
-        if self.meshes is not None:
-            samples, sizes = "shapes, the first with", sizes or "no inputs"
-            return f"<Dataset: {len(self):,} {samples} {sizes} -> {outputs}>"
-        return f"<Dataset: {len(self):,} {samples}, {sizes} -> {outputs}>"
+        if self.meshes is None:
+            return f"<Dataset: {len(self):,} {samples}, {inputs} -> {outputs}>"
+        shapes = "shapes" if self.times is None else f"{samples} on their own shapes"
+        return f"<Dataset: {len(self):,} {shapes}, the first with {inputs or 'no inputs'} -> {outputs}>"
 
 
-class _Sample(Dataset):
-    """One sample on its own mesh. It may have no inputs."""
-
-
-def _join(data: Dataset, meshes: Any, inputs: list, outputs: Any, spaces: list, output_space: Any, names: dict) -> None:
-    """Fill `data` with samples that are each checked on their own mesh."""
-    named, samples = isinstance(outputs, Mapping), []
-    for values in (*inputs, *(outputs.values() if named else [outputs])):
-        if len(values) != len(meshes):
-            raise ValueError(
-                f"There are {len(meshes)} meshes, but an array holds {len(values)} samples. Give one each."
-            )
-    for k, mesh in enumerate(meshes):
-        x = [np.asarray(each[k])[None] for each in inputs]
-        y: Any = {n: np.asarray(v[k])[None] for n, v in outputs.items()} if named else np.asarray(outputs[k])[None]
-        several = isinstance(output_space, Mapping)
-        space = {n: space_on(s, mesh) for n, s in output_space.items()} if several else space_on(output_space, mesh)
-        try:
-            samples.append(_Sample(x or None, y, [space_on(each, mesh) for each in spaces], space, **names))
-        except ValueError as error:
-            raise ValueError(f"On mesh {k} (counting from 0), taken alone: {error}") from error
-        if _numbers(samples[k]) != _numbers(samples[0]):
-            raise ValueError(f"Sample {k} has more or fewer plain numbers than the first. Give all the same ones.")
-    parts: list[Output] = []
-    for each in zip(*(sample.output_parts for sample in samples), strict=True):
-        own = each[0].name, each[0].space, stacked([part.values[0] for part in each])
-        parts.append(FieldOnShapes(*own, meshes=meshes) if each[0].space else Output(*own))
-    vars(data).update(vars(samples[0]) | _output_attributes(parts, named), meshes=meshes)
-    # Groups that move are seen only by the network that runs on each sample's own mesh.
-    same = have_same_cells(meshes) and have_same_groups(meshes)
-    vars(data).update(inputs=stacked([sample.inputs[0] for sample in samples]), same_cells=same)
-
-
-def _numbers(data: Dataset) -> list[int]:
-    return [len(parameter_columns(data.input_parts)), *(each.dim for each in data.output_parts if not each.space)]
-
-
-def parameter_columns(parts: Sequence[InputPart]) -> np.ndarray:
-    """The columns of the inputs that are no field's."""
-    return np.array([k for part in parts if not part.space for k in range(part.columns.start, part.columns.stop)], int)
-
-
-def parts_on(parts: Sequence[InputPart], mesh: Mesh) -> tuple[InputPart, ...]:
-    """The inputs of a sample on this mesh."""
-    spaces = [space_on(part.space, mesh) for part in parts]
-    widths = (space.dim if space else p.columns.stop - p.columns.start for p, space in zip(parts, spaces, strict=True))
-    edges = [0, *accumulate(widths)]
-    return tuple(replace(p, space=spaces[k], columns=slice(*edges[k : k + 2])) for k, p in enumerate(parts))
-
-
-def _input_attributes(parts: tuple[InputPart, ...]) -> dict[str, Any]:
-    spaces = tuple(part.space for part in parts)
-    return {"input_parts": parts, "input_space": spaces[0] if len(spaces) == 1 else spaces or None}
+def _size(count: int, space: Any, plain_word: str) -> str:
+    return f"{count:,} {plain_word if space is None else 'dofs'}"
 
 
 def on_mesh(data: Dataset, mesh: Mesh) -> Dataset:
-    """A sample of zeros with the inputs and outputs of `data`, whose shapes vary, on this one mesh."""
-    parts = parts_on(data.input_parts, mesh)
-    spaces = [space_on(each.space, mesh) for each in data.output_parts]
-    outputs = [Output(y.name, s, np.zeros((1, (s or y).dim))) for y, s in zip(data.output_parts, spaces, strict=True)]
-    one = with_outputs(data, outputs, is_named(data))
-    inputs = np.zeros((1, max((part.columns.stop for part in parts), default=0)))
-    vars(one).update(inputs=inputs, meshes=None, **_input_attributes(parts))
-    return one
+    """A sample of zeros with the inputs, outputs and times of `data`, whose shapes vary, on this one mesh."""
+    return data._holding(data._contents.zeros_on(mesh))
 
 
 def is_named(data: Dataset) -> bool:
     """Whether its outputs, and so a model's, are a dict."""
-    return isinstance(data.outputs, dict)
+    return data._contents.named
 
 
 def with_outputs(data: Dataset, parts: Sequence[Output], named: bool = False) -> Dataset:
     """The same inputs with other outputs."""
-    other = copy.copy(data)
-    vars(other).update(_output_attributes(parts, named))
-    return other
-
-
-def _output_attributes(parts: Sequence[Output], named: bool) -> dict[str, Any]:
-    return {
-        "output_parts": tuple(parts),
-        "outputs": {part.name: part.values for part in parts} if named else parts[0].values,
-        "output_space": {part.name: part.space for part in parts} if named else parts[0].space,
-        "output_name": ", ".join(part.name for part in parts),
-        "times": next((part.times for part in parts if part.times is not None), None),
-    }
-
-
-def _checked_outputs(outputs: Any, space: Any, default: Any, name: str, times: np.ndarray | None) -> list[Output]:
-    if isinstance(outputs, Mapping):
-        parts = named_outputs(outputs, space, default, times)
-    elif space or default:
-        parts = [checked_output(name, outputs, space or default, times, "outputs")]
-    else:
-        raise ValueError(
-            "A Dataset needs the space of its outputs: pass output_space=fem.FESpace(mesh). For plain numbers, pass "
-            'outputs={"name": values} and output_space={"name": None}.'
-        )
-    if times is not None and all(part.times is None for part in parts):
-        raise ValueError(
-            f"With {times.shape[-1]} times, expected outputs of shape (runs, {times.shape[-1]}, dim). Received no axis "
-            "of that many steps; add it, or leave the times out."
-        )
-    return parts
+    return data._holding(replace(data._contents, output_parts=tuple(parts), named=named))
 
 
 def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_names: Sequence[str] = ()) -> Dataset:
     """The dataset of the inputs and the outputs that were read, with their names and layouts."""
-    shared: dict[Any, FESpace] = {}
-    for f in fields:
-        f.space = f.space and shared.setdefault((f.space.mesh, f.space.degree, f.space.components), f.space)
-    inputs, outputs, times = [f for f in fields if not f.output], [f for f in fields if f.output], runs.times_of(fields)
-    outputs = outputs if output_names else [each for field in outputs for each in field.by_column()]
-    names, meshes = _distinct(inputs), fields[-1].meshes
-    if not inputs and meshes is None:
-        raise ValueError(
-            f"The {outputs[0].role} have no inputs, and no meshes that differ from sample to sample, so there is "
-            "nothing to learn from. Give the parameters or fields that were varied with inputs=."
-        )
-    columns: list[str] = []
-    named = False
-    for field, name in zip(inputs, names, strict=True):
-        if field.space is None and not field.steps:
-            own, width = field.stored.columns, field.rows.shape[1]
-            usable = len(set(own) - {"", *columns}) == width and not all(column.isdigit() for column in own)
-            columns += own if usable else unnamed_parameters(name, width)
-            named |= usable or (times is not None and width == times.shape[-1])  # or they would be a load history
-    lone = len(outputs) == 1 and outputs[0].space is not None and not output_names
-    by_name = dict(zip(output_names or _distinct(outputs), outputs, strict=True))
-    data = kind(
-        [field.values for field in inputs] or None,
-        outputs[0].values if lone else {name: field.values for name, field in by_name.items()},
-        [field.space for field in inputs],
-        outputs[0].space if lone else {name: field.space for name, field in by_name.items()},
-        input_names=names,
-        output_name=outputs[0].stored.name,
-        parameter_names=columns if named else (),
-        times=times,
-        meshes=meshes,
-    )
-    return _laid_out(data, [field.layout if meshes is None else None for field in (*inputs, *outputs)])
-
-
-def _distinct(fields: Sequence[Field]) -> list[str]:
-    names = [field.stored.name for field in fields]
-    return [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
-
-
-def _laid_out(data: Dataset, layouts: Sequence[Layout | None]) -> Dataset:
-    """With the layouts of its inputs and then of its outputs."""
-    count = len(data.input_parts)
-    parts = [replace(part, layout=layout) for part, layout in zip(data.output_parts, layouts[count:], strict=True)]
-    vars(data).update(_output_attributes(parts, is_named(data)), input_layouts=tuple(layouts[:count]))
-    return data
-
-
-def _separate(inputs: Any, space: Any) -> tuple[list[Any], list[Any]]:
-    """The inputs' spaces, and an array for each."""
-    if not isinstance(space, list | tuple):
-        return [space], [inputs]
-    if isinstance(inputs, np.ndarray) and inputs.ndim == 2 and list(space).count(None) <= 1 and space:
-        rest = inputs.shape[1] - sum(getattr(each, "dim", 0) for each in space)
-        ends = list(accumulate(getattr(each, "dim", max(rest, 0)) for each in space))
-        inputs = np.split(inputs, ends[:-1], axis=1)
-    if not isinstance(inputs, list | tuple) or len(inputs) != len(space) or not space:
-        raise ValueError(f"`input_space` lists {len(space)} spaces, so `inputs` must list an array for each.")
-    return list(space), list(inputs)
-
-
-def _histories(given: list, spaces: list, times: Any, roles: list[str], names: Sequence[str]) -> list[Output | None]:
-    """The inputs that are load histories. Rows as long as the times are none if each of their columns has a name."""
-    found = [checked_history(x, space, times, role) for x, space, role in zip(given, spaces, roles, strict=True)]
-    if not any(found) or not len(names):
-        return found
-    sure = [each if each and (is_ragged(x) or np.ndim(x) > 2) else None for x, each in zip(given, found, strict=True)]
-    plain = [x for x, history, space in zip(given, sure, spaces, strict=True) if space is None and not history]
-    count = sum(int(np.prod(np.shape(x)[1:])) for x in plain)
-    return sure if len(names) in (count, count + sum(each.rows.shape[1] for each in sure if each)) else found
-
-
-def _parameter_names(names: Sequence[str], parts: Sequence[InputPart]) -> tuple[str, ...]:
-    """A name for each column that is no field's. Those of load histories may be left out."""
-    plain = [(part, part.columns.stop - part.columns.start) for part in parts if part.space is None]
-    if len(names) == (count := sum(width for _, width in plain)):
-        return _names(names, count, "parameter_names")
-    own = iter(_names(names, sum(width for part, width in plain if not part.loads), "parameter_names"))
-    return tuple(
-        name
-        for part, width in plain
-        for name in (unnamed_parameters(part.name, width) if part.loads else islice(own, width))
-    )
-
-
-def _names(names: Sequence[str], count: int, argument: str) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if not len(names) == len(set(names)) == count:
-        raise ValueError(f"`{argument}` must hold {count} different names; received {list(names)}.")
-    return names
-
-
-def unnamed_parameters(part: str, count: int) -> list[str]:
-    """Names for the parameters that have none, beside others that do."""
-    return [f"{part}[{i}]" for i in range(count)]
+    arguments, layouts = arguments_of(fields, output_names)
+    data = kind(**arguments)
+    return data._holding(data._contents.with_layouts(layouts))

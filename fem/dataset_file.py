@@ -3,7 +3,7 @@
 The arrays, none of them pickled, are:
 
 - `dataset_version`: 1; 2 with several inputs or dofs in an order of their own; 3 with named outputs, time or node
-  numbers; 4 with shapes.
+  numbers; 4 with shapes; 5 with shapes in time.
 - `inputs`, `outputs`: a row for each sample.
 - `points`, `cells`, `cell_type`: the outputs' mesh, so `Mesh.read` opens the file too.
 - `boundary_names`, `boundary_0`, ..., `region_names`, `region_0`, ...: its named boundaries and regions.
@@ -11,17 +11,22 @@ The arrays, none of them pickled, are:
 - `element`: the degree, components and bubble of the output space.
 - `input_space/...`: the same for the inputs; `element` alone on a shared mesh, and nothing for parameters.
 - `input_names`, `output_name`, `parameter_names`.
+- `output_names`, `outputs_1`, ..., `output_space_0/...`: named outputs and their spaces.
+- `times`, `loads`: the times of the steps, and for each input how many numbers it has a step, if it is a load history.
 - `input_ends`, `layout_0/...`: where each of several inputs ends, and how the user's arrays were ordered.
 - `mesh_0/...`, `same_cells`: where shapes vary, each sample's mesh. The rows of `inputs` and `outputs` then lie end to
   end.
+- `outputs_in_time`: with shapes in time, whether each output has steps. A sample's steps then lie end to end too.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fem._source import ID_KEYS
+from fem.dataset_contents import Contents
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
@@ -29,107 +34,181 @@ from fem.shapes import space_on
 from fem.snapshots.layout import Layout
 from fem.space import FESpace
 
-# 2 added several inputs, and dofs in an order of the user's own; 3 added named outputs, time, and node numbers;
-# 4 added a mesh for each sample.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+
+Arrays = Mapping[str, np.ndarray]
 
 
-def to_arrays(data: Any) -> dict[str, np.ndarray]:
+def to_arrays(data: Contents) -> dict[str, np.ndarray]:
     """What the file of a `Dataset` holds."""
-    several, outputs, named = len(data.input_parts) > 1, data.output_parts, isinstance(data.outputs, dict)
-    layouts = {i: each for i, each in enumerate([*data.input_layouts, *(part.layout for part in outputs)]) if each}
-    # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
-    version = 2 if several or not all(layout.in_order for layout in layouts.values()) else 1
-    arrays = {"inputs": data.inputs}
-    for i, layout in layouts.items():
-        arrays |= layout.to_arrays(f"layout_{i}/")
-    arrays |= {f"outputs_{i}" if i else "outputs": part.values for i, part in enumerate(outputs)}
-    # The first field's space has no prefix, and others on its mesh store only their element.
-    first = next((part.space for part in outputs if part.space), None)
-    arrays |= space_to_arrays(first) if first else {}
-    if named:
-        arrays["output_names"] = np.array([part.name for part in outputs])
+    arrays = _value_arrays(data) | _name_arrays(data) | _space_arrays(data)
+    for i, layout in enumerate(_layouts(data)):
+        if layout:
+            arrays |= layout.to_arrays(f"layout_{i}/")
     if data.times is not None:
-        arrays |= {"times": data.times, "loads": np.array([part.loads for part in data.input_parts])}
-    arrays["input_names"] = np.array([part.name for part in data.input_parts], dtype=str)
-    arrays["output_name"] = np.array(data.output_name)
-    arrays["parameter_names"] = np.array(data.parameter_names, dtype=str)
-    if several:
-        arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts])
-    spaces = {_prefix(i): part.space for i, part in enumerate(data.input_parts)}
-    spaces |= {f"output_space_{i}/": part.space for i, part in enumerate(outputs) if named}
-    for prefix, space in spaces.items():
-        if space is not None:
-            shared = getattr(space, "mesh", None) is getattr(first, "mesh", False)
-            arrays |= {prefix + k: v for k, v in space_to_arrays(space).items() if not shared or k == "element"}
-    numbered = any(name.rpartition("/")[2] in (*ID_KEYS, "ids") for name in arrays)
-    version = 3 if named or data.times is not None or numbered else version
+        arrays["times"] = data.times
+        arrays["loads"] = np.array([part.loads for part in data.input_parts], int)
+    if len(data.input_parts) > 1 or data.meshes is not None:
+        arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts], int)
     if data.meshes is not None:
-        version, arrays = 4, arrays | _shapes_to_arrays(data)
-    return {"dataset_version": np.array(version), **arrays}
+        arrays |= _shape_arrays(data)
+    return {"dataset_version": np.array(_oldest_version(data, arrays)), **arrays}
 
 
-def _shapes_to_arrays(data: Any) -> dict[str, np.ndarray]:
-    """The rows of the inputs and of each output lie end to end."""
-    arrays = {"inputs": np.concatenate(data.inputs), "same_cells": np.array(data.same_cells)}
-    arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts], int)
+def _oldest_version(data: Contents, arrays: Arrays) -> int:
+    if data.meshes is not None:
+        return 4 if data.times is None else 5
+    has_node_numbers = any(name.rpartition("/")[2] in (*ID_KEYS, "ids") for name in arrays)
+    if data.named or data.times is not None or has_node_numbers:
+        return 3
+    # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
+    reordered = any(layout and not layout.in_order for layout in _layouts(data))
+    return 2 if len(data.input_parts) > 1 or reordered else 1
+
+
+def _layouts(data: Contents) -> list[Layout | None]:
+    return [*data.input_layouts, *(part.layout for part in data.output_parts)]
+
+
+def _value_arrays(data: Contents) -> dict[str, np.ndarray]:
+    arrays = {"inputs": data.inputs}
     for i, part in enumerate(data.output_parts):
-        arrays[f"outputs_{i}" if i else "outputs"] = np.concatenate(part.values)
+        arrays[_output_key(i)] = part.values
+    if data.meshes is None:
+        return arrays
+    return {key: np.concatenate([sample.ravel() for sample in values]) for key, values in arrays.items()}
+
+
+def _name_arrays(data: Contents) -> dict[str, np.ndarray]:
+    arrays = {
+        "input_names": np.array([part.name for part in data.input_parts], dtype=str),
+        "output_name": np.array(data.output_name),
+        "parameter_names": np.array(data.parameter_names, dtype=str),
+    }
+    if data.named:
+        arrays["output_names"] = np.array([part.name for part in data.output_parts])
+    return arrays
+
+
+def _space_arrays(data: Contents) -> dict[str, np.ndarray]:
+    """The first output field's space has no prefix, and others on its mesh store only their element."""
+    first = next((part.space for part in data.output_parts if part.space), None)
+    arrays = space_to_arrays(first) if first else {}
+    spaces = {_input_prefix(i): part.space for i, part in enumerate(data.input_parts)}
+    if data.named:
+        spaces |= {f"output_space_{i}/": part.space for i, part in enumerate(data.output_parts)}
+    for prefix, space in spaces.items():
+        if isinstance(space, FESpace) and isinstance(first, FESpace) and space.mesh is first.mesh:
+            arrays[f"{prefix}element"] = _element(space)
+        elif space is not None:
+            arrays |= space_to_arrays(space, prefix)
+    return arrays
+
+
+def _shape_arrays(data: Contents) -> dict[str, np.ndarray]:
+    arrays = {"same_cells": np.array(data.same_cells)}
+    if data.times is not None:
+        arrays["outputs_in_time"] = np.array([part.times is not None for part in data.output_parts])
     for k, mesh in enumerate(data.meshes):
         arrays |= {f"mesh_{k}/{name}": array for name, array in mesh.to_arrays().items()}
     return arrays
 
 
-def _shapes_from_arrays(arrays: Mapping[str, np.ndarray], given: dict[str, Any]) -> dict[str, Any]:
-    """The meshes, and the rows cut to fit them."""
-    stored: dict[int, dict[str, np.ndarray]] = {}
-    for folder, _, name in (key.partition("/") for key in arrays if key.startswith("mesh_") and "/" in key):
-        stored.setdefault(int(folder.removeprefix("mesh_")), {})[name] = arrays[f"{folder}/{name}"]
-    meshes = [Mesh.from_arrays(stored[k]) for k in range(len(stored))]
-
-    def rows(flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int]) -> list[list[np.ndarray]]:
-        sizes = [space_on(s, mesh).dim if s else n for mesh in meshes for s, n in zip(spaces, widths, strict=True)]
-        pieces = np.split(flat, np.cumsum(sizes, dtype=int)[:-1])
-        return [pieces[i :: len(spaces)] for i in range(len(spaces))]
-
-    def output(flat: np.ndarray, space: Any) -> list[np.ndarray]:
-        return rows(flat, [space], [len(flat) // len(meshes)])[0]
-
-    inputs = rows(arrays["inputs"], given["input_space"], np.diff(arrays["input_ends"], prepend=0).tolist())
-    y, space = given["outputs"], given["output_space"]
-    outputs = {name: output(y[name], space[name]) for name in y} if isinstance(y, dict) else output(y, space)
-    return given | {"inputs": inputs or None, "outputs": outputs, "meshes": meshes}
-
-
-def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """The arguments of the `Dataset` that a file holds."""
+def from_arrays(arrays: Arrays) -> dict[str, Any]:
+    """The keywords of the `Dataset` that a file holds."""
     if "dataset_version" not in arrays:
         raise ValueError(
             f"it is not a saved Dataset; it holds {list(arrays)}. "
             "Read your own arrays with Dataset.read(mesh=, inputs=, outputs=)."
         )
     npz.check_version(arrays, "dataset_version", FORMAT_VERSION)
-    x, named, times = arrays["inputs"], "output_names" in arrays, arrays.get("times")
-    first = None if named and not {"element", "nodes"} & set(arrays) else space_from_arrays(arrays)
-    shapes = "same_cells" in arrays
-    blocks = np.split(x, arrays["input_ends"][:-1], axis=1) if "input_ends" in arrays and not shapes else [x]
-    spaces = [_stored_space(arrays, _prefix(i), first) for i in range(len(arrays["input_ends"] if shapes else blocks))]
+    named = "output_names" in arrays
+    has_output_field = not named or "element" in arrays or "nodes" in arrays
+    first = space_from_arrays(arrays) if has_output_field else None
+    meshes = _stored_meshes(arrays) if "same_cells" in arrays else None
+    input_count = len(arrays["input_ends"]) if "input_ends" in arrays else 1
+    input_spaces = [_stored_space(arrays, _input_prefix(i), first) for i in range(input_count)]
+    arguments: dict[str, Any] = {
+        "inputs": _stored_inputs(arrays, input_spaces, meshes) or None,
+        "input_space": input_spaces,
+        "times": arrays.get("times"),
+        "meshes": meshes,
+    }
+    for key in ("input_names", "output_name", "parameter_names"):
+        if key in arrays:
+            arguments[key] = arrays[key].tolist()
+    if not named:
+        return arguments | {"outputs": _stored_output(arrays, 0, first, meshes), "output_space": first}
+    outputs = {}
+    spaces = {}
+    for i, name in enumerate(arrays["output_names"].tolist()):
+        spaces[name] = _stored_space(arrays, f"output_space_{i}/", first)
+        outputs[name] = _stored_output(arrays, i, spaces[name], meshes)
+    return arguments | {"outputs": outputs, "output_space": spaces}
+
+
+def completed(data: Contents, arrays: Arrays) -> Contents:
+    """The contents with what the file holds beyond the keywords: the layouts, and what is known of the cells."""
+    spaces = [part.space for part in data.input_parts] + [part.space for part in data.output_parts]
+    layouts = [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)]
+    same_cells = data.same_cells and bool(arrays.get("same_cells", True))
+    return replace(data.with_layouts(layouts), same_cells=same_cells)
+
+
+def _stored_meshes(arrays: Arrays) -> list[Mesh]:
+    stored: dict[int, dict[str, np.ndarray]] = {}
+    for key in arrays:
+        folder, _, name = key.partition("/")
+        if folder.startswith("mesh_") and name:
+            number = int(folder.removeprefix("mesh_"))
+            stored.setdefault(number, {})[name] = arrays[key]
+    return [Mesh.from_arrays(stored[k]) for k in range(len(stored))]
+
+
+def _stored_inputs(arrays: Arrays, spaces: Sequence[Any], meshes: Sequence[Mesh] | None) -> list[Any]:
+    """For each input, its values in all samples."""
+    values = arrays["inputs"]
+    blocks: list[Any]
+    if meshes is not None:
+        widths = np.diff(arrays["input_ends"], prepend=0).tolist()
+        blocks = _cut_inputs(values, spaces, widths, meshes)
+    elif "input_ends" in arrays:
+        blocks = np.split(values, arrays["input_ends"][:-1], axis=1)
+    else:
+        blocks = [values]
     for i in np.flatnonzero(arrays.get("loads", ())):
-        blocks[i] = blocks[i].reshape(len(x), arrays["times"].shape[-1], -1)
-    outputs: Any = arrays["outputs"]
-    output_space = first
-    if named:
-        own = list(enumerate(arrays["output_names"].tolist()))
-        outputs = {name: arrays[f"outputs_{i}"] if i else outputs for i, name in own}
-        output_space = {name: _stored_space(arrays, f"output_space_{i}/", first) for i, name in own}
-    names = {k: arrays[k].tolist() for k in ("input_names", "output_name", "parameter_names") if k in arrays}
-    given = dict(inputs=blocks, outputs=outputs, input_space=spaces, output_space=output_space, times=times, **names)
-    return _shapes_from_arrays(arrays, given) if shapes else given
+        blocks[i] = np.reshape(blocks[i], (len(blocks[i]), arrays["times"].shape[-1], -1))
+    return blocks
 
 
-def layouts_from_arrays(arrays: Mapping[str, np.ndarray], spaces: Sequence[Any]) -> list[Layout | None]:
-    """Those of the inputs and then of the outputs, which lie in these spaces."""
-    return [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)]
+def _cut_inputs(
+    flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int], meshes: Sequence[Mesh]
+) -> list[list[np.ndarray]]:
+    sizes = []
+    for mesh in meshes:
+        for space, width in zip(spaces, widths, strict=True):
+            sizes.append(width if space is None else space_on(space, mesh).dim)
+    pieces = _cut(flat, sizes)
+    return [pieces[i :: len(spaces)] for i in range(len(spaces))]
+
+
+def _stored_output(arrays: Arrays, i: int, space: Any, meshes: Sequence[Mesh] | None) -> np.ndarray | list[np.ndarray]:
+    """The values of output `i` in all samples."""
+    values = arrays[_output_key(i)]
+    if meshes is None:
+        return values
+    in_time = "times" in arrays and arrays["outputs_in_time"][i]
+    steps = arrays["times"].shape[-1] if in_time else 1
+    if space is None:
+        sizes = [len(values) // len(meshes)] * len(meshes)
+    else:
+        sizes = [steps * space_on(space, mesh).dim for mesh in meshes]
+    samples = _cut(values, sizes)
+    return [sample.reshape(steps, -1) for sample in samples] if in_time else samples
+
+
+def _cut(flat: np.ndarray, sizes: Sequence[int]) -> list[np.ndarray]:
+    return np.split(flat, np.cumsum(sizes, dtype=int)[:-1])
 
 
 def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.ndarray]:
@@ -137,7 +216,7 @@ def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.
     if isinstance(space, NodeSet):
         arrays = {"nodes": space.nodes, "spacing": space.spacing}
     else:
-        arrays = {**space.mesh.to_arrays(), "element": np.array([space.degree, space.components, space.bubble])}
+        arrays = {**space.mesh.to_arrays(), "element": _element(space)}
     return {prefix + name: array for name, array in arrays.items()}
 
 
@@ -150,11 +229,20 @@ def space_from_arrays(arrays: Mapping[str, Any], prefix: str = "") -> Any:
     return FESpace(Mesh.from_arrays(arrays), *np.asarray(arrays["element"]).tolist())
 
 
-def _prefix(part: int) -> str:
+def _element(space: FESpace) -> np.ndarray:
+    return np.array([space.degree, space.components, space.bubble])
+
+
+def _output_key(part: int) -> str:
+    return f"outputs_{part}" if part else "outputs"
+
+
+def _input_prefix(part: int) -> str:
     return f"input_space_{part}/" if part else "input_space/"
 
 
 def _stored_space(arrays: Mapping[str, Any], prefix: str, first: Any) -> Any:
+    """The space under `prefix`, which may lie on the mesh of the `first`. Plain numbers have none."""
     if f"{prefix}points" in arrays or f"{prefix}nodes" in arrays:
         return space_from_arrays(arrays, prefix)
     if f"{prefix}element" not in arrays:

@@ -30,7 +30,7 @@ def kind_of(mesh: Mesh) -> str:
     return f"a {('curve', 'surface', 'solid')[mesh.dim - 1]} in {mesh.points.shape[1]}D"
 
 
-def have_same_cells(meshes: Sequence[Mesh]) -> bool:
+def have_same_cells(meshes: Sequence[Mesh] | np.ndarray) -> bool:
     """Whether they differ only in where their points lie. A cell that was turned lists its points in another order."""
     first = np.sort(meshes[0].cells, axis=1)
     return all(
@@ -38,7 +38,7 @@ def have_same_cells(meshes: Sequence[Mesh]) -> bool:
     )
 
 
-def have_same_groups(meshes: Sequence[Mesh]) -> bool:
+def have_same_groups(meshes: Sequence[Mesh] | np.ndarray) -> bool:
     """Whether meshes with the same cells also have their named boundaries and regions on the same ones."""
 
     def groups(mesh: Mesh) -> list[dict[str, bytes]]:
@@ -97,8 +97,9 @@ def scalar_mass(mesh: Mesh, degree: int) -> sparse.csr_array:
 
 
 def stacked(rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """A 2D array if the rows have one length, and else an array of objects."""
-    return np.stack(list(rows)) if len({len(row) for row in rows}) == 1 else _objects(rows)
+    """One array of numbers if the samples have one shape, and else an array of objects."""
+    shapes = {np.shape(row) for row in rows}
+    return np.stack(list(rows)) if len(shapes) == 1 else _objects(rows)
 
 
 def measures(mesh: Mesh) -> dict[str, float]:

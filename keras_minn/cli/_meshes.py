@@ -10,9 +10,9 @@ import numpy as np
 from fem import Dataset
 from fem.dataset import is_named, on_mesh
 from fem.output import Output
-from fem.predicted import Destination, band_outputs, beside_bands
 from fem.read_inputs import read_inputs
 from fem.snapshots import own_meshes, pipeline, writing
+from fem.write_predictions import Destination, band_outputs, beside_bands
 
 from ..folder.reading import read_report
 from ..folder.writing import check_destination, new_folder, write_report

@@ -11,9 +11,9 @@ import numpy as np
 
 from fem import Dataset
 from fem.dataset import is_named, on_mesh
-from fem.predicted import Destination, beside_bands
 from fem.read_inputs import laid_out, read_inputs
 from fem.snapshots import pipeline, runs, sources, writing
+from fem.write_predictions import Destination, beside_bands
 
 from ..folder.reading import read_report
 from ..report.loading import open_surrogate

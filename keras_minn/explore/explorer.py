@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from fem import Dataset, FESpace
-from fem.predicted import band_names
 from fem.snapshots.writing import write_on_mesh
 from fem.times import slack
+from fem.write_predictions import band_names
 
 from ..folder.reading import read_report
 from ..numerics.spacing import is_logarithmic

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem import FESpace
-from fem.visible import Cut, Pieces, Visible
+from fem.slicing import Cut, Pieces, Visible
 
 _KEPT = 8  # geometries; a page shows two
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from fem.visible import Cut
+from fem.slicing import Cut
 
 
 @dataclass(frozen=True)

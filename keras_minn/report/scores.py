@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fem import Dataset, FESpace
-from fem.output import FieldOnShapes, Output
+from fem.output import Output
 from fem.shapes import have_same_cells, stacked
 
 from ..numerics.pod import POD
@@ -34,7 +34,7 @@ def errors_of(output: Output, predictions: np.ndarray, error: Error | None) -> n
 
 def comparable(output: Output) -> bool:
     """Whether a column means the same in every sample. On meshes of their own, only each component has a mean."""
-    return not isinstance(output, FieldOnShapes) or have_same_cells(output.meshes)
+    return output.meshes is None or have_same_cells(output.meshes)
 
 
 def mean_error(train: Dataset, test: Dataset, error: Error | None = None) -> float:

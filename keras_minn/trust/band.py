@@ -18,7 +18,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem.output import FieldOnShapes, Output
+from fem.output import Output
 from fem.shapes import space_on
 from fem.times import slack
 
@@ -51,7 +51,7 @@ class Band:
     @classmethod
     def of(cls, held_out: Output, predictions: np.ndarray, same_cells: bool = True) -> Self:
         rng, components = np.random.default_rng(0), _components(held_out.space, held_out.dim)
-        remeshed = isinstance(held_out, FieldOnShapes) and not same_cells
+        remeshed = held_out.meshes is not None and not same_cells
         anchors = _anchors(held_out, rng) if remeshed else np.zeros((0, 0))
         places = np.arange(len(anchors) or held_out.dim // components)
         few = rng.permutation(places)[: max(_FEWEST_PLACES, _POOLED // (len(held_out) * held_out.steps * components))]
@@ -153,7 +153,7 @@ def _observed(
     """For each sample at these places: its errors beyond rounding, its features, and which of them count."""
     components = _components(held_out.space, held_out.dim)
     for k, steps in enumerate(held_out.known):
-        space = space_on(held_out.space, held_out.meshes[k]) if isinstance(held_out, FieldOnShapes) else held_out.space
+        space = held_out.space_of(k)
         truth, own = (each[k].reshape(len(steps), -1, components) for each in (held_out.values, predictions))
         nodes, inside = places, np.full(len(places), finite := np.isfinite(own).all())
         own = own if finite else np.zeros(own.shape)

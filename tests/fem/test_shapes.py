@@ -50,7 +50,7 @@ def test_bad_shapes_are_named():
         ({"meshes": meshes[::-1]}, "On mesh 0"),
         ({"meshes": meshes[:1]}, "1 meshes"),
         ({"meshes": [meshes[0], fem.Mesh.interval(0, 1, 3)]}, "a curve in 1D"),
-        ({"meshes": meshes, "times": [0, 1]}, "in time"),
+        ({"meshes": meshes, "times": [0, 1]}, "no axis of that many steps"),
         ({}, "only where shapes vary"),
     ]:
         with pytest.raises(ValueError, match=words):

@@ -8,7 +8,7 @@ import pytest
 
 import fem
 import keras_minn as minn
-from fem.predicted import band_names
+from fem.write_predictions import band_names
 from keras_minn.cli import main
 from keras_minn.trust import read_trust
 from tests.keras_minn.explore import block

@@ -3,7 +3,7 @@ import pytest
 
 import fem
 from benchmarks.large_solid import cube
-from fem.visible import Cut, Visible
+from fem.slicing import Cut, Visible
 
 POINTS, CELLS = cube(4)
 BRICKS = np.arange(64).reshape(4, 4, 4)[:-1, :-1, :-1].reshape(-1, 1) + np.array([0, 16, 20, 4, 1, 17, 21, 5])
