@@ -6,14 +6,16 @@ import numpy as np
 
 from fem.formats import _scan
 
+# The types of cell by their numbers of nodes.
 _SOLIDS = {4: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron", 10: "tetra10", 15: "wedge", 20: "hexahedron20"}
+_SOLIDS |= {13: "pyramid", 14: "pyramid", 18: "wedge", 27: "hexahedron20"}
+_SURFACES = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
+_LINES = {2: "line", 3: "line3"}
+_MOST_NODES = 20  # that are kept of an element
 _FAMILIES = {
-    r"(?:[A-Z]*C3D|COH3D|GK3D|Q3D|CSS|SC)(\d+)": _SOLIDS
-    | {13: "pyramid", 14: "pyramid", 18: "wedge", 27: "hexahedron20"},
-    r"(?:CPS|CPEG?|CG?AX|[A-Z]+C2D|[AD]C+AX|COH2D|COHAX|GKP[SE]|GKAX|WARP2D|(?:SF)?M3D|R3D|D?S|STRI)(\d)": {
-        **{3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
-    },
-    r"(?:T[23]D|[A-Z]+C1D|RB?[23]D|RAX)(\d)": {2: "line", 3: "line3"},
+    r"(?:[A-Z]*C3D|COH3D|GK3D|Q3D|CSS|SC)(\d+)": _SOLIDS,
+    r"(?:CPS|CPEG?|CG?AX|[A-Z]+C2D|[AD]C+AX|COH2D|COHAX|GKP[SE]|GKAX|WARP2D|(?:SF)?M3D|R3D|D?S|STRI)(\d)": _SURFACES,
+    r"(?:T[23]D|[A-Z]+C1D|RB?[23]D|RAX)(\d)": _LINES,
 }
 _BEAMS = r"(?:(?:B|PIPE|ELBOW)[23]|D?SAX|(?:SF)?MG?AX)([123])"  # the digit is the order; cubic beams have two nodes
 # Masses, springs, connectors, contact and infinite elements are no part of the domain.
@@ -38,19 +40,24 @@ def parse(name: str, body: str) -> tuple[str, np.ndarray]:
         lines = (line.replace(",", " ").split()[: nodes + 1] for line in body.split("\n"))  # a last node may orient it
         body = " ".join(word for words in lines for word in words)
     else:
-        for pattern, types in _FAMILIES.items():
-            if (match := re.match(pattern, name)) and (nodes := int(match[1])) in types:
-                cell_type = types[nodes]
-                break
-        else:
-            raise ValueError(f"elements of type {name} are not supported. Export continuum or shell elements.")
+        cell_type, nodes = _cell_type(name)
     flat = _scan.numbers(body.replace(",", " ").encode(), int)
     if len(flat) % (nodes + 1):
         raise ValueError(f"an element of type {name} does not have {nodes} nodes, so it may be cut short")
     rows = flat.reshape(-1, nodes + 1)
     if cell_type == "line3":
         return cell_type, rows[:, [0, 1, 3, 2]]  # Abaqus lists the middle node in the middle
-    return cell_type, rows[:, :21]
+    return cell_type, rows[:, : 1 + _MOST_NODES]
+
+
+def _cell_type(name: str) -> tuple[str, int]:
+    """The cell type and the number of nodes of an element whose name states that number."""
+    for pattern, types in _FAMILIES.items():
+        match = re.match(pattern, name)
+        if match and int(match[1]) in types:
+            nodes = int(match[1])
+            return types[nodes], nodes
+    raise ValueError(f"elements of type {name} are not supported. Export continuum or shell elements.")
 
 
 def face(kind: str, side: str) -> list[int]:

@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TELLING_BYTES = 16  # that show UTF-16 without its mark
+_MOST_EMPTY_READS = 100  # in a row: a parser that goes on after so many will never stop
 
 
 def decode(data: bytes) -> str | None:
@@ -32,33 +34,50 @@ def decode(data: bytes) -> str | None:
 
 def as_ascii_superset(data: bytes) -> bytes:
     """`data` with ASCII as ASCII and lines ending in a line feed. Anything else, such as binary parts, stays."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
-    even, odd = data[:16:2], data[1:16:2]
-    if len(data) >= 16 and not encodings:  # UTF-16 without its mark
-        encodings = [
-            e for e, text, gaps in (("utf-16-le", even, odd), ("utf-16-be", odd, even)) if all(text) > any(gaps)
-        ]
-    if encodings:
-        data = data.decode(encodings[0], errors="replace").encode()
+    if encoding := _special_encoding(data):
+        data = data.decode(encoding, errors="replace").encode()
     return data if b"\n" in data or b"\0" in data else data.replace(b"\r", b"\n")
+
+
+def _special_encoding(data: bytes) -> str | None:
+    """The encoding that a byte order mark names, or UTF-16 if every other byte is zero."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if len(data) < _TELLING_BYTES:
+        return None
+    even = data[:_TELLING_BYTES:2]
+    odd = data[1:_TELLING_BYTES:2]
+    if all(even) and not any(odd):
+        return "utf-16-le"
+    if all(odd) and not any(even):
+        return "utf-16-be"
+    return None
 
 
 @contextmanager
 def as_utf8(path: Path, tidy: Callable[[str], str] | None = None) -> Iterator[Path]:
     """`path` if it is binary or plain UTF-8 with line feeds, or else a temporary copy that is. `tidy` edits text."""
-    data = path.read_bytes()
-    text = decode(data)
-    if text is not None:
-        text = text.replace("\r\n" if "\n" in text else "\r", "\n")
-        text = tidy(text) if tidy else text
-    plain = None if text is None or (encoded := text.encode()) == data else encoded
-    del data, text
+    plain = _rewritten(path.read_bytes(), tidy)
     if plain is None:
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, path.name).write_bytes(plain)
-        yield Path(folder, path.name)
+        copy = Path(folder, path.name)
+        copy.write_bytes(plain)
+        yield copy
+
+
+def _rewritten(data: bytes, tidy: Callable[[str], str] | None) -> bytes | None:
+    """A text as plain UTF-8, or `None` if `data` needs no change."""
+    text = decode(data)
+    if text is None:
+        return None
+    text = text.replace("\r\n" if "\n" in text else "\r", "\n")
+    if tidy:
+        text = tidy(text)
+    encoded = text.encode()
+    return None if encoded == data else encoded
 
 
 def open_finite(path: Path, text: bool) -> IO[Any]:
@@ -76,7 +95,7 @@ def open_finite(path: Path, text: bool) -> IO[Any]:
 
         def counted(self, data: Any) -> Any:
             self.misses = 0 if data else self.misses + 1
-            if self.misses > 100:
+            if self.misses > _MOST_EMPTY_READS:
                 raise EOFError("the file is cut short")
             return data
 

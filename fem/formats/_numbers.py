@@ -10,7 +10,8 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ]\d{3})+([.,]\d*)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")}
 _UNIT = r"\[[^\]]+\]|(?:[^\W\d_]|°)[^\s_.,;]{0,11}|[^\W\d_]{1,4}/\([^()]+\)"  # [m], mm, W/(m K)
 _QUANTITY = re.compile(rf"[-+\u2212]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*({_UNIT})")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_LONGEST_QUANTITY = 60  # characters; a longer cell is prose
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be decimal, or separate thousands
 
 
 def _tidy(cell: str) -> str:
@@ -25,11 +26,12 @@ def is_number(cell: str) -> bool:
 
 def unit(cell: str) -> str:
     """The unit after the number in `cell`, if there is one."""
-    match = _QUANTITY.fullmatch(cell.strip()) if len(cell) < 60 else None
+    match = _QUANTITY.fullmatch(cell.strip()) if len(cell) < _LONGEST_QUANTITY else None
     return match[1] if match and not is_number(cell) and not is_number(match[1]) else ""
 
 
 def _bare(cell: str) -> str:
+    """A cell without its percent sign."""
     return cell[:-1].rstrip() if cell.endswith("%") else cell
 
 
@@ -38,11 +40,11 @@ def decimal_mark(rows: Iterable[tuple[int, list[str]]], usual: str | None) -> st
     doubt, usual_seen = None, False
     for line, cells in rows:
         for cell in map(_bare, map(_tidy, cells)):
-            if ("," not in cell and ("." not in cell or "e" in cell)) or not _NUMBER.fullmatch(cell):
+            has_mark = "," in cell or ("." in cell and "e" not in cell)
+            if not has_mark or not _NUMBER.fullmatch(cell):
                 continue
             if not _EITHER.fullmatch(cell):
-                last = max(",.", key=cell.rfind)
-                return last if cell.count(last) == 1 else ",.".replace(last, "")
+                return _mark_of(cell)
             if "," in cell:
                 doubt = doubt or (line, cell)
             else:
@@ -55,13 +57,20 @@ def decimal_mark(rows: Iterable[tuple[int, list[str]]], usual: str | None) -> st
     return usual if doubt and usual else "."
 
 
+def _mark_of(number: str) -> str:
+    """The decimal mark is a number's last mark, unless that comes several times."""
+    last, other = (",", ".") if number.rfind(",") > number.rfind(".") else (".", ",")
+    return last if number.count(last) == 1 else other
+
+
 def parse(cell: str, mark: str) -> float | None:
     """The value of `cell`: NaN if it is missing, and `None` if it is no number with this decimal mark."""
     cell = _tidy(cell)
     if cell in _MISSING:
         return math.nan
     if cell.endswith("%"):  # a share, as in a spreadsheet
-        return None if (share := parse(_bare(cell), mark) if cell.count("%") == 1 else None) is None else share / 100
+        percent = parse(_bare(cell), mark) if cell.count("%") == 1 else None
+        return None if percent is None else percent / 100
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(f"[^-+0-9{mark}]", "", cell)
     elif mark == "," and "." in cell and "e" not in cell:

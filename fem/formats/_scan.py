@@ -16,6 +16,9 @@ from fem.formats.limits import MOST_FILE_BYTES, MOST_VALUES, check_size
 _WORD = re.compile(rb"\s*+(\S*)")
 _BATCH = 1 << 15  # words converted at a time
 _MOST_INCLUDES = 1000  # files that each include another twice would grow exponentially
+_DEEPEST_INCLUDE = 20
+_UNPACKED_AT_ONCE = 1 << 24  # bytes
+_BYTES_A_WORD = 24  # a real number with all its digits; a first guess only
 
 
 def load(path: Path) -> bytes:
@@ -23,9 +26,10 @@ def load(path: Path) -> bytes:
     check_size(path.stat().st_size, MOST_FILE_BYTES, "bytes")
     if path.suffix.lower() != ".gz":
         return _encoding.as_ascii_superset(path.read_bytes())
-    parts, size = [], 0
+    parts = []
+    size = 0
     with gzip.open(path) as file:
-        while part := file.read(1 << 24):
+        while part := file.read(_UNPACKED_AT_ONCE):
             size = check_size(size + len(part), MOST_FILE_BYTES, "bytes")
             parts.append(part)
     return _encoding.as_ascii_superset(b"".join(parts))
@@ -52,12 +56,14 @@ def with_includes(path: Path, include: re.Pattern[str]) -> str:
 
     def expand(file: Path, chain: tuple[Path, ...]) -> str:
         nonlocal count
-        if file.resolve() in chain or len(chain) > 20 or (count := count + 1) > _MOST_INCLUDES:
+        count += 1
+        if file.resolve() in chain or len(chain) > _DEEPEST_INCLUDE or count > _MOST_INCLUDES:
             raise ValueError(f"it includes {file.name} in a circle, or too many files. Export one flat file.")
 
         def replace(match: re.Match[str]) -> str:
             *kept, name = match.groups("")
-            return "".join(kept) + "\n" + expand(beside(file, name.strip("'\" ")), (*chain, file.resolve())) + "\n"
+            included = expand(beside(file, name.strip("'\" ")), (*chain, file.resolve()))
+            return "".join(kept) + f"\n{included}\n"
 
         return include.sub(replace, string(load(file)).replace("\r", ""))
 
@@ -95,6 +101,7 @@ def convert(words: Sequence[Any], dtype: DTypeLike) -> np.ndarray:
 
 
 def integers(values: np.ndarray) -> np.ndarray:
+    """Indices as `int64`, also if the file keeps them as reals."""
     if values.dtype.kind == "f" and not ((values == np.round(values)) & (np.abs(values) < 2**53)).all():
         raise ValueError("a fraction or a huge number stands where an index should")
     return values.astype(np.int64, copy=False)
@@ -102,7 +109,8 @@ def integers(values: np.ndarray) -> np.ndarray:
 
 def numbers(data: bytes, dtype: DTypeLike) -> np.ndarray:
     """All the numbers in a text."""
-    cursor, parts = Cursor(data), [convert([], dtype)]
+    cursor = Cursor(data)
+    parts = [convert([], dtype)]
     while words := cursor.words(_BATCH):
         parts.append(convert(words, dtype))
     return np.concatenate(parts)
@@ -118,7 +126,8 @@ class Cursor:
         if self.at >= len(self.data):
             raise EOFError
         end = self.data.find(b"\n", self.at)
-        start, self.at = self.at, len(self.data) if end < 0 else end + 1
+        start = self.at
+        self.at = len(self.data) if end < 0 else end + 1
         return self.data[start : self.at].strip()
 
     def peek(self) -> bytes:
@@ -127,31 +136,42 @@ class Cursor:
         return match[1]
 
     def filled_line(self) -> bytes:
+        """The next line that is not blank."""
         while not (line := self.line()):
             pass
         return line
 
     def until(self, mark: bytes) -> bytes:
-        end = self.data.find(mark, self.at)
+        """All that comes before `mark`. The cursor moves past the mark."""
+        start = self.at
+        end = self.data.find(mark, start)
         if end < 0:
             raise EOFError
-        start, self.at = self.at, end + len(mark)
+        self.at = end + len(mark)
         return self.data[start:end]
 
     def words(self, most: int) -> list[bytes]:
-        size = 24 * most + 64
-        while len(words := self.data[self.at : self.at + size].split(None, most)) <= most:
-            if self.at + size >= len(self.data):
-                self.at = len(self.data)
+        """The next `most` words, or fewer at the end of the file."""
+        size = _BYTES_A_WORD * most + 64
+        while True:
+            end = min(self.at + size, len(self.data))
+            words = self.data[self.at : end].split(None, most)
+            if len(words) > most:
+                unsplit = words.pop()
+                self.at = end - len(unsplit)
+                return words
+            if end == len(self.data):
+                self.at = end
                 return words
             size *= 2
-        self.at = min(self.at + size, len(self.data)) - len(words.pop())
-        return words
 
     def array(self, count: int, dtype: DTypeLike) -> np.ndarray:
         """The next `count` values. A count that the rest of the file cannot hold is refused first."""
-        count, dtype = check_size(count, MOST_VALUES, "values"), np.dtype(dtype)
-        if count * (dtype.itemsize if self.order else 2) > len(self.data) - self.at + (not self.order):
+        count = check_size(count, MOST_VALUES, "values")
+        dtype = np.dtype(dtype)
+        # As text, a value takes at least a digit, and a space unless it is the last.
+        least_bytes = count * dtype.itemsize if self.order else 2 * count - 1
+        if least_bytes > len(self.data) - self.at:
             raise EOFError
         if self.order:
             values = np.frombuffer(self.data, dtype.newbyteorder(">" if self.order == ">" else "<"), count, self.at)
@@ -160,7 +180,8 @@ class Cursor:
         values = np.empty(count, dtype if dtype.kind == "f" else np.int64)
         for start in range(0, count, _BATCH):
             part = values[start : start + _BATCH]
-            if len(words := self.words(len(part))) < len(part):
+            words = self.words(len(part))
+            if len(words) < len(part):
                 raise EOFError
             part[:] = convert(words, dtype)
         return values
@@ -169,4 +190,5 @@ class Cursor:
         return self.array(rows * check_size(columns, MOST_VALUES, "columns"), dtype).reshape(rows, columns)
 
     def count(self, limit: int, what: str, dtype: DTypeLike = np.int64) -> int:
+        """The next value, which is a number of `what` and must be within `limit`."""
         return check_size(self.array(1, dtype)[0], limit, what)

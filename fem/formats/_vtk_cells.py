@@ -6,7 +6,7 @@ import numpy as np
 
 from fem.formats import polytopes
 from fem.formats.polytopes import Faces
-from fem.formats.raw import TENSOR_ORDER, Fields, RawMesh, runs
+from fem.formats.raw import POLYGONS, TENSOR_ORDER, Fields, RawMesh, runs
 
 _SHAPES = ("CURVE", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE", "PYRAMID")
 _TYPES = {
@@ -22,7 +22,8 @@ _ORDER = {8: TENSOR_ORDER["quad"], 11: TENSOR_ORDER["hexahedron"], 13: [0, 2, 1,
 _CHAINS = {4: 2, 6: 3}  # a polyline is lines and a strip is triangles, of this many points each
 _SIZES = {3: 2, 5: 3, 8: 4, 9: 4, 10: 4, 11: 8, 12: 8, 13: 6, 14: 5}
 _LONGER = {(14, 13), (14, 14)}  # Gmsh marks pyramids of second order as linear
-POLYHEDRON = 42
+_EMPTY, _POLYGON, POLYHEDRON = 0, 7, 42
+_CODES = 256  # a cell's type takes one byte
 POLY_CODES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}  # in the order of their cell data
 
 Cells = tuple[np.ndarray, np.ndarray]  # each cell's number of points, and all the points
@@ -36,38 +37,56 @@ def unstructured(
     cell_data: Fields,
     faces: Faces | None = None,
 ) -> RawMesh:
-    """Without `faces`, a polyhedron lists them in the place of its points."""
+    """The mesh of an unstructured grid. Without `faces`, a polyhedron lists them in the place of its points."""
     sizes, flat = (part.astype(np.int64) for part in cells)
     if len(codes) != len(sizes) or (sizes < 0).any() or sizes.sum() != len(flat):
         raise ValueError("its lists of cell types, offsets and points do not agree")
-    raw, ends = RawMesh(points, point_data=point_data, cell_data=cell_data), np.cumsum(sizes)
-    copies = np.ones(len(sizes), np.int64)
-    if (solid := codes == POLYHEDRON).any():
+    raw = RawMesh(points, point_data=point_data, cell_data=cell_data)
+    ends = np.cumsum(sizes)
+    copies = np.ones(len(sizes), np.int64)  # the number of our cells that each of VTK's becomes
+    solid = codes == POLYHEDRON
+    if solid.any():
         faces = faces or polytopes.of_streams(flat, (ends - sizes)[solid], np.flatnonzero(solid))
         pieces, parents = polytopes.tetrahedra(points, faces)
         copies[solid] = np.bincount(parents, minlength=len(sizes))[solid]
-    for start, stop in runs(sizes * ~solid * 256 + codes.astype(np.int64)):
-        code, size = int(codes[start]), int(sizes[start])
+    # A block is a run of cells of one type and size, or of polyhedra of any size.
+    size_and_code = np.where(solid, 0, sizes) * _CODES + codes.astype(np.int64)
+    for start, stop in runs(size_and_code):
+        code = int(codes[start])
+        size = int(sizes[start])
         if code == POLYHEDRON:
-            raw.add("tetra", pieces[slice(*parents.searchsorted([start, stop]))])
-            continue
-        rows = flat[ends[start] - size : ends[stop - 1]].reshape(stop - start, size)
-        if code == 0 or size < _CHAINS.get(code, 1):
+            first, last = parents.searchsorted([start, stop])
+            raw.add("tetra", pieces[first:last])
+        elif code == _EMPTY or size < _CHAINS.get(code, 1):
             copies[start:stop] = 0
-            continue
-        if code not in _TYPES:
-            raise ValueError(f"cells of VTK's type {code} are not supported. Apply ParaView's Tetrahedralize filter.")
-        if size != _SIZES.get(code, size) and (code, size) not in _LONGER:
-            raise ValueError(f"a {_TYPES[code]} cell has {size} points")
-        if code in _CHAINS:
-            copies[start:stop] = size - _CHAINS[code] + 1
-            rows = np.lib.stride_tricks.sliding_window_view(rows, _CHAINS[code], axis=1).reshape(-1, _CHAINS[code])
-        name = {3: "triangle", 4: "quad"}.get(size, "polygon") if code == 7 else _TYPES[code]
-        raw.add(name, rows[:, _ORDER[code]] if code in _ORDER else rows)
-    return raw if (copies == 1).all() else raw.with_cells(raw.blocks, np.arange(len(sizes)).repeat(copies))
+        else:
+            rows = flat[ends[start] - size : ends[stop - 1]].reshape(stop - start, size)
+            raw.add(*_block(code, rows))
+            if code in _CHAINS:
+                copies[start:stop] = size - _CHAINS[code] + 1
+    if (copies == 1).all():
+        return raw
+    return raw.with_cells(raw.blocks, np.arange(len(sizes)).repeat(copies))
+
+
+def _block(code: int, rows: np.ndarray) -> tuple[str, np.ndarray]:
+    """Cells of one of VTK's types, under meshio's name and in its order of nodes."""
+    size = rows.shape[1]
+    if code not in _TYPES:
+        raise ValueError(f"cells of VTK's type {code} are not supported. Apply ParaView's Tetrahedralize filter.")
+    if size != _SIZES.get(code, size) and (code, size) not in _LONGER:
+        raise ValueError(f"a {_TYPES[code]} cell has {size} points")
+    if code == _POLYGON:
+        return POLYGONS.get(size, "polygon"), rows
+    if code in _CHAINS:
+        rows = np.lib.stride_tricks.sliding_window_view(rows, _CHAINS[code], axis=1).reshape(-1, _CHAINS[code])
+    elif code in _ORDER:
+        rows = rows[:, _ORDER[code]]
+    return _TYPES[code], rows
 
 
 def poly_data(points: np.ndarray, lists: Mapping[str, Cells], point_data: Fields, cell_data: Fields) -> RawMesh:
+    """The mesh of polygonal data, whose `lists` of cells are named as in `POLY_CODES`."""
     none = np.empty(0, np.int64)
     parts = [lists.get(name, (none, none)) for name in POLY_CODES]
     codes = np.repeat(list(POLY_CODES.values()), [len(sizes) for sizes, _ in parts])

@@ -13,11 +13,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-Opened = tuple[list[float], Callable[[int], Any]]  # the times, and what gives VTK's data at each
+_LOGGED_ERROR = re.compile(r"(?s)ERROR: In [^\n]*\n(?:\w+ \(\w+\): )?([^\n]*)")  # VTK logs errors, and raises none
 _READERS = {
     "exodus": "vtkIOExodus.vtkExodusIIReader",
     "cgns": "vtkIOCGNSReader.vtkCGNSReader",
@@ -26,6 +26,13 @@ _READERS = {
     "vtkhdf": "vtkIOHDF.vtkHDFReader",
     "openfoam": "vtkIOGeometry.vtkOpenFOAMReader",
 }
+
+
+class Opened(NamedTuple):
+    """A file's times, and a function that gives VTK's data at each step."""
+
+    times: list[float]
+    step: Callable[[int], Any]
 
 
 def _vtk(name: str) -> Any:
@@ -37,11 +44,14 @@ def _open(kind: str, path: str) -> Opened:
     if kind == "ansys":
         from mapdl_archive import Archive
 
-        return [], lambda _: Archive(path).grid
+        return Opened([], lambda _: Archive(path).grid)
     if kind == "calculix":
         return _calculix(path)
     reader = _vtk(_READERS[kind])()
-    (reader.SetCaseFileName if kind == "ensight" else reader.SetFileName)(path)
+    if kind == "ensight":
+        reader.SetCaseFileName(path)
+    else:
+        reader.SetFileName(path)
     if kind == "openfoam":
         reader.CreateCellToPointOff()  # only what the solver computed
         reader.Use64BitFloatsOn()
@@ -60,11 +70,12 @@ def _open(kind: str, path: str) -> Opened:
     times = list(reader.GetOutputInformation(0).Get(key) or ())
 
     def step(k: int) -> Any:
-        if not (reader.UpdateTimeStep(times[k]) if times else reader.GetExecutive().Update()):
+        succeeded = reader.UpdateTimeStep(times[k]) if times else reader.GetExecutive().Update()
+        if not succeeded:
             raise ValueError("the reader gave up")
         return reader.GetOutputDataObject(0)
 
-    return times, step
+    return Opened(times, step)
 
 
 def _calculix(path: str) -> Opened:
@@ -79,7 +90,7 @@ def _calculix(path: str) -> Opened:
             reader.set_active_time_point(k)
         return reader.read()
 
-    return reader.time_values, step
+    return Opened(reader.time_values, step)
 
 
 def _leaves(data: Any) -> Iterator[Any]:
@@ -122,20 +133,24 @@ def _arrays(data: Any, most_points: int) -> dict[str, np.ndarray]:
 def _serve(answers: BinaryIO) -> None:
     current, opened = None, None
     for line in sys.stdin:
-        request, pieces = json.loads(line), []
+        request = json.loads(line)
         faulthandler.dump_traceback_later(request["seconds"], exit=True)  # a damaged file can make a reader loop
         try:
             log = _vtk("vtkCommonCore.vtkStringOutputWindow")()
             log.SetInstance(log)
             if opened is None or current != request["file"]:
-                opened, current = _open(request["kind"], request["file"]), request["file"]
-            pieces = [_arrays(leaf, request["points"]) for leaf in _leaves(opened[1](request["step"]))]
-            if error := re.search(r"(?s)ERROR: In [^\n]*\n(?:\w+ \(\w+\): )?([^\n]*)", log.GetOutput()):
-                raise ValueError(error[1])
+                opened = _open(request["kind"], request["file"])
+                current = request["file"]
+            data = opened.step(request["step"])
+            pieces = [_arrays(leaf, request["points"]) for leaf in _leaves(data)]
+            if logged := _LOGGED_ERROR.search(log.GetOutput()):
+                raise ValueError(logged[1])
             layouts = [[(name, a.dtype.str, a.shape) for name, a in piece.items()] for piece in pieces]
-            answer: dict[str, Any] = {"times": opened[0], "pieces": layouts}
+            answer: dict[str, Any] = {"times": opened.times, "pieces": layouts}
         except Exception as error:  # noqa: BLE001 (the caller raises it)
-            answer, pieces, opened = {"error": type(error).__name__, "message": str(error)}, [], None
+            answer = {"error": type(error).__name__, "message": str(error)}
+            pieces = []
+            opened = None
         faulthandler.cancel_dump_traceback_later()
         answers.write(json.dumps(answer).encode() + b"\n")
         for piece in pieces:
@@ -148,7 +163,8 @@ if __name__ == "__main__":
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]),) * 2)
+        memory = int(sys.argv[1])
+        resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # readers print, and the caller discards that stream
     _serve(channel)

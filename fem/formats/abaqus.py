@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,27 +18,47 @@ from fem._cells import Block, kind_of
 from fem.formats import _abaqus_elements as elements
 from fem.formats import _scan
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
-from fem.formats.raw import Numbering, RawMesh, groups, joined
+from fem.formats.raw import FACETS, Numbering, RawMesh, groups, joined
 
 _INCLUDE = re.compile(
     r"(?im)^[ \t]*(?:\*include|(\*(?:node|element)[ \t]*(?:,[^\n]*?)?))[ \t]*,\s*input[ \t]*=([^,\n]+)", re.ASCII
 )
 _KEYWORD = re.compile(r"(?m)^[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[^\n*]*=))*[^\n]*)")
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
+_LEAST_USED = 0.9  # the share of its nodes that the elements of a whole file use
+
+
+class _Members(NamedTuple):
+    """Some elements of a set or a surface."""
+
+    instance: str  # empty for the one that holds the set
+    numbers: np.ndarray
+    side: str = ""
 
 
 @dataclass
 class _Part:
-    numbers: list[np.ndarray] = field(default_factory=list)
+    numbers: list[np.ndarray] = field(default_factory=list)  # of its nodes
     points: list[np.ndarray] = field(default_factory=list)
     elements: list[tuple[str, np.ndarray]] = field(default_factory=list)  # rows of a number and its nodes
-    # By upper-case name: the name as written, and members as (instance, element numbers, side).
-    sets: dict[str, tuple[str, list[tuple[str, np.ndarray, str]]]] = field(default_factory=dict)
-    surfaces: dict[str, list[tuple[str, np.ndarray, str]]] = field(default_factory=dict)
+    # The key is the name in upper case, and the value begins with the name as it was written.
+    sets: dict[str, tuple[str, list[_Members]]] = field(default_factory=dict)
+    surfaces: dict[str, list[_Members]] = field(default_factory=dict)
+
+    @property
+    def element_count(self) -> int:
+        return sum(len(rows) for _, rows in self.elements)
 
     def copy(self) -> _Part:
         sets = {key: (name, list(members)) for key, (name, members) in self.sets.items()}
         return _Part(list(self.numbers), list(self.points), list(self.elements), sets, dict(self.surfaces))
+
+    def numbers_in(self, first: int, last: int, step: int) -> np.ndarray:
+        """The numbers of a range that may be those of elements. It may span gaps in the numbering, however wide."""
+        if len(range(first, last + 1, step)) <= self.element_count:
+            return np.arange(first, last + 1, step)
+        every = _element_numbers(self.elements)
+        return every[(first <= every) & (every <= last) & ((every - first) % step == 0)]
 
 
 def read(path: Path) -> RawMesh:
@@ -45,22 +66,27 @@ def read(path: Path) -> RawMesh:
     deck = _Deck()
     for key, options, body in _keywords(text):
         deck.take(key, options, body)
-    if deck.open:
+    if deck.open_sections:
         raise EOFError
     raw = deck.assemble()
     # Nothing marks the end of a flat file, but one that stops within a line and leaves nodes over was cut.
-    stops = deck.last == "ELEMENT" and not text.endswith("\n") and raw.blocks
-    if stops and len(np.unique(np.concatenate([rows.ravel() for _, rows in raw.blocks]))) < 0.9 * len(raw.points):
-        raise EOFError
+    if deck.last_keyword == "ELEMENT" and not text.endswith("\n") and raw.blocks:
+        used = np.unique(np.concatenate([rows.ravel() for _, rows in raw.blocks]))
+        if len(used) < _LEAST_USED * len(raw.points):
+            raise EOFError
     return raw
 
 
 def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
+    """Each keyword with its options and the lines of data below it."""
     parts = _KEYWORD.split(text)
     for line, body in zip(parts[1::2], parts[2::2], strict=True):
-        key, *rest = re.findall(r'(?:"[^"]*"|[^,])+', line) or [""]
-        pairs = (item.partition("=") for item in rest)
-        yield "".join(key.upper().split()), {k.strip().upper(): v.strip().strip('"') for k, _, v in pairs}, body
+        key, *items = re.findall(r'(?:"[^"]*"|[^,])+', line) or [""]
+        options = {}
+        for item in items:
+            name, _, value = item.partition("=")
+            options[name.strip().upper()] = value.strip().strip('"')
+        yield "".join(key.upper().split()), options, body
 
 
 def _rows(body: str) -> list[list[str]]:
@@ -68,135 +94,174 @@ def _rows(body: str) -> list[list[str]]:
 
 
 def _reals(words: list[str], size: int) -> list[float]:
+    """The first `size` numbers. One that is blank or left out is zero."""
     return [_scan.real(word) if word.strip() else 0.0 for word in words[:size]] + [0.0] * (size - len(words))
 
 
+def _element_numbers(blocks: list[tuple[str, np.ndarray]]) -> np.ndarray:
+    return np.concatenate([np.empty(0, np.int64), *(rows[:, 0] for _, rows in blocks)])
+
+
 class _Deck:
+    """What the keywords so far have defined."""
+
     def __init__(self) -> None:
-        self.model = self.part = _Part()
+        self.model = _Part()  # what lies outside all parts
+        self.part = self.model  # where definitions now go
         self.parts: dict[str, _Part] = {}
-        self.instances: dict[str, tuple[_Part, list[list[str]]]] = {}
-        self.origin, self.axes = np.zeros(3), np.eye(3)
-        self.open, self.last, self.size = 0, "", 0
+        self.instances: dict[str, tuple[_Part, list[list[str]]]] = {}  # each with the rows that place it
+        self.origin = np.zeros(3)
+        self.axes = np.eye(3)
+        self.open_sections = 0
+        self.last_keyword = ""
+        self.placed_points = 0
 
     def take(self, key: str, options: dict[str, str], body: str) -> None:
-        self.last = key
+        self.last_keyword = key
         if key in _GENERATORS or (key == "NODE" and options.get("SYSTEM", "R").upper() != "R"):
             raise ValueError(
                 f"it computes nodes or elements with *{key}. Import it into Abaqus/CAE and write the input file again."
             )
-        self.open += (key in ("PART", "INSTANCE", "ASSEMBLY")) - (key in ("ENDPART", "ENDINSTANCE", "ENDASSEMBLY"))
+        if key in ("PART", "INSTANCE", "ASSEMBLY"):
+            self.open_sections += 1
+        elif key in ("ENDPART", "ENDINSTANCE", "ENDASSEMBLY"):
+            self.open_sections -= 1
         if key in ("PART", "ENDPART", "INSTANCE", "ENDINSTANCE"):
-            self.system([], False)  # one holds only within its part
+            self.set_system([])  # one holds only within its part
         if key == "PART":
             self.part = self.parts[options["NAME"].upper()] = _Part()
         elif key == "INSTANCE":
-            if (name := options.get("PART", "")).upper() not in self.parts:
-                raise ValueError(f"it places the part {name!r}, which it does not define")
-            self.part = self.parts[name.upper()].copy()
-            self.size = check_size(self.size + sum(map(len, self.part.numbers)), MOST_POINTS, "points")
-            self.instances[options["NAME"].upper()] = self.part, _rows(body)
+            self.add_instance(options, body)
         elif key in ("ENDPART", "ENDINSTANCE"):
             self.part = self.model
         elif key == "SYSTEM":
-            self.system([_reals(row, 6) for row in _rows(body)], "," in body and len(_rows(body)[0]) > 3)
+            self.set_system(_rows(body))
         elif key == "NODE":
-            rows = _rows(body)
-            points = np.array([_reals(row[1:], 3) for row in rows]).reshape(-1, 3)
-            self.part.numbers.append(_scan.convert([row[0] for row in rows], int))
-            self.part.points.append(points @ self.axes + self.origin)
+            self.add_nodes(_rows(body))
         elif key == "ELEMENT":
-            block = elements.parse(options["TYPE"], body)
-            self.part.elements.append(block)
-            if "ELSET" in options:
-                self.members(options["ELSET"]).append(("", block[1][:, 0], ""))
+            self.add_elements(options, body)
         elif key == "ELSET":
-            self.element_set(options, body)
+            self.add_element_set(options, body)
         elif key == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            sides = [(row[0], row[1].strip().upper()) for row in _rows(body) if len(row) > 1]
-            found = [(owner, numbers, side) for name, side in sides for owner, numbers, _ in self.lookup(name)]
-            self.part.surfaces[options["NAME"]] = found
+            self.add_surface(options["NAME"], body)
 
-    def system(self, rows: list[list[float]], turned: bool) -> None:
+    def add_instance(self, options: dict[str, str], body: str) -> None:
+        name = options.get("PART", "")
+        if name.upper() not in self.parts:
+            raise ValueError(f"it places the part {name!r}, which it does not define")
+        self.part = self.parts[name.upper()].copy()
+        self.placed_points += sum(map(len, self.part.numbers))
+        check_size(self.placed_points, MOST_POINTS, "points")
+        self.instances[options["NAME"].upper()] = self.part, _rows(body)
+
+    def set_system(self, rows: list[list[str]]) -> None:
         """Nodes from here on are given by an origin, a point on their x axis and one in their x-y plane."""
-        self.origin, self.axes = np.array(rows[0][:3] if rows else [0.0] * 3), np.eye(3)
-        if turned:
-            x = rows[0][3:] - self.origin
-            z = np.cross(x, rows[1][:3] - self.origin) if len(rows) > 1 else np.array([0.0, 0, 1])
+        anchors = np.array([_reals(row, 6) for row in rows])
+        self.origin = anchors[0, :3] if rows else np.zeros(3)
+        self.axes = np.eye(3)
+        if rows and len(rows[0]) > 3:
+            x = anchors[0, 3:] - self.origin
+            z = np.cross(x, anchors[1, :3] - self.origin) if len(rows) > 1 else np.array([0.0, 0, 1])
             y = np.cross(z, x)
             self.axes = np.array([axis / np.linalg.norm(axis) for axis in (np.cross(y, z), y, z)])
 
-    def members(self, name: str) -> list[tuple[str, np.ndarray, str]]:
+    def add_nodes(self, rows: list[list[str]]) -> None:
+        points = np.array([_reals(row[1:], 3) for row in rows]).reshape(-1, 3)
+        self.part.numbers.append(_scan.convert([row[0] for row in rows], int))
+        self.part.points.append(points @ self.axes + self.origin)
+
+    def add_elements(self, options: dict[str, str], body: str) -> None:
+        cell_type, rows = elements.parse(options["TYPE"], body)
+        self.part.elements.append((cell_type, rows))
+        if "ELSET" in options:
+            self.members(options["ELSET"]).append(_Members("", rows[:, 0]))
+
+    def add_element_set(self, options: dict[str, str], body: str) -> None:
+        instance = options.get("INSTANCE", "").upper()
+        members = self.members(options["ELSET"])
+        if "GENERATE" in options:
+            for row in _rows(body):
+                first, last, step = [*_scan.convert(row, int).tolist(), 1][:3]
+                members.append(_Members(instance, self.part_of(instance).numbers_in(first, last, step)))
+            return
+        words = [word.strip() for row in _rows(body) for word in row]
+        numbers = _scan.convert([word for word in words if word.isdecimal()], int)
+        members.append(_Members(instance, numbers))
+        nested = [each for word in words if not word.isdecimal() for each in self.lookup(word, instance)]
+        # Sets that each name another twice would grow exponentially.
+        distinct = {(each.instance, id(each.numbers)): each for each in nested}
+        members.extend(distinct.values())
+
+    def add_surface(self, name: str, body: str) -> None:
+        found = []
+        for row in _rows(body):
+            if len(row) > 1:
+                side = row[1].strip().upper()
+                found += [_Members(each.instance, each.numbers, side) for each in self.lookup(row[0])]
+        self.part.surfaces[name] = found
+
+    def members(self, name: str) -> list[_Members]:
+        """The list of a set's members, which is made if the set is new."""
         return self.part.sets.setdefault(name.upper(), (name, []))[1]
 
-    def lookup(self, word: str, instance: str = "") -> list[tuple[str, np.ndarray, str]]:
+    def part_of(self, instance: str) -> _Part:
+        return self.instances[instance][0] if instance in self.instances else self.part
+
+    def lookup(self, word: str, instance: str = "") -> list[_Members]:
         """The elements that a number or a set's name stands for, perhaps with an instance's name before a dot."""
         word = word.strip().replace('"', "").upper()
         if word not in self.part.sets and word.partition(".")[0] in self.instances:
             instance, _, word = word.partition(".")
         if word.isdecimal():
-            return [(instance, _scan.convert([word], int), "")]
-        part = self.instances[instance][0] if instance in self.instances else self.part
-        return [(owner or instance, numbers, "") for owner, numbers, _ in part.sets.get(word, ("", []))[1]]
-
-    def element_set(self, options: dict[str, str], body: str) -> None:
-        instance, members = options.get("INSTANCE", "").upper(), self.members(options["ELSET"])
-        if "GENERATE" in options:
-            part = self.instances[instance][0] if instance in self.instances else self.part
-            known = sum(len(rows) for _, rows in part.elements)
-            for row in _rows(body):
-                first, last, step = [*_scan.convert(row, int).tolist(), 1][:3]
-                if len(range(first, last + 1, step)) <= known:
-                    members.append((instance, np.arange(first, last + 1, step), ""))
-                elif known:  # a range may span gaps in the numbering, however wide
-                    every = np.concatenate([rows[:, 0] for _, rows in part.elements])
-                    members.append(
-                        (instance, every[(first <= every) & (every <= last) & ((every - first) % step == 0)], "")
-                    )
-            return
-        words = [word.strip() for row in _rows(body) for word in row]
-        members.append((instance, _scan.convert([word for word in words if word.isdecimal()], int), ""))
-        nested = [member for word in words if not word.isdecimal() for member in self.lookup(word, instance)]
-        members += list({(owner, id(numbers)): (owner, numbers, "") for owner, numbers, _ in nested}.values())
+            return [_Members(instance, _scan.convert([word], int))]
+        _, members = self.part_of(instance).sets.get(word, ("", []))
+        return [_Members(each.instance or instance, each.numbers) for each in members]
 
     def assemble(self) -> RawMesh:
         placed = self.instances or {name: (part, []) for name, part in self.parts.items()}
         placed = {**placed, "": (self.model, [])}
-        check_size(sum(len(rows) for part, _ in placed.values() for _, rows in part.elements), MOST_CELLS, "cells")
+        check_size(sum(part.element_count for part, _ in placed.values()), MOST_CELLS, "cells")
         # Elements of the assembly itself connect instances: springs and couplings.
         pieces = {name: _Piece(name, part, rows) for name, (part, rows) in placed.items() if part.numbers}
         if not pieces:
             raise ValueError("it has no *Node section")
         for home, (part, _) in placed.items():
             for name, members in [*part.sets.values(), *part.surfaces.items()]:
-                for owner, numbers, side in members:
-                    if piece := pieces.get(owner or home):
+                for instance, numbers, side in members:
+                    if piece := pieces.get(instance or home):
                         for block in piece.select(numbers, side):
                             piece.raw.name(name, block)
         return joined([piece.raw for piece in pieces.values()])
+
+
+def _placed(points: np.ndarray, placement: list[list[str]]) -> np.ndarray:
+    """The points of an instance. A row of three numbers shifts them, and one of seven turns them about an axis."""
+    for row in placement[:2]:
+        if len(row) <= 3:
+            points = points + _reals(row, 3)
+            continue
+        *ends, degrees = _reals(row, 7)
+        start, end = np.reshape(ends, (2, 3))
+        axis = (end - start) / np.linalg.norm(end - start)
+        turn = scipy.spatial.transform.Rotation.from_rotvec(axis * degrees, degrees=True)
+        points = turn.apply(points - start) + start
+    return points
 
 
 class _Piece:
     """A part in its place."""
 
     def __init__(self, title: str, part: _Part, placement: list[list[str]]) -> None:
-        points = np.vstack(part.points)
-        for row in placement[:2]:
-            if len(row) <= 3:
-                points = points + _reals(row, 3)
-            else:
-                *ends, degrees = _reals(row, 7)
-                start, axis = np.array(ends[:3]), np.subtract(ends[3:], ends[:3])
-                turn = scipy.spatial.transform.Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True)
-                points = turn.apply(points - start) + start
+        points = _placed(np.vstack(part.points), placement)
         nodes = np.concatenate(part.numbers)
-        self.raw, place = RawMesh(points, point_ids=nodes, parts=(title,)), Numbering(nodes, points)
+        place = Numbering(nodes, points)
         blocks = [(name, rows) for name, rows in part.elements if len(rows)]
+        numbers = _element_numbers(blocks)
+        self.raw = RawMesh(points, point_ids=nodes, cell_ids=numbers, parts=(title,))
         for name, rows in blocks:
             self.raw.add(name, place(rows[:, 1:]))
-        numbers = np.concatenate([np.empty(0, np.int64), *(rows[:, 0] for _, rows in blocks)])
-        self.raw.cell_ids = numbers
-        self.order, self.numbers = np.argsort(numbers), np.sort(numbers)
+        self.order = np.argsort(numbers)
+        self.numbers = numbers[self.order]
         self.starts = np.cumsum([0, *(len(rows) for _, rows in blocks)])
 
     def select(self, numbers: np.ndarray, side: str) -> Iterator[Block]:
@@ -211,4 +276,4 @@ class _Piece:
             if not side:
                 yield name, rows
             elif face := elements.face(kind_of(name), side):
-                yield {2: "line", 3: "triangle", 4: "quad"}[len(face)], rows[:, face]
+                yield FACETS[len(face)], rows[:, face]

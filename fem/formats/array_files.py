@@ -34,7 +34,8 @@ from fem.formats.table import TableFile
 _CONTAINERS = {".npy": npz.opened, ".npz": npz.opened, ".mat": matlab.opened}
 _CONTAINERS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), hdf5.opened)
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".out", ".rpt", ".lis", ".lst", ".prn", ".raw", ".xy", ".xls")
-_EXCEL, XDMF = (".xlsx", ".xlsm"), (".xdmf", ".xmf")
+_EXCEL = (".xlsx", ".xlsm")
+XDMF = (".xdmf", ".xmf")
 _VTK = (".vtu", ".pvtu", ".vtk", ".vtp", ".vts", ".vtr", ".vti", ".pvtp", ".pvts", ".pvtr", ".pvti", ".vtm", ".pvd")
 _RESULTS = (
     ".msh",
@@ -54,6 +55,7 @@ _RESULTS = (
 SUFFIXES = (*_CONTAINERS, *_TEXT, *_EXCEL, *_VTK, *XDMF, *_RESULTS)
 WRITTEN = (".npy", ".npz", ".csv", ".mat")
 _ENDS = {"first": (slice(1), 0), "last": (slice(-1, None), -1)}  # the steps to read, and the sample to keep
+_MOST_MATLAB_BYTES, _LONGEST_MATLAB_NAME = 2**31, 63
 
 
 def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False) -> Stored | TableFile:
@@ -66,7 +68,8 @@ def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False)
         name, at, end = (wanted or "").rpartition("@")
         if not at or end not in _ENDS:
             return _on_mesh(path, wanted, one_sample, slice(None), pieces)
-        return _on_mesh(path, name.strip() or None, one_sample, _ENDS[end][0]).take([_ENDS[end][1]])
+        steps, sample = _ENDS[end]
+        return _on_mesh(path, name.strip() or None, one_sample, steps).take([sample])
     if suffix in _CONTAINERS:
         with _CONTAINERS[suffix](path) as arrays:
             saved = "dataset_version" in arrays and wanted in ("inputs", "outputs")
@@ -84,7 +87,8 @@ def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False)
 def has_mesh(path: Path) -> bool:
     """Whether a file of snapshots brings its mesh. Some suffixes are used for tables too."""
     require_file(path)
-    suffix, head = path.suffix.lower(), mesh_files.head(path)
+    suffix = path.suffix.lower()
+    head = mesh_files.head(path)
     unsupported.refuse(path, head)
     if suffix in _CONTAINERS:
         return suffix == ".hdf" and b"VTKHDF" in head
@@ -106,7 +110,7 @@ def write(path: Path, values: np.ndarray, name: str, overwrite: bool, key: str =
 def write_named(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -> None:
     """Write an `.npz` or a `.mat` with these arrays, or an `.npy` with the only one."""
     suffix = path.suffix.lower()
-    if suffix == ".mat" and max(values.nbytes for values in arrays.values()) >= 2**31:
+    if suffix == ".mat" and max(values.nbytes for values in arrays.values()) >= _MOST_MATLAB_BYTES:
         raise ValueError(f"Cannot write {path}: MATLAB reads at most 2 GB in this format. Use .npy, or fewer samples.")
     with atomic_path(path, overwrite) as temporary, open(temporary, "wb") as file:
         if suffix == ".mat":
@@ -123,7 +127,11 @@ def write_named(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -
 
 
 def matlab_name(name: str) -> str:
-    return re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:63]
+    """The nearest name that MATLAB allows a variable."""
+    name = re.sub(r"\W", "_", name, flags=re.ASCII)
+    if not name[:1].isalpha():
+        name = "x" + name
+    return name[:_LONGEST_MATLAB_NAME]
 
 
 def progress(items: list, name: str) -> Iterable:
@@ -138,18 +146,20 @@ def _on_mesh(path: Path, wanted: str | None, one_sample: bool, which: slice, pie
         return xdmf.read_field(path, wanted, one_sample)
     if path.suffix.lower() == ".pvd":
         steps = pvd.steps(path)[which]
-        parts = ((str(f[0]), frames.at_time(_of_pieces(f, wanted), time)) for time, f in progress(steps, path.name))
-        return (varying_meshes.series if pieces else frames.series)(parts, len(steps))
+        parts = (_listed_step(time, files, wanted) for time, files in progress(steps, path.name))
+        series = varying_meshes.series if pieces else frames.series
+        return series(parts, len(steps))
     with mesh_files.parsed(path) as raw:
         if not raw.steps:
             return frames.field(raw, wanted, path, one_sample)
         return frames.series(_steps(raw, wanted, path, which), len(raw.steps[which]))
 
 
-def _of_pieces(files: list[Path], wanted: str | None) -> Stored:
+def _listed_step(time: float, files: list[Path], wanted: str | None) -> tuple[str, Stored]:
+    """The name and the field of a step of a collection, whose `files` are the pieces of one mesh."""
     with ExitStack() as stack:
         raw = joined([stack.enter_context(mesh_files.parsed(file)) for file in files])
-        return frames.field(raw, wanted, files[0], True)
+        return str(files[0]), frames.at_time(frames.field(raw, wanted, files[0], True), time)
 
 
 def _steps(raw: RawMesh, wanted: str | None, path: Path, which: slice) -> Iterator[tuple[str, Stored]]:

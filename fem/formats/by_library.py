@@ -29,6 +29,8 @@ _SECONDS, _CASE_SECONDS, _BYTES_A_SECOND = 60, 1800, 1e6  # allowed for a step: 
 _FORMAT_LINE = re.compile(rb"\n\(\d.*")  # Fortran's, which the reader of Ansys archives knows in lower case only
 _END_OF_BLOCK = re.compile(rb"\n *-1\b")  # of an Ansys archive's elements
 _LAST_LINES = {"calculix": rb"9999\s*$"}
+_TAIL = 100  # bytes that hold a file's last line
+_NETCDF = (b"CDF\x01", b"CDF\x02")  # what the classic files begin with
 
 
 class _Session:
@@ -52,15 +54,19 @@ class _Session:
             shutil.copyfile(path, link)
         return link
 
+    def _start(self) -> None:
+        command = [sys.executable, "-P", str(Path(__file__).with_name("_worker.py")), str(total_memory())]
+        environment = os.environ | {"HDF5_USE_FILE_LOCKING": "FALSE", "OPENBLAS_NUM_THREADS": "1"}
+        process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
+        )
+        self.worker = self.stack.enter_context(process)
+        self.stack.callback(self.worker.kill)
+
     def ask(self, request: dict[str, Any]) -> tuple[list[float], list[dict[str, np.ndarray]]]:
+        """A file's times, and the arrays of each of its pieces at the step that `request` names."""
         if self.worker is None:
-            command = [sys.executable, "-P", str(Path(__file__).with_name("_worker.py")), str(total_memory())]
-            environment = os.environ | {"HDF5_USE_FILE_LOCKING": "FALSE", "OPENBLAS_NUM_THREADS": "1"}
-            pipe, sink = subprocess.PIPE, subprocess.DEVNULL
-            self.worker = self.stack.enter_context(
-                subprocess.Popen(command, -1, None, pipe, pipe, sink, env=environment)
-            )
-            self.stack.callback(self.worker.kill)
+            self._start()
         with suppress(BrokenPipeError):
             os.write(self.worker.stdin.fileno(), json.dumps(request).encode() + b"\n")
         if not (line := self.worker.stdout.readline()):
@@ -93,7 +99,9 @@ def session() -> Iterator[_Session]:
         yield current
         return
     with ExitStack() as stack:
-        stack.callback(_SESSION.reset, _SESSION.set(current := _Session(stack)))
+        current = _Session(stack)
+        token = _SESSION.set(current)
+        stack.callback(_SESSION.reset, token)
         yield current
 
 
@@ -109,11 +117,14 @@ def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
     hdf5.check_closed(path)
     _check_end(path, kind, size)
     if kind == "ansys":
-        content = _FORMAT_LINE.sub(lambda line: line[0].lower(), _scan.load(path).replace(b"\r\n", b"\n"))
-        if (start := content.upper().rfind(b"\nEBLOCK")) >= 0 and not _END_OF_BLOCK.search(content, start):
-            raise EOFError
-    shown = path.absolute() if kind in _CASES else _SESSION.get().alone(path, ".cdb" * (kind == "ansys"), content)
-    seconds = _CASE_SECONDS if kind in _CASES else _SECONDS + size / _BYTES_A_SECOND
+        content = _ansys_archive(path)
+    if kind in _CASES:
+        shown = path.absolute()
+        seconds: float = _CASE_SECONDS
+    else:
+        suffix = ".cdb" if kind == "ansys" else ""
+        shown = _SESSION.get().alone(path, suffix, content)
+        seconds = _SECONDS + size / _BYTES_A_SECOND
     request = {"kind": kind, "file": str(shown), "seconds": seconds, "points": MOST_POINTS}
     try:
         times, pieces = _SESSION.get().ask(request | {"step": 0})
@@ -130,14 +141,24 @@ def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
     return replace(first, steps=[(time, partial(step, k)) for k, time in enumerate(times)])
 
 
+def _ansys_archive(path: Path) -> bytes:
+    """An archive as its reader needs it, if its last block of elements has an end."""
+    content = _scan.load(path).replace(b"\r\n", b"\n")
+    content = _FORMAT_LINE.sub(lambda line: line[0].lower(), content)
+    last_block = content.upper().rfind(b"\nEBLOCK")
+    if last_block >= 0 and not _END_OF_BLOCK.search(content, last_block):
+        raise EOFError
+    return content
+
+
 def _check_end(path: Path, kind: str, size: int) -> None:
     """The readers take a file that was cut short for a smaller one, or fill it with zeros."""
     with open(path, "rb") as file:
         start = file.read(4)
-        file.seek(max(0, size - 100))
+        file.seek(max(0, size - _TAIL))
         if kind in _LAST_LINES and not re.search(_LAST_LINES[kind], file.read()):
             raise EOFError
-    if start in (b"CDF\x01", b"CDF\x02"):
+    if start in _NETCDF:
         from scipy.io import netcdf_file
 
         try:
@@ -159,7 +180,8 @@ def _mesh(pieces: list[dict[str, np.ndarray]], kind: str) -> RawMesh:
     # Each block of an Exodus file comes with its own copies of the points.
     _, first, number = np.unique(places(), return_index=True, return_inverse=True)
     data: Fields = {name: partial(np.take, load(), first, 0) for name, load in raw.point_data.items()}
-    return replace(raw, points=raw.points[first], blocks=[(t, number[rows]) for t, rows in raw.blocks], point_data=data)
+    blocks = [(cell_type, number[rows]) for cell_type, rows in raw.blocks]
+    return replace(raw, points=raw.points[first], blocks=blocks, point_data=data)
 
 
 def _piece(arrays: dict[str, np.ndarray], kind: str) -> RawMesh:
@@ -173,6 +195,8 @@ def _piece(arrays: dict[str, np.ndarray], kind: str) -> RawMesh:
         return RawMesh(arrays["points"], point_data=data["point"])
     faces = None
     if "faces" in arrays:
-        faces = polytopes.of_lists(*((arrays[f"{k} ends"], arrays[k].astype(np.int64)) for k in ("sides", "faces")))
+        faces_of_cells = arrays["sides ends"], arrays["sides"].astype(np.int64)
+        points_of_faces = arrays["faces ends"], arrays["faces"].astype(np.int64)
+        faces = polytopes.of_lists(faces_of_cells, points_of_faces)
     cells = np.diff(arrays["cells ends"], prepend=0), arrays["cells"]
     return _vtk_cells.unstructured(arrays["points"], cells, arrays["types"], data["point"], data["cell"], faces)

@@ -27,6 +27,7 @@ _TIDY: dict[str, Callable[[str], str]] = {
     "stl": lambda text: _BLANK_LINE.sub("", text).lower(),
     "su2": partial(_BLANK_LINE.sub, ""),
 }
+_HEADER_BYTES = 4096
 # Where a header states the numbers of points and of cells.
 _CLAIMS = {
     "off": (rb"OFF\s+(?:#.*+\s++)*+(\d+)", rb"OFF\s+(?:#.*+\s++)*+\d+\s+(\d+)"),
@@ -52,10 +53,13 @@ def read(path: Path, name: str) -> RawMesh:
             raise ValueError(f"this format needs another library. Run: pip install {error.name}.") from error
         except Exception as error:  # meshio's parsers raise every kind
             raise ValueError(str(error).rstrip(". ")) from error
-    if "not closed" in messages.getvalue():
+    if "not closed" in messages.getvalue():  # meshio only prints this of a section that has no end
         raise EOFError
-    raw = RawMesh(found.points, [(block.type, block.data) for block in found.cells])
-    raw.faceted = name == "stl"
+    return _as_raw(found, faceted=name == "stl")
+
+
+def _as_raw(found: Any, faceted: bool) -> RawMesh:
+    raw = RawMesh(found.points, [(block.type, block.data) for block in found.cells], faceted=faceted)
     raw.point_data = {_named(key): partial(np.asarray, values) for key, values in found.point_data.items()}
     raw.cell_data = {_named(key): partial(_through_blocks, parts, raw.blocks) for key, parts in found.cell_data.items()}
     for key, parts in found.cell_sets.items():
@@ -80,6 +84,7 @@ def _through_blocks(parts: list[np.ndarray | None], blocks: list[Block]) -> np.n
 
 @contextmanager
 def quiet() -> Iterator[io.StringIO]:
+    """Silence a library's warnings and printing. What it writes to the error stream is collected."""
     with (
         _LOCK,
         warnings.catch_warnings(),
@@ -91,12 +96,15 @@ def quiet() -> Iterator[io.StringIO]:
 
 
 def _check_claims(path: Path, name: str) -> None:
+    """Refuse a header that claims more points or cells than the file has bytes, since meshio would allocate them."""
+    if name not in _CLAIMS:
+        return
     with open(path, "rb") as file:
-        head = file.read(4096)
-    for pattern, limit, what in zip(
-        _CLAIMS.get(name, ()), (MOST_POINTS, MOST_CELLS), ("points", "cells"), strict=False
-    ):
-        if (claim := re.search(pattern, head)) and check_size(int(claim[1]), limit, what) > path.stat().st_size:
+        head = file.read(_HEADER_BYTES)
+    points, cells = _CLAIMS[name]
+    for pattern, limit, what in ((points, MOST_POINTS, "points"), (cells, MOST_CELLS, "cells")):
+        claim = re.search(pattern, head)
+        if claim and check_size(int(claim[1]), limit, what) > path.stat().st_size:
             raise EOFError
 
 

@@ -3,6 +3,7 @@
 import re
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,15 @@ _TYPE = re.compile(rb"(?m)^[ \t]*\d[ \t]+(vtx|edg|tri|quad|tet|pyr|prism|hex)2?\
 _VERTICES = re.compile(rb"(?m)^[ \t]*\d+[ \t]*# number of mesh (?:vertices|points)")
 _ENTITIES = re.compile(rb"(?m)^[ \t]*\d+[ \t]*# number of (?:geometric entity indices|domains)")
 _SECTION = re.compile(rb'(?m)^[ \t"]*%[ \t]*(Coordinates|Elements[ \t]*\(|Data)(.*)')
+_MOST_VERSIONS, _MOST_TYPES, _MOST_NODES = 10**6, 100, 27  # larger numbers show that the file is damaged
+
+
+class _Selection(NamedTuple):
+    """A named set of the geometry's entities of one dimension."""
+
+    label: str
+    dim: int
+    entities: set[int]
 
 
 def read(path: Path) -> RawMesh:
@@ -50,38 +60,47 @@ def _native(parts: list[bytes]) -> RawMesh:
     return joined([_mesh(body, selections) for body in meshes])
 
 
-def _selection(body: bytes) -> tuple[str, int, set[int]]:
+def _selection(body: bytes) -> _Selection:
     lines = [line for line in _scan.string(body).splitlines() if line.partition("#")[0].strip()]
-    size, _, label = lines[1].strip().partition(" ")
+    length, _, label = lines[1].strip().partition(" ")
     file = _uncommented("\n".join(lines[3:]).encode())
     dim = file.count(3, "dimensions")
-    return label[: int(size)], dim, set(file.array(file.count(MOST_CELLS, "entities"), int).tolist())
+    entities = file.array(file.count(MOST_CELLS, "entities"), int)
+    return _Selection(label[: int(length)], dim, set(entities.tolist()))
 
 
-def _mesh(body: bytes, selections: list[tuple[str, int, set[int]]]) -> RawMesh:
+def _mesh(body: bytes, selections: list[_Selection]) -> RawMesh:
     head, *types = _TYPE.split(body)
     file = _uncommented(head)
-    version, d = file.count(10**6, "versions"), file.count(3, "dimensions")
+    version = file.count(_MOST_VERSIONS, "versions")
+    d = file.count(3, "dimensions")
     if start := _VERTICES.search(head):  # later versions put a geometric model first
         file = _uncommented(head[start.start() :])
     size = file.count(MOST_POINTS, "points")
     lowest = file.count(MOST_POINTS, "points") if version <= 4 or b"# lowest mesh" in head else 0
     raw = RawMesh(file.table(size, d, float))
-    if file.count(100, "element types") != len(types) // 2:
+    if file.count(_MOST_TYPES, "element types") != len(types) // 2:
         raise EOFError
     for name, part in zip(types[::2], types[1::2], strict=True):
-        kind, file = _KINDS[name[:3].decode()], _uncommented(part)
-        width = file.count(27, "nodes an element")
-        rows = file.table(file.count(MOST_CELLS, "cells"), width, int) - lowest
-        _, rows = raw.add(kind, rows[:, TENSOR_ORDER.get(kind, slice(None))])
-        if start := _ENTITIES.search(part):  # early versions put curve parameters first
-            file = _uncommented(part[start.start() :])
-        entities = file.array(file.count(MOST_CELLS, "cells"), int)
-        for entity, chosen in groups(entities) if len(entities) == len(rows) else ():
-            labels = [label for label, dim, members in selections if dim == KINDS[kind][0] and entity in members]
-            for label in (str(entity + 1), *labels):  # COMSOL shows boundaries numbered from 1
-                raw.name(label, (kind, rows[chosen]))
+        _add_elements(raw, _KINDS[name[:3].decode()], part, lowest, selections)
     return raw
+
+
+def _add_elements(raw: RawMesh, kind: str, part: bytes, lowest: int, selections: list[_Selection]) -> None:
+    """Add the elements of one kind, whose points count from `lowest`, and name them by their entities."""
+    file = _uncommented(part)
+    width = file.count(_MOST_NODES, "nodes an element")
+    rows = file.table(file.count(MOST_CELLS, "cells"), width, int) - lowest
+    _, rows = raw.add(kind, rows[:, TENSOR_ORDER.get(kind, slice(None))])
+    if start := _ENTITIES.search(part):  # early versions put curve parameters first
+        file = _uncommented(part[start.start() :])
+    entities = file.array(file.count(MOST_CELLS, "cells"), int)
+    if len(entities) != len(rows):
+        return
+    for entity, chosen in groups(entities):
+        labels = [each.label for each in selections if each.dim == KINDS[kind][0] and entity in each.entities]
+        for label in (str(entity + 1), *labels):  # COMSOL shows boundaries numbered from 1
+            raw.name(label, (kind, rows[chosen]))
 
 
 def _sectionwise(parts: list[bytes]) -> RawMesh:
@@ -103,8 +122,7 @@ def _sectionwise(parts: list[bytes]) -> RawMesh:
             rows = _table(body, int)[:, : KINDS[kind][1]] - 1
             raw.add(kind, in_vtk_order(raw.points, kind, rows))
     assert raw is not None
-    cells = sum(len(rows) for _, rows in raw.blocks)
-    if len(raw.points) < claims.get(b"Nodes", 0) or cells < claims.get(b"Elements", 0):
+    if len(raw.points) < claims.get(b"Nodes", 0) or raw.cell_count < claims.get(b"Elements", 0):
         raise EOFError
     return raw
 
@@ -115,7 +133,8 @@ def _table(body: bytes, dtype: type) -> np.ndarray:
     # Between other separators a comma is a decimal mark.
     decimal = b"." not in body and (b";" in first or (len(first.split()) > 1 and b", " not in first))
     body = body.replace(b",", b"." if decimal else b" ").replace(b";", b" ").replace(b'"', b" ")
-    values, width = _scan.numbers(body, dtype), len(body.partition(b"\n")[0].split())
+    values = _scan.numbers(body, dtype)
+    width = len(body.partition(b"\n")[0].split())
     if not width or len(values) % width:
         raise EOFError
     return values.reshape(-1, width)

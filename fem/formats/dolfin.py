@@ -16,7 +16,9 @@ _KINDS |= {"hexahedron": "hexahedron"}
 
 def read(path: Path) -> RawMesh:
     mesh = next(_scan.xml(_scan.load(path)).iter("mesh"), None)
-    if mesh is None or (vertices := mesh.find("vertices")) is None or (cells := mesh.find("cells")) is None:
+    vertices = None if mesh is None else mesh.find("vertices")
+    cells = None if mesh is None else mesh.find("cells")
+    if mesh is None or vertices is None or cells is None:
         raise ValueError("it holds no DOLFIN <mesh> with <vertices> and <cells>")
     kind = _KINDS[mesh.attrib["celltype"]]
     points = _table(vertices, list("xyz"[: int(mesh.attrib["dim"])]), float, MOST_POINTS)
@@ -25,6 +27,7 @@ def read(path: Path) -> RawMesh:
 
 
 def _table(parent: Element, keys: list[str], dtype: type, limit: int) -> np.ndarray:
+    """A row for each child in the order of their indices, with a column for each of the attributes `keys`."""
     size = check_size(int(parent.get("size", len(parent))), limit, parent.tag)
     index = _scan.convert([item.attrib["index"] for item in parent], int)
     order = np.argsort(index)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fem.formats import table
 from fem.formats._numbers import is_number
@@ -16,6 +16,8 @@ from fem.formats.stored import reading
 
 _MOST_ROWS, _MOST_CELLS = 1_048_576, 100_000_000  # Excel's own limit; gigabytes as Python objects
 _MOST_PACKING = 200  # sheets shrink about tenfold
+_ALWAYS_UNPACKED = 10_000_000  # bytes, however well they were packed
+_TELLING_ROWS = 100  # that show whether a sheet holds numbers
 
 
 def read(path: Path, wanted: str | None) -> tuple[table.Table, str, str | None]:
@@ -25,30 +27,44 @@ def read(path: Path, wanted: str | None) -> tuple[table.Table, str, str | None]:
     with reading(path), open(path, "rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions
         try:
-            with zipfile.ZipFile(file) as archive:
-                limit = min(MOST_TEXT_BYTES, 10_000_000 + _MOST_PACKING * path.stat().st_size)
-                check_size(sum(member.file_size for member in archive.infolist()), limit, "bytes once unpacked")
+            _check_packing(file, path.stat().st_size)
             with closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
-                sheets = {sheet.title: sheet for sheet in book.worksheets if _has_numbers(sheet)}
-                name, _, columns = (wanted or "").partition(":")
-                if name not in sheets:
-                    if len(sheets) > 1:
-                        raise ValueError(ask_to_choose("sheets", list(sheets), wanted, path))
-                    name, columns = path.stem, wanted or ""
-                rows = list(_rows(sheets.get(name) or next(iter(sheets.values())))) if sheets else []
+                rows, name, columns = _chosen_sheet(book, wanted, path)
         except (ValueError, MemoryError, PermissionError):
             raise
         except Exception as error:  # openpyxl raises every kind
             raise ValueError(f"it is damaged or not a workbook ({error}). Save it again as .xlsx.") from error
-        comments = [(n, [cells[0].lstrip("%# "), *cells[1:]]) for n, cells in rows if _is_comment(cells[0])]
-        rows = [(n, cells) for n, cells in rows if not _is_comment(cells[0])]
-        width = max((len(cells) for _, cells in rows), default=0)
-        found = table.build(rows, lambda cells: cells + [""] * (width - len(cells)), comments)
-        return found, name, columns or None
+        return _as_table(rows), name, columns or None
+
+
+def _check_packing(file: IO[bytes], size: int) -> None:
+    """Refuse a workbook of `size` bytes that would unpack to far more than a sound one does."""
+    with zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    check_size(unpacked, min(MOST_TEXT_BYTES, _ALWAYS_UNPACKED + _MOST_PACKING * size), "bytes once unpacked")
+
+
+def _chosen_sheet(book: Any, wanted: str | None, path: Path) -> tuple[list[table.Row], str, str]:
+    """The rows of the sheet that `wanted` names or of the only one with numbers, their name, and the wanted columns."""
+    sheets = {sheet.title: sheet for sheet in book.worksheets if _has_numbers(sheet)}
+    name, _, columns = (wanted or "").partition(":")
+    if name in sheets:
+        return list(_rows(sheets[name])), name, columns
+    if len(sheets) > 1:
+        raise ValueError(ask_to_choose("sheets", list(sheets), wanted, path))
+    rows = [row for sheet in sheets.values() for row in _rows(sheet)]
+    return rows, path.stem, wanted or ""
+
+
+def _as_table(rows: list[table.Row]) -> table.Table:
+    comments = [(n, [cells[0].lstrip("%# "), *cells[1:]]) for n, cells in rows if _is_comment(cells[0])]
+    rows = [(n, cells) for n, cells in rows if not _is_comment(cells[0])]
+    width = max((len(cells) for _, cells in rows), default=0)
+    return table.build(rows, lambda cells: cells + [""] * (width - len(cells)), comments)
 
 
 def _has_numbers(sheet: Any) -> bool:
-    return any(cell.strip() and is_number(cell) for _, cells in islice(_rows(sheet), 100) for cell in cells)
+    return any(cell.strip() and is_number(cell) for _, cells in islice(_rows(sheet), _TELLING_ROWS) for cell in cells)
 
 
 def _is_comment(cell: str) -> bool:
@@ -61,9 +77,15 @@ def _rows(sheet: Any) -> Iterator[table.Row]:
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         check_size(number, _MOST_ROWS, "rows")
         count = check_size(count + len(values), _MOST_CELLS, "cells")
-        # An exponent marks a true number, whose point is decimal whatever the cells of text use.
-        cells = ["" if v is None else f"{v:.17e}" if isinstance(v, float) else str(v) for v in values]
+        cells = [_as_text(value) for value in values]
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:
             yield number, cells
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        # An exponent marks a true number, whose point is decimal whatever the cells of text use.
+        return f"{value:.17e}"
+    return "" if value is None else str(value)

@@ -5,6 +5,7 @@ meshio takes the faces for the cells, and VTK returns nothing for the files of o
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,57 +13,90 @@ from fem.formats import _scan, by_meshio, polytopes
 from fem.formats._scan import Cursor
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, check_size
 from fem.formats.polytopes import Faces, spans
-from fem.formats.raw import Numbering, RawMesh, groups, records
+from fem.formats.raw import FACETS, POLYGONS, Numbering, RawMesh, groups, records
 
 _SECTION = re.compile(rb"(?m)^[ \t]*\((20|30)?(10|12|13|58)\s*\(([\da-fA-F \t]+)\)\s*(\()?")
 _ZONE = re.compile(rb"(?m)^[ \t]*\((?:39|45)\s*\((\d+)\s+\S+\s+([^\s)]+)")
-_INTERIOR, _MIXED = 2, (0, 5)  # faces of the mixed kinds state their sizes
+_DIMENSION = re.compile(rb"(?m)^[ \t]*\(2\s+([23])\s*\)")
+_NODES, _FACES, _CELL_TREE = b"10", b"13", b"58"  # the kinds of section
+_SINGLE_PRECISION = b"20"  # before the kind of a binary section
+_INTERIOR = 2  # a boundary condition
+_MIXED = (0, 5)  # faces of these kinds state their sizes
+
+
+class _Zone(NamedTuple):
+    """Those faces of a zone that have one size. A row holds a face's nodes, and then its two cells."""
+
+    number: int
+    condition: int
+    rows: np.ndarray
 
 
 def read(path: Path) -> RawMesh:
     data = _scan.load(path)
-    file, nodes, zones, claimed = Cursor(data), [], [], {}
-    stated = re.search(rb"(?m)^[ \t]*\(2\s+([23])\s*\)", data)
-    while section := _SECTION.search(data, file.at):
-        binary, kind, header, body = section.groups()
-        zone, first, last, *rest = (int(word, 16) for word in header.split())
-        count = check_size(last - first + 1, MOST_POINTS if kind == b"10" else MOST_CELLS, "entries")
-        file.at, file.order = section.end(), "<" if binary else ""
-        if kind == b"58":
-            raise ValueError("it was refined with hanging nodes. Export it from Fluent as EnSight Gold.")
-        if not zone:
-            claimed[kind] = count
-        elif body and kind == b"10":
-            d = rest[1] if rest[1:] else int(stated[1]) if stated else 3
-            if binary:
-                points = file.table(count, d, "f4" if binary == b"20" else "f8")
-            else:
-                points = _scan.numbers(file.until(b")"), float).reshape(count, d)
-            nodes.append((np.arange(first, last + 1), points))
-        elif body and kind == b"13":
-            zones += [(zone, rest[0], rows) for rows in _faces(file, count, rest[1])]
-    if not zones and not claimed.get(b"13"):
+    nodes, zones, claimed_faces = _sections(data)
+    if not zones and not claimed_faces:
         return by_meshio.read(path, "ansys")  # its own files list cells
-    if sum(len(rows) for *_, rows in zones) < claimed.get(b"13", 0):
+    if sum(len(zone.rows) for zone in zones) < claimed_faces:
         raise EOFError
     nodes.sort(key=lambda part: part[0][:1].tolist())
     raw = RawMesh(np.vstack([points for _, points in nodes]).astype(np.float64))
-    place, names = Numbering(np.concatenate([numbers for numbers, _ in nodes])), dict(_ZONE.findall(data))
-    parts = []
-    for zone, condition, rows in zones:
-        corners = place(rows[:, :-2])
-        parts += [(side[side > 0] - 1, corners[side > 0]) for side in rows[:, -2:].T]
-        if condition != _INTERIOR and (shape := {2: "line", 3: "triangle", 4: "quad"}.get(corners.shape[1])):
-            raw.name(_scan.string(names.get(b"%d" % zone, b"%d" % zone)), (shape, corners))
-    owners = np.concatenate([cells for cells, _ in parts])
+    place = Numbering(np.concatenate([numbers for numbers, _ in nodes]))
+    names = dict(_ZONE.findall(data))
+    sides = []
+    for zone in zones:
+        corners = place(zone.rows[:, :-2])
+        for cells in zone.rows[:, -2:].T:
+            inside = cells > 0  # 0 stands for no cell
+            sides.append((cells[inside] - 1, corners[inside]))
+        if zone.condition != _INTERIOR and corners.shape[1] in FACETS:
+            number = b"%d" % zone.number
+            raw.name(_scan.string(names.get(number, number)), (FACETS[corners.shape[1]], corners))
+    return _with_cells(raw, _by_cell(sides))
+
+
+def _sections(data: bytes) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[_Zone], int]:
+    """The blocks of nodes as numbers and points, the zones of faces, and the number of faces that the file claims."""
+    file = Cursor(data)
+    nodes = []
+    zones = []
+    claimed_faces = 0
+    stated = _DIMENSION.search(data)
+    usual_dim = int(stated[1]) if stated else 3
+    while section := _SECTION.search(data, file.at):
+        binary, kind, header, body = section.groups()
+        zone, first, last, *rest = (int(word, 16) for word in header.split())
+        count = check_size(last - first + 1, MOST_POINTS if kind == _NODES else MOST_CELLS, "entries")
+        file.at = section.end()
+        file.order = "<" if binary else ""
+        if kind == _CELL_TREE:
+            raise ValueError("it was refined with hanging nodes. Export it from Fluent as EnSight Gold.")
+        if zone == 0:  # which only declares a total
+            if kind == _FACES:
+                claimed_faces = count
+        elif body and kind == _NODES:
+            d = rest[1] if len(rest) > 1 else usual_dim
+            if binary:
+                points = file.table(count, d, "f4" if binary == _SINGLE_PRECISION else "f8")
+            else:
+                points = _scan.numbers(file.until(b")"), float).reshape(count, d)
+            nodes.append((np.arange(first, last + 1), points))
+        elif body and kind == _FACES:
+            zones += [_Zone(zone, rest[0], rows) for rows in _faces(file, count, rest[1])]
+    return nodes, zones, claimed_faces
+
+
+def _by_cell(sides: list[tuple[np.ndarray, np.ndarray]]) -> Faces:
+    """Faces in the order of their cells, from blocks of their cells and their corners."""
+    owners = np.concatenate([cells for cells, _ in sides])
     if not len(owners):
         raise ValueError("it is a surface mesh with no cells. Mesh the volume, and write it again.")
     check_size(owners.max(), len(owners), "cells")
-    sizes = np.concatenate([np.full(len(rows), rows.shape[1]) for _, rows in parts])
-    flat, order = np.concatenate([rows.ravel() for _, rows in parts]), np.argsort(owners, kind="stable")
-    return _with_cells(
-        raw, Faces(owners[order], sizes[order], flat[spans((sizes.cumsum() - sizes)[order], sizes[order])])
-    )
+    sizes = np.concatenate([np.full(len(rows), rows.shape[1]) for _, rows in sides])
+    flat = np.concatenate([rows.ravel() for _, rows in sides])
+    starts = sizes.cumsum() - sizes
+    order = np.argsort(owners, kind="stable")
+    return Faces(owners[order], sizes[order], flat[spans(starts[order], sizes[order])])
 
 
 def _faces(file: Cursor, count: int, kind: int) -> list[np.ndarray]:
@@ -81,14 +115,15 @@ def _faces(file: Cursor, count: int, kind: int) -> list[np.ndarray]:
 
 
 def _with_cells(raw: RawMesh, faces: Faces) -> RawMesh:
-    """`faces` are in the order of their cells."""
+    """The mesh with the cells that the `faces` enclose. They come in the order of their cells."""
     counts = np.bincount(faces.owners)
     if counts.min() < 3:
         raise ValueError(f"cell {counts.argmin() + 1} lacks faces")
     if (faces.sizes == 2).all():
-        edges, starts = faces.points.reshape(-1, 2), counts.cumsum() - counts
+        edges = faces.points.reshape(-1, 2)
+        starts = counts.cumsum() - counts
         blocks = [(cells, _loops(edges[starts[cells, None] + np.arange(n)])) for n, cells in groups(counts)]
-        raw.blocks = [({3: "triangle", 4: "quad"}.get(rows.shape[1], "polygon"), rows) for _, rows in blocks]
+        raw.blocks = [(POLYGONS.get(rows.shape[1], "polygon"), rows) for _, rows in blocks]
         raw.cell_ids = np.concatenate([cells for cells, _ in blocks]) + 1
     elif (counts == 6).all() and (faces.sizes == 4).all():
         raw.add("hexahedron", _hexahedra(faces.points.reshape(-1, 6, 4)))
@@ -108,14 +143,18 @@ def _loops(edges: np.ndarray) -> np.ndarray:
 
 
 def _hexahedra(faces: np.ndarray) -> np.ndarray:
-    edges, base = np.stack([faces, np.roll(faces, 1, axis=2)], axis=3).reshape(-1, 24, 2), faces[:, 0]
-    return np.column_stack([base, *(_next(edges, corner, base) for corner in base.T)])
+    """The corners of hexahedra from their `(cells, 6, 4)` faces: the first face, and the corner above each of its."""
+    edges = np.stack([faces, np.roll(faces, 1, axis=2)], axis=3).reshape(-1, 24, 2)
+    base = faces[:, 0]
+    top = [_next(edges, corner, base) for corner in base.T]
+    return np.column_stack([base, *top])
 
 
 def _next(edges: np.ndarray, start: np.ndarray, avoided: np.ndarray) -> np.ndarray:
     """For each cell, the far end of an edge from `start` that leads to none of the `avoided` points."""
     ends = edges.sum(axis=2) - start[:, None]
-    usable = (edges == start[:, None, None]).any(axis=2) & (ends[:, :, None] != avoided[:, None]).all(axis=2)
+    from_start = (edges == start[:, None, None]).any(axis=2)
+    usable = from_start & (ends[:, :, None] != avoided[:, None]).all(axis=2)
     if not usable.any(axis=1).all():
         raise ValueError("the faces of a cell do not close")
     return ends[np.arange(len(ends)), usable.argmax(axis=1)]

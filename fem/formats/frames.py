@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -22,63 +23,106 @@ from fem.formats.tags import tags_of
 _NEAR = 0.1  # of the distance to the next point: coordinates are often printed with few digits
 _LEAST_MOVE = 1e-5  # of the mesh's extent: six digits are the fewest that programs print
 _LEAST_JUMP = 1e-4  # of a field's range: each piece of a mesh computes its own value at a shared point
+_MOST_BENDING = 0.25  # of the extent: how far from an affine map a deformation may be
+_THINNEST = 1e-3  # of the largest extent: a flat mesh still gets this much across
+_SAME_POINT = 1e-9  # of the extent
+_MOST_COPIES = 64  # of one point, as where every cell has its own
+_LEAST_REACH = 1e-4  # of the distance to the next point
+_LARGEST_COORDINATE = 1e100  # whose square does not overflow
 _VALID = "vtkValidPointMask"
 _BOOKKEEPING = re.compile(r"vtkGhost|vtkOriginal|vtkValidPointMask|gmsh:|(point|cell)_tags$|ObjectId$")
 
 
 def centres(points: np.ndarray, blocks: Sequence[Block]) -> np.ndarray:
+    """The mean of each cell's points, through all the blocks."""
     if not blocks or any(not 0 <= cells.min(initial=0) <= cells.max(initial=0) < len(points) for _, cells in blocks):
         raise ValueError("its cells do not fit its points. Export it again.")
     return np.concatenate([points[cells].mean(axis=1) for _, cells in blocks])
 
 
 def connectivity(blocks: Sequence[Block]) -> np.ndarray:
+    """The points of all cells in one flat array."""
     return np.concatenate([np.zeros(0, np.int64), *(cells.ravel() for _, cells in blocks)])
 
 
 def field(raw: RawMesh, wanted: str | None, path: Path, one_sample: bool) -> Stored:
     """The samples of one of a mesh's fields. Cells of lower dimension are left out, with their share of the data."""
     asked, place, components = narrowed(wanted, [*raw.point_data, *raw.cell_data])
-    offered = {"points": raw.point_data, "cells": raw.cell_data}.get(place, raw.point_data | raw.cell_data)
-    names = [name for name in offered if name == asked or not is_bookkeeping(name)]
+    names = _offered(raw, asked, place)
+    name, columns = choose_columns(names, asked, path, one_sample)
+    samples = [[names[i] for i in sample] for sample in columns]
+    firsts = [sample[0] for sample in samples]
+    on_cells = place == "cells" or firsts[0] not in raw.point_data
+    blocks, of_top_dimension = _top_cells(raw)
+    rows = of_top_dimension if on_cells else ghosts.owners(raw)
+    values = _values(raw, samples, on_cells, rows, name, path)
+    if components:
+        if max(components) >= values.shape[2]:
+            raise ValueError(f"{name!r} has {values.shape[2]} components, counted from 0. Choose among those.")
+        values = values[:, :, components]
+        name = str(wanted)
+    vertices = np.asarray(raw.points, np.float64)
+    points = centres(vertices, blocks) if on_cells else vertices
+    has_settings = all("@" in first and time_of(first) is None for first in firsts)
+    tags: Fields = {key: partial(np.asarray, each) for key, each in tags_of(raw).items()}
+    bare = replace(raw, points=vertices, point_data={}, cell_data=tags, steps=())
+    settings = tuple(map(setting, firsts)) if has_settings else ()
+    origins = tuple(Origin(path, time_of(first), vertices) for first in firsts)
+    return Stored(
+        values,
+        name,
+        samples_first=True,
+        points=points,
+        on_cells=on_cells,
+        cells=connectivity(blocks),
+        settings=settings,
+        origins=origins,
+        mesh=bare,
+        beside=tuple(raw.point_data),
+    )
+
+
+def _offered(raw: RawMesh, asked: str | None, place: str) -> list[str]:
+    """The names of the arrays to choose from, in the order of their samples."""
+    data = {"points": raw.point_data, "cells": raw.cell_data}.get(place, raw.point_data | raw.cell_data)
+    names = [name for name in data if name == asked or not is_bookkeeping(name)]
     if not names:
         raise Absent(f"it holds a mesh but no data at its {place or 'points or cells'}. Export it with its fields.")
     if not any("@" in name for name in names):  # COMSOL's own order is that of its table of parameters
         names.sort(key=natural_key)
-    name, samples = choose_columns(names, asked, path, one_sample)
-    firsts = [names[sample[0]] for sample in samples]
-    on_cells = place == "cells" or firsts[0] not in raw.point_data
+    return names
+
+
+def _top_cells(raw: RawMesh) -> tuple[list[Block], np.ndarray]:
+    """The blocks of the highest dimension, and for every cell whether it is in one of them."""
     dims = np.array([dimension(kind) for kind, _ in raw.blocks], int)
     top = dims == dims.max(initial=0)
-    blocks = [(kind, np.asarray(cells, np.int64)) for (kind, cells), keep in zip(raw.blocks, top, strict=True) if keep]
-    vertices = np.asarray(raw.points, np.float64)
-    data, count = (raw.cell_data, raw.cell_count) if on_cells else (raw.point_data, len(vertices))
-    rows = top.repeat([len(cells) for _, cells in raw.blocks]) if on_cells else ghosts.owners(raw)
+    blocks = [(kind, np.asarray(cells, np.int64)) for kind, cells in compress(raw.blocks, top)]
+    return blocks, top.repeat([len(cells) for _, cells in raw.blocks])
 
-    def column(i: int) -> np.ndarray:
-        if names[i] not in data:
+
+def _values(
+    raw: RawMesh, samples: list[list[str]], on_cells: bool, rows: np.ndarray | slice, name: str, path: Path
+) -> np.ndarray:
+    """The field `name` as `(samples, rows, components)`. Each sample lists the arrays of its components."""
+    data = raw.cell_data if on_cells else raw.point_data
+    count = raw.cell_count if on_cells else len(raw.points)
+
+    def load(array: str) -> np.ndarray:
+        if array not in data:
             raise ValueError(f"{name!r} mixes point data and cell data. Choose one kind, as in {path}:NAME:cells.")
-        values = real_array(data[names[i]](), f"its array {names[i]!r}")
+        values = real_array(data[array](), f"its array {array!r}")
         if values.shape[:1] != (count,) or not values.size:
-            raise ValueError(f"{names[i]!r} has shape {values.shape}, for {count} places. Export it again.")
+            raise ValueError(f"{array!r} has shape {values.shape}, for {count} places. Export it again.")
         values = values.reshape(count, -1)
-        return (np.where(data[_VALID]().reshape(count, 1), values, np.nan) if _VALID in data else values)[rows]
+        if _VALID in data:
+            values = np.where(data[_VALID]().reshape(count, 1), values, np.nan)
+        return values[rows]
 
-    arrays = [np.hstack([column(i) for i in sample]) for sample in samples]
+    arrays = [np.hstack([load(array) for array in sample]) for sample in samples]
     if len({array.shape for array in arrays}) > 1:
         raise ValueError(f"the arrays of {name!r} differ in their components. Name one of them.")
-    values = np.stack(arrays)
-    if components:
-        if max(components) >= values.shape[2]:
-            raise ValueError(f"{name!r} has {values.shape[2]} components, counted from 0. Choose among those.")
-        values, name = values[:, :, components], str(wanted)
-    origins = tuple(Origin(path, time_of(first), vertices) for first in firsts)
-    settings = tuple(map(setting, firsts)) if all("@" in first and time_of(first) is None for first in firsts) else ()
-    points = centres(vertices, blocks) if on_cells else vertices
-    found = Stored(values, name, True, points=points, on_cells=on_cells, cells=connectivity(blocks))
-    tags: Fields = {key: partial(np.asarray, each) for key, each in tags_of(raw).items()}
-    bare = replace(raw, points=vertices, point_data={}, cell_data=tags, steps=())
-    return replace(found, settings=settings, origins=origins, mesh=bare, beside=tuple(raw.point_data))
+    return np.stack(arrays)
 
 
 def at_time(part: Stored, time: float | None) -> Stored:
@@ -86,12 +130,15 @@ def at_time(part: Stored, time: float | None) -> Stored:
 
 
 def is_bookkeeping(name: str) -> bool:
+    """Whether an array holds numbers or flags that a program keeps for itself, and so is no field."""
     return bool(_BOOKKEEPING.match(name) or NODE_IDS.fullmatch(name) or CELL_IDS.fullmatch(name))
 
 
 def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
     """The samples of `count` named parts, all in the first one's order of points."""
-    first, start, moved, arrays = None, "", "", []
+    first = None
+    start = moved = ""  # the names of the first part, and of the first whose points have moved
+    arrays = []
     origins: list[Origin] = []
     settings: list[str] = []
     for where, part in parts:
@@ -106,20 +153,20 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
             )
         if part.columns != first.columns:
             raise ValueError(f"The columns of {where} are not those of {start}. Give all files the same header.")
-        moved = moved or part.moved or where * moves
+        if not moved:
+            moved = part.moved or (where if moves else "")
         arrays.append(values)
         settings += part.settings
         for origin in part.origins:
             same = origins and np.array_equal(np.asarray(origin.points), np.asarray(origins[-1].points))
             origins.append(replace(origin, points=origins[-1].points) if same else origin)
     assert first is not None
-    whole = replace(first, values=np.concatenate(arrays), labels=(), moved=moved)
-    total = len(whole.values)
-    return replace(
-        whole,
-        settings=tuple(settings) * (len(set(settings)) == total),
-        origins=tuple(origins) * (len(origins) == total),
-    )
+    values = np.concatenate(arrays)
+    if len(set(settings)) != len(values):  # they do not tell the samples apart
+        settings = []
+    if len(origins) != len(values):
+        origins = []
+    return replace(first, values=values, labels=(), moved=moved, settings=tuple(settings), origins=tuple(origins))
 
 
 def _aligned(part: Stored, first: Stored, differ: str) -> tuple[np.ndarray, bool]:
@@ -133,8 +180,10 @@ def _aligned(part: Stored, first: Stored, differ: str) -> tuple[np.ndarray, bool
         return part.values, False
     index = _reordered(part, part.points, first, first.points)
     if index is None and numbered and first.points.shape == part.points.shape:
-        index = np.argsort(np.asarray(part.ids))[np.argsort(np.argsort(np.asarray(first.ids)))]
-        index = index if is_deformed(first.points, part.points[index]) else None
+        ranks = np.argsort(np.argsort(np.asarray(first.ids)))
+        by_number = np.argsort(np.asarray(part.ids))[ranks]
+        if is_deformed(first.points, part.points[by_number]):
+            index = by_number
     if index is None:
         raise ValueError(f"The points {differ}. All samples must lie on one mesh: interpolate them onto one.")
     shift = np.abs(part.points[index] - first.points).max()
@@ -147,22 +196,24 @@ def is_deformed(points: np.ndarray, others: np.ndarray) -> bool:
     design = np.column_stack([points - points.mean(axis=0), np.ones(len(points))])
     misfit = others - design @ np.linalg.lstsq(design, others)[0]
     extent = np.ptp(others, axis=0)
-    return bool((np.abs(misfit).max(axis=0) <= 0.25 * np.maximum(extent, 1e-3 * extent.max())).all())
+    allowed = _MOST_BENDING * np.maximum(extent, _THINNEST * extent.max())
+    return bool((np.abs(misfit).max(axis=0) <= allowed).all())
 
 
 def nearest(targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each target the index of the point that lies on it, or -1, and how far off such a point may be."""
-    if not (np.abs(points) < 1e100).all() or not (np.abs(targets) < 1e100).all():
+    if not (np.abs(points) < _LARGEST_COORDINATE).all() or not (np.abs(targets) < _LARGEST_COORDINATE).all():
         raise ValueError("some coordinates are missing or not finite. Export them again.")
     tree = scipy.spatial.cKDTree(targets)
     gaps = tree.query(targets, 2)[0][:, 1]
-    rounding = 1e-9 * np.ptp(targets, axis=0).max()
+    rounding = _SAME_POINT * np.ptp(targets, axis=0).max()
     if (gaps <= rounding).any():  # copies of a point are no neighbours
-        gaps = tree.query(targets, 64)[0]
+        gaps = tree.query(targets, _MOST_COPIES)[0]
         gaps = np.where(gaps > rounding, gaps, np.inf).min(axis=1)
         gaps[np.isinf(gaps)] = rounding
     distances, index = scipy.spatial.cKDTree(points).query(targets)
-    return np.where(distances <= _NEAR * gaps, index, -1), 2 * distances + 1e-4 * gaps
+    reach = 2 * distances + _LEAST_REACH * gaps
+    return np.where(distances <= _NEAR * gaps, index, -1), reach
 
 
 def _reordered(part: Stored, points: np.ndarray, first: Stored, targets: np.ndarray) -> np.ndarray | None:

@@ -1,8 +1,9 @@
 """Gmsh's `.msh` files, versions 2 to 4.1, text and binary. Physical groups keep their names, or go by their numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,16 @@ _CODES = {
 _TYPES = {code: (kind, nodes) for kind, codes in _CODES.items() for code, nodes in codes.items()}
 _EDGES = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
 _VTK_ORDER = {11: [*range(8), 9, 8], 17: _EDGES, 12: [*_EDGES, 22, 23, 21, 24, 20, 25, 26]}
+_MOST_COMPONENTS = 9  # of a view: those of a tensor
+
+
+class _Elements(NamedTuple):
+    """Elements of one type."""
+
+    code: int
+    numbers: np.ndarray
+    nodes: np.ndarray
+    owner: np.ndarray | tuple[int, int]  # each one's group (version 2), or the entity of all (version 4)
 
 
 def read(path: Path) -> RawMesh:
@@ -73,60 +84,71 @@ def _binary_layout(code: int, elements: int, tags: int) -> tuple[int, slice]:
 
 class _Reader:
     def __init__(self, data: bytes) -> None:
-        self.file, self.version, self.size = Cursor(data), 0.0, "i8"
-        self.names: dict[tuple[int, int], str] = {}
-        self.physical: dict[tuple[int, int], list[int]] = {}
-        self.nodes: list[tuple[np.ndarray, np.ndarray]] = []
-        # Code, element numbers, nodes, and each element's group (version 2) or the entity of all (version 4).
-        self.elements: list[tuple[int, np.ndarray, np.ndarray, np.ndarray | tuple[int, int]]] = []
-        self.data: list[tuple[bytes, bytes]] = []
+        self.file = Cursor(data)
+        self.version = 0.0  # until the header is read
+        self.size = "i8"  # the type of counts
+        self.names: dict[tuple[int, int], str] = {}  # of the groups, by dimension and number
+        self.physical: dict[tuple[int, int], list[int]] = {}  # the groups of each entity
+        self.nodes: list[tuple[np.ndarray, np.ndarray]] = []  # numbers and points
+        self.elements: list[_Elements] = []
+        self.data: list[tuple[bytes, bytes]] = []  # the names and bodies of the other sections
 
     def read(self) -> RawMesh:
-        file = self.file
-        while file.peek():
-            section = file.filled_line()
-            if not section.startswith(b"$"):
+        while self.file.peek():
+            line = self.file.filled_line()
+            if not line.startswith(b"$"):
                 continue
-            name, old = section[1:], self.version < 3
-            if name == b"MeshFormat":
-                self.header()
-            elif not self.version and name != b"Comments":
+            if not self.version and line not in (b"$MeshFormat", b"$Comments"):
                 break
-            elif name == b"PhysicalNames":
-                for _ in range(int(file.filled_line())):
-                    dim, tag, text = file.filled_line().split(None, 2)
-                    self.names[int(dim), int(tag)] = _scan.string(text).strip('"')
-            elif name in (b"Entities", b"PartitionedEntities") and not old:
-                self.entities(partitioned=name != b"Entities")
-            elif name == b"Nodes":
-                (self.nodes_2 if old else self.nodes_4)()
-            elif name == b"ParametricNodes":
-                self.parametric_nodes()
-            elif name == b"Elements" and not old:
-                self.elements_4()
-            elif name == b"Elements":
-                self.elements_2()
-                continue
-            else:
-                self.data.append((name, file.until(b"$End" + name)))
-                continue
-            if file.until(b"$End" + name).strip():
-                raise ValueError(f"its section {section.decode()} is longer than it says")
+            self.section(line[1:])
         if not self.version:
             raise ValueError("it does not begin with $MeshFormat")
         if not self.nodes:
             raise ValueError("it has no $Nodes section")
         return self.assemble()
 
+    def section(self, name: bytes) -> None:
+        """Read a section, and its last line."""
+        old = self.version < 3
+        if name == b"MeshFormat":
+            self.header()
+        elif name == b"PhysicalNames":
+            self.physical_names()
+        elif name in (b"Entities", b"PartitionedEntities") and not old:
+            self.entities(partitioned=name != b"Entities")
+        elif name == b"Nodes" and old:
+            self.nodes_2()
+        elif name == b"Nodes":
+            self.nodes_4()
+        elif name == b"ParametricNodes":
+            self.parametric_nodes()
+        elif name == b"Elements" and old:
+            self.elements_2()
+            return
+        elif name == b"Elements":
+            self.elements_4()
+        else:
+            self.data.append((name, self.file.until(b"$End" + name)))
+            return
+        if self.file.until(b"$End" + name).strip():
+            raise ValueError(f"its section ${name.decode()} is longer than it says")
+
+    def physical_names(self) -> None:
+        for _ in range(int(self.file.filled_line())):
+            dim, tag, text = self.file.filled_line().split(None, 2)
+            self.names[int(dim), int(tag)] = _scan.string(text).strip('"')
+
     def header(self) -> None:
         version, binary, size = self.file.filled_line().split()[:3]
-        self.version, self.size = float(version), "i4" if int(size) == 4 else "i8"
+        self.version = float(version)
+        self.size = "i4" if int(size) == 4 else "i8"
         if not (2 <= self.version < 3 or self.version in (4, 4.1)):
             raise ValueError(f"it has format version {self.version:g}, and 2 to 4.1 are read. Save it as 4.1.")
         if int(binary):
             self.file.order = "<" if self.file.line().startswith(b"\1") else ">"
 
     def entities(self, partitioned: bool) -> None:
+        """Note the physical groups of each entity, and pass over the rest."""
         file = self.file
 
         def tags() -> list[int]:
@@ -139,20 +161,22 @@ class _Reader:
             for _ in range(count):
                 tag, *parent = file.array(3 if partitioned else 1, "i4").tolist()
                 if partitioned:
-                    tags()
-                file.array(6 if dim or self.version == 4 else 3, "f8")
+                    tags()  # its partitions
+                file.array(6 if dim or self.version == 4 else 3, "f8")  # its bounding box, or its place
                 physical = tags()
                 if not parent or parent[0] == dim:  # a cut between partitions inherits the groups of what it cuts
                     self.physical[dim, tag] = [abs(group) for group in physical]
                 if dim:
-                    tags()
+                    tags()  # the entities that bound it
 
     def nodes_2(self) -> None:
-        self.nodes.append(_numbered(self.file, check_size(int(self.file.filled_line()), MOST_POINTS, "points"), 3))
+        count = check_size(int(self.file.filled_line()), MOST_POINTS, "points")
+        self.nodes.append(_numbered(self.file, count, 3))
 
     def parametric_nodes(self) -> None:
         """Version 2: a node goes on with its entity, and with its place on it if that is a curve or a surface."""
-        file, rows = self.file, []
+        file = self.file
+        rows = []
         for _ in range(check_size(int(file.filled_line()), MOST_POINTS, "points")):
             if file.order:
                 rows.append([*file.array(1, "i4"), *file.array(3, "f8")])
@@ -163,10 +187,12 @@ class _Reader:
         self.nodes.append((_scan.integers(table[:, 0]), table[:, 1:]))
 
     def blocks_4(self, limit: int, what: str) -> tuple[int, int]:
+        """The numbers of blocks and of their entries, from the head of a section."""
         blocks, total = self.file.array(2 if self.version == 4 else 4, self.size)[:2].tolist()
         return blocks, check_size(total, limit, what)
 
     def block_4(self, limit: int, what: str) -> tuple[int, int, int, int]:
+        """The head of a block: its entity's dimension and number, its type, and its number of entries."""
         dim, tag, detail = self.file.array(3, "i4").tolist()
         if self.version == 4:
             dim, tag = tag, dim
@@ -175,11 +201,12 @@ class _Reader:
     def nodes_4(self) -> None:
         for _ in range(self.blocks_4(MOST_POINTS, "points")[0]):
             dim, _, parametric, count = self.block_4(MOST_POINTS, "points")
-            width = 3 + dim * bool(parametric)
+            width = 3 + dim if parametric else 3
             if self.version == 4:
                 tags, points = _numbered(self.file, count, width)
             else:
-                tags, points = self.file.array(count, self.size), self.file.table(count, width, "f8")
+                tags = self.file.array(count, self.size)
+                points = self.file.table(count, width, "f8")
             self.nodes.append((tags, points[:, :3]))
 
     def elements_4(self) -> None:
@@ -187,15 +214,16 @@ class _Reader:
         for _ in range(blocks):
             dim, tag, code, count = self.block_4(MOST_CELLS, "cells")
             rows = self.file.table(count, 1 + _type(code)[1], "i4" if self.version == 4 else self.size)
-            self.elements.append((code, rows[:, 0], rows[:, 1:], (dim, tag)))
+            self.elements.append(_Elements(code, rows[:, 0], rows[:, 1:], (dim, tag)))
             total -= count
         if total > 0:
             raise EOFError
 
     def elements_2(self) -> None:
         file = self.file
-        total, body = check_size(int(file.filled_line()), MOST_CELLS, "cells"), file.until(b"$EndElements")
-        tables = []
+        total = check_size(int(file.filled_line()), MOST_CELLS, "cells")
+        body = file.until(b"$EndElements")
+        tables = []  # each a type, its number of tags, and rows of an element's number, its tags and its nodes
         if file.order:
             flat = np.frombuffer(body, file.order + "i4", len(body) // 4).astype(np.int64)
             for table in records(flat, _binary_layout):
@@ -205,46 +233,66 @@ class _Reader:
             for table in records(_scan.numbers(body, int), _text_layout):
                 tables.append((int(table[0, 1]), int(table[0, 2]), np.delete(table, [1, 2], axis=1)))
         for code, tags, rows in tables:
-            self.elements.append((code, rows[:, 0], rows[:, 1 + tags :], rows[:, 1] * (tags > 0)))
-        if (found := sum(len(rows) for *_, rows in tables)) != total:
+            physical = rows[:, 1] if tags else np.zeros(len(rows), np.int64)
+            self.elements.append(_Elements(code, rows[:, 0], rows[:, 1 + tags :], physical))
+        found = sum(len(rows) for *_, rows in tables)
+        if found != total:
             raise ValueError(f"it announces {total} elements and holds {found}")
 
     def assemble(self) -> RawMesh:
         raw = RawMesh(np.vstack([points for _, points in self.nodes]))
         raw.point_ids = np.concatenate([tags for tags, _ in self.nodes])
-        raw.cell_ids = np.concatenate([np.empty(0, np.int64), *(tags for _, tags, _, _ in self.elements)])
+        raw.cell_ids = np.concatenate([np.empty(0, np.int64), *(each.numbers for each in self.elements)])
         place = Numbering(raw.point_ids, raw.points)
         for code, _, rows, owner in self.elements:
             kind, nodes = _TYPES[code]
             name = kind if nodes == KINDS[kind][1] else f"{kind}{nodes}"
             name, cells = raw.add(name, place(rows[:, _VTK_ORDER.get(code, slice(None))]))
-            every = [(tag, slice(None)) for tag in self.physical.get(owner, ())] if isinstance(owner, tuple) else None
-            for tag, chosen in groups(np.asarray(owner)) if every is None else every:
+            dim = KINDS[kind_of(name)][0]
+            for tag, chosen in self.groups_of(owner):
                 if tag:
-                    raw.name(self.names.get((KINDS[kind_of(name)][0], tag), str(tag)), (name, cells[chosen]))
+                    raw.name(self.names.get((dim, tag), str(tag)), (name, cells[chosen]))
         raw.tags = {name: str(tag) for (_, tag), name in self.names.items()}
         raw.point_data = self.fields(b"NodeData", raw.point_ids)
         raw.cell_data = self.fields(b"ElementData", raw.cell_ids)
         return raw
 
+    def groups_of(self, owner: np.ndarray | tuple[int, int]) -> Iterable[tuple[int, np.ndarray | slice]]:
+        """The physical groups of a block of elements, each with the rows that belong to it."""
+        if isinstance(owner, tuple):
+            return [(tag, slice(None)) for tag in self.physical.get(owner, ())]
+        return groups(owner)
+
     def fields(self, section: bytes, tags: np.ndarray) -> Fields:
-        """The views. A step may come in several sections, one for each partition."""
+        """An array for each step of each view, at the nodes or elements that have the numbers `tags`."""
+        found: Fields = {}
+        for title, steps in self.views(section).items():
+            for k, (time, bodies) in enumerate(steps):
+                name = at_step(title, k, time) if len(steps) > 1 else title
+                found[name] = partial(_values, bodies, self.file.order, tags)
+        return found
+
+    def views(self, section: bytes) -> dict[str, list[tuple[float, list[bytes]]]]:
+        """Each view's steps, as their times and sections. A step may have several, one for each partition."""
         views: dict[str, list[tuple[float, list[bytes]]]] = {}
         latest: dict[tuple[str, float, bytes], tuple[set[bytes], list[bytes]]] = {}
-        for body in (body for name, body in self.data if name == section):
+        for name, body in self.data:
+            if name != section:
+                continue
             strings, reals, integers = _tags(Cursor(body))
-            title, time = _scan.string(b"".join(strings[:1])).strip('"'), float(reals[0]) if reals else 0.0
-            key, partition = (title, time, integers[0]), b"".join(integers[3:4])
-            if key not in latest or partition in latest[key][0]:
-                latest[key] = set(), []
-                views.setdefault(title, []).append((time, latest[key][1]))
-            latest[key][0].add(partition)
-            latest[key][1].append(body)
-        return {
-            at_step(title, k, time) if len(steps) > 1 else title: partial(_values, bodies, self.file.order, tags)
-            for title, steps in views.items()
-            for k, (time, bodies) in enumerate(steps)
-        }
+            title = _scan.string(strings[0]).strip('"') if strings else ""
+            time = float(reals[0]) if reals else 0.0
+            partition = integers[3] if len(integers) > 3 else b""
+            key = title, time, integers[0]
+            partitions, bodies = latest.get(key, (set(), []))
+            if not partitions or partition in partitions:  # a new step begins
+                partitions = set()
+                bodies = []
+                latest[key] = partitions, bodies
+                views.setdefault(title, []).append((time, bodies))
+            partitions.add(partition)
+            bodies.append(body)
+        return views
 
 
 def _numbered(file: Cursor, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -266,7 +314,7 @@ def _values(bodies: list[bytes], order: str, tags: np.ndarray) -> np.ndarray:
     parts = []
     for file in (Cursor(body, order) for body in bodies):
         _, width, count = map(int, _tags(file)[2][:3])
-        parts.append(_numbered(file, count, check_size(width, 9, "components")))
+        parts.append(_numbered(file, count, check_size(width, _MOST_COMPONENTS, "components")))
     numbers, given = map(np.concatenate, zip(*parts, strict=True))
     values = np.full((len(tags), given.shape[1]), np.nan)
     values[Numbering(tags, what="node or element")(numbers)] = given
@@ -283,16 +331,22 @@ def write(
     """Binary format 2.2, in which a group needs no geometric entity. Each boundary and region is a physical group."""
     import meshio
 
-    cell = CELLS[block[0]]
+    cell_type, cells = block
+    cell = CELLS[cell_type]
     named = {name: facets for name, facets in boundaries.items() if len(facets)}
-    blocks, tags = [block], [np.full(len(block[1]), 0 if regions else len(named) + 1)]
-    groups = {name: np.array([i + 1, cell.dim - 1]) for i, name in enumerate(named)}
-    for tag, (name, chosen) in enumerate(regions.items(), len(named) + 1):
-        if len(again := chosen[tags[0][chosen] > 0]):  # a cell is listed once for each of its groups
-            blocks.append((block[0], block[1][again]))
+    groups = {name: np.array([tag, cell.dim - 1]) for tag, name in enumerate(named, 1)}
+    first_region = len(named) + 1
+    own_tags = np.full(len(cells), 0 if regions else first_region)
+    blocks = [block]
+    tags = [own_tags]
+    for tag, (name, chosen) in enumerate(regions.items(), first_region):
+        again = chosen[own_tags[chosen] > 0]
+        if len(again):  # a cell is listed once for each of its groups
+            blocks.append((cell_type, cells[again]))
             tags.append(np.full(len(again), tag))
-        tags[0][np.setdiff1d(chosen, again)] = tag
-        groups[name + " " * (name in groups)] = np.array([tag, cell.dim])
+        own_tags[np.setdiff1d(chosen, again)] = tag
+        key = f"{name} " if name in groups else name  # a boundary may have the same name
+        groups[key] = np.array([tag, cell.dim])
     if named:
         blocks.append((cell.facet_name, np.vstack(list(named.values()))))
         tags.append(np.repeat(np.arange(1, len(named) + 1), [len(facets) for facets in named.values()]))

@@ -36,6 +36,7 @@ def opened(path: Path) -> Iterator[Mapping[str, np.ndarray]]:
 
 
 def datasets(root: Any) -> dict[str, Any]:
+    """The datasets below `root`, by their paths."""
     import h5py
 
     found = {}
@@ -65,21 +66,24 @@ def load(dataset: Any) -> np.ndarray:
 
 
 def check_closed(path: Path) -> None:
-    """Before a library opens an HDF5 file: that it leads to no other file, and claims no array past the limits."""
+    """Before a library opens an HDF5 file, check that it leads to no other file and claims no array past the limits."""
     import h5py
 
-    def visit(name: str, link: Any) -> None:
-        item = root[name] if isinstance(link, h5py.HardLink) else None
-        array = item if isinstance(item, h5py.Dataset) and item.shape else None
-        elsewhere = array and array.is_virtual and any(part.file_name != "." for part in array.virtual_sources())
-        if isinstance(link, h5py.ExternalLink) or elsewhere or (array and array.external):
-            raise ValueError(f"{name!r} keeps its values in other files. Save them in the file itself.")
-        if array:
-            check_room(array.shape, array.dtype.itemsize)
+    if not h5py.is_hdf5(path):
+        return
+    with file(path) as root:
+        links: list[tuple[str, Any]] = []
+        root.visititems_links(lambda *link: links.append(link))
+        for name, link in links:
+            item = root[name] if isinstance(link, h5py.HardLink) else None
+            array = item if isinstance(item, h5py.Dataset) and item.shape else None
+            if isinstance(link, h5py.ExternalLink) or (array and _lies_elsewhere(array)):
+                raise ValueError(f"{name!r} keeps its values in other files. Save them in the file itself.")
+            if array:
+                check_room(array.shape, array.dtype.itemsize)
 
-    if h5py.is_hdf5(path):
-        with file(path) as root:
-            links: list[tuple[str, Any]] = []
-            root.visititems_links(lambda *link: links.append(link))
-            for link in links:
-                visit(*link)
+
+def _lies_elsewhere(dataset: Any) -> bool:
+    if dataset.is_virtual and any(source.file_name != "." for source in dataset.virtual_sources()):
+        return True
+    return bool(dataset.external)

@@ -9,6 +9,7 @@ MOST_VALUES = 10_000_000_000  # in one array
 MOST_FILE_BYTES = 64_000_000_000  # of a mesh file, once unpacked
 MOST_TEXT_BYTES = 4_000_000_000  # of a text file, or of a workbook once unpacked
 MOST_FILES = 1_000_000  # or cells of a MATLAB file, each of which is a sample
+_ALWAYS_ROOM = 1e8  # bytes, for which nobody asks how large the memory is
 
 
 def check_size(count: int, limit: int, what: str) -> int:
@@ -27,10 +28,11 @@ def check_size(count: int, limit: int, what: str) -> int:
 def check_room(shape: Iterable[int], itemsize: int = 8) -> None:
     """Refuse an array that is past the limit or larger than memory, before it is allocated."""
     count = check_size(math.prod(check_size(n, MOST_VALUES, "values") for n in shape), MOST_VALUES, "values")
-    if count * itemsize > 1e8 and count * itemsize > (memory := total_memory()):
+    size = count * itemsize
+    if size > _ALWAYS_ROOM and size > total_memory():
         raise ValueError(
-            f"it claims {count:,} values, which take {count * itemsize / 1e9:.3g} GB, and this machine has "
-            f"{memory / 1e9:.3g} GB of memory. If it is not damaged, use fewer samples."
+            f"it claims {count:,} values, which take {size / 1e9:.3g} GB, and this machine has "
+            f"{total_memory() / 1e9:.3g} GB of memory. If it is not damaged, use fewer samples."
         )
 
 

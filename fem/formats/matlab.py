@@ -22,6 +22,11 @@ Loaders = dict[str, Callable[[], np.ndarray]]
 _MATRIX, _COMPRESSED = 14, 15  # the format's codes for types of element
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # the types of element that hold numbers or text
 _CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5  # and for classes of array
+_LAST_NUMERIC = 15  # the classes after it are objects
+_UINT32 = 6  # the type of the element that holds an array's flags
+_CLASS_BITS, _COMPLEX_BIT = 0xFF, 0x800  # of those flags
+_HEADER = 128  # bytes, of which the last two tell the byte order
+_ORDERS = {b"IM": "<", b"MI": ">"}
 _DEEPEST = 20  # levels of cells and structs, far below Python's limit of recursion
 
 
@@ -65,8 +70,8 @@ def _version_73(root: Any) -> Loaders:
 def _older(data: bytes) -> Loaders:
     from scipy.io import loadmat
 
-    if data[126:128] in (b"IM", b"MI"):
-        data = _checked(data)
+    if order := _ORDERS.get(data[_HEADER - 2 : _HEADER]):
+        data = _checked(data, order)
     elif 0 not in data[:4]:  # version 4 starts with a small integer
         raise ValueError("it is not a MATLAB file. In MATLAB or Octave, write it with save -v7.")
     try:
@@ -83,6 +88,7 @@ def _older(data: bytes) -> Loaders:
 
 
 def _collect(name: str, value: Any, found: Loaders) -> None:
+    """Add the numeric arrays in `value` to `found`."""
     if sparse.issparse(value):
         found[name] = partial(_dense, value)
     elif not isinstance(value, np.ndarray):
@@ -91,9 +97,12 @@ def _collect(name: str, value: Any, found: Loaders) -> None:
         found[name] = lambda: value
     elif value.dtype.kind in "OV":
         for i, item in enumerate(value.ravel(order="F"), 1):
-            head = name if value.dtype.names and value.size == 1 else f"{name}/{i}"
-            for field in value.dtype.names or [None]:
-                _collect(f"{head}/{field}" if field else head, item[field] if field else item, found)
+            if not value.dtype.names:  # a cell array
+                _collect(f"{name}/{i}", item, found)
+                continue
+            head = name if value.size == 1 else f"{name}/{i}"
+            for field in value.dtype.names:
+                _collect(f"{head}/{field}", item[field], found)
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -103,14 +112,13 @@ def _dense(matrix: Any) -> np.ndarray:
     return matrix.toarray()
 
 
-def _checked(data: bytes) -> bytes:
+def _checked(data: bytes, order: str) -> bytes:
     """A version 5 file, unpacked and without its objects.
 
     SciPy trusts every tag: it allocates what they claim, and crashes on a type that does not exist.
     """
-    order = "<" if data[126:128] == b"IM" else ">"
-    kept: list[Any] = [data[:128]]
-    for kind, body in _elements(memoryview(data)[128:], order, padded=False):
+    kept: list[Any] = [data[:_HEADER]]
+    for kind, body in _elements(memoryview(data)[_HEADER:], order, padded=False):
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
             kind, size = _unpack(order, stream.decompress(body, 8))
@@ -130,22 +138,15 @@ def _matrix(body: memoryview, order: str, depth: int) -> list[Any]:
     parts = list(_elements(body, order, padded=True))
     if not parts:
         return []
-    if len(parts) < 3 or parts[0][0] != 6 or depth > _DEEPEST:
+    if len(parts) < 3 or parts[0][0] != _UINT32 or depth > _DEEPEST:
         raise EOFError("a variable has no header")
     flags = _unpack(order, parts[0][1])[0]
-    kind, arrays = flags & 255, 1 + bool(flags & 2048)  # complex values come in two arrays
-    if kind not in (_CELL, _STRUCT) and not _CHAR <= kind <= 15:
+    kind = flags & _CLASS_BITS
+    if kind not in (_CELL, _STRUCT) and not _CHAR <= kind <= _LAST_NUMERIC:
         return []
-    shape = np.frombuffer(parts[1][1], f"{order}i4", len(parts[1][1]) // 4).tolist()
-    if kind != _SPARSE:
-        check_room(shape, 1)
-    own = {_CELL: 3, _STRUCT: 5, _CHAR: 4, _SPARSE: 5 + arrays}.get(kind, 3 + arrays)
-    count = math.prod(shape) if kind in (_CELL, _STRUCT) else 0
-    if kind == _STRUCT and len(parts) >= own and len(parts[3][1]) == 4:
-        check_size(count, MOST_FILES, "structs")
-        count *= len(parts[4][1]) // max(1, struct.unpack(f"{order}i", parts[3][1])[0])
-    kinds = [kind for kind, _ in parts]
-    if len(parts) != own + count or not _PLAIN.issuperset(kinds[:own]) or set(kinds[own:]) - {_MATRIX}:
+    own, nested = _expected_parts(parts, flags, order)
+    types = [tag for tag, _ in parts]
+    if len(parts) != own + nested or not _PLAIN.issuperset(types[:own]) or set(types[own:]) - {_MATRIX}:
         raise EOFError("a variable does not hold what its header says")
     if kind == _CHAR:
         return []
@@ -157,7 +158,35 @@ def _matrix(body: memoryview, order: str, depth: int) -> list[Any]:
     return pieces
 
 
+def _expected_parts(parts: list[tuple[int, memoryview]], flags: int, order: str) -> tuple[int, int]:
+    """How many plain elements a matrix has by its header, and how many matrices after them.
+
+    Every matrix begins with three elements: its flags, its shape and its name.
+    """
+    kind = flags & _CLASS_BITS
+    dimensions = parts[1][1]
+    shape = np.frombuffer(dimensions, f"{order}i4", len(dimensions) // 4).tolist()
+    arrays = 2 if flags & _COMPLEX_BIT else 1
+    if kind == _SPARSE:  # its rows and the starts of its columns come before the values
+        return 5 + arrays, 0
+    check_room(shape, 1)
+    if kind == _CELL:
+        return 3, math.prod(shape)
+    if kind == _CHAR:
+        return 4, 0
+    if kind != _STRUCT:
+        return 3 + arrays, 0
+    # A struct goes on with the length of a field's name, and all the names.
+    count = math.prod(shape)
+    if len(parts) >= 5 and len(parts[3][1]) == 4:
+        check_size(count, MOST_FILES, "structs")
+        (name_length,) = struct.unpack(f"{order}i", parts[3][1])
+        count *= len(parts[4][1]) // max(1, name_length)
+    return 5, count
+
+
 def _elements(data: memoryview, order: str, padded: bool) -> Iterator[tuple[int, memoryview]]:
+    """The type and the bytes of each element. If they are `padded`, each takes a multiple of eight bytes."""
     start = 0
     while start < len(data):
         kind, size = _unpack(order, data[start : start + 8])
@@ -168,7 +197,8 @@ def _elements(data: memoryview, order: str, padded: bool) -> Iterator[tuple[int,
             raise EOFError("a variable is cut short")
         else:
             yield kind, data[start + 8 : start + 8 + size]
-        start += 8 + size + padded * (-size % 8)
+        padding = -size % 8 if padded else 0
+        start += 8 + size + padding
 
 
 def _unpack(order: str, tag: bytes | memoryview) -> tuple[int, int]:

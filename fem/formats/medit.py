@@ -16,13 +16,16 @@ _CELLS = {
     **{b"hexahedraq2": ("hexahedron", 27)},
 }
 _KEYWORD = re.compile(rb"(?m)^[ \t]*[A-Za-z]|\Z")
+_MOST_VERSIONS = 100  # a larger number shows that the file is damaged
 
 
 def read(path: Path) -> RawMesh:
     file = Cursor(re.sub(rb"#.*", b"", _scan.load(path)))
     if file.words(1) != [b"MeshVersionFormatted"]:
         raise ValueError("it does not begin with MeshVersionFormatted")
-    precision, d, raw = "f4" if file.count(100, "versions") < 2 else "f8", 3, None
+    precision = "f4" if file.count(_MOST_VERSIONS, "versions") < 2 else "f8"
+    d = 3
+    raw = None
     while (key := b"".join(file.words(1)).lower()) not in (b"", b"end"):
         if key == b"dimension":
             d = file.count(3, "dimensions")
@@ -34,8 +37,8 @@ def read(path: Path) -> RawMesh:
             raw.add(kind, rows[:, :-1] - 1, rows[:, -1])
         elif key in _CELLS or not key[:1].isalpha():
             raise ValueError(f"{key[:30].decode('latin-1')!r} is out of place")
-        elif following := _KEYWORD.search(file.data, file.at):
-            file.at = file.at if file.peek()[:1].isalpha() else following.start()
+        elif not file.peek()[:1].isalpha() and (following := _KEYWORD.search(file.data, file.at)):
+            file.at = following.start()  # past the numbers of a section that is not needed
     if raw is None:
         raise ValueError("it has no Vertices")
     return raw

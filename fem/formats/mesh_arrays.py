@@ -32,6 +32,15 @@ _WIDTHS = {
 _WIDTHS[3] |= {20: "hexahedron", 27: "hexahedron"}
 _OTHERWISE = {(3, 6): "wedge"}  # if the last three nodes are not on the edges of the first
 _LABELLED = {(2, 4), (2, 7), (3, 5), (3, 11)}  # MATLAB's `t` ends in a row of subdomain numbers
+_MOST_NODES = 27  # of a cell
+_EDGE_ROWS, _EDGE_LABEL = 7, 4  # of MATLAB's `e`, whose first two rows are the ends of the boundary's edges
+_FAR = 6  # times the spread of three corners; a true fourth corner makes it up to about twice as large
+_CLEARLY_SMALLER = 0.8  # of the spread that the usual first index gives
+_MOST_SHARED = 0.01  # the share of the nodes on edges that may be corners of other cells, as hanging nodes are
+_MEASURED_CELLS = 200  # that show where the further nodes lie
+_MOST_CURVATURE = 0.2  # of a cell's size: how far a node may be from the middle of its edge
+_FLAT = 1e-13  # a volume, over the cube of the longest side, that is only rounding
+_MOST_FREE_EDGES = 0.8  # the share of a surface's edges that belong to one cell only
 Built = TypeVar("Built")
 
 
@@ -39,24 +48,33 @@ def read(arrays: Mapping[str, np.ndarray], base: int, build: Callable[[RawMesh],
     """The first reading of a file's arrays that `build` accepts. Indices start at `base` unless the geometry tells."""
     point_name, cell_name = _names(list(arrays))
     points, cells = (real_array(arrays[name], f"`{name}`") for name in (point_name, cell_name))
-    points, cells = points.reshape(len(points), 1) if points.ndim == 1 else points, np.atleast_2d(cells)
+    if points.ndim == 1:
+        points = points[:, None]
+    cells = np.atleast_2d(cells)
     check_size(max(points.shape, default=0), MOST_POINTS, "points")
     check_size(max(cells.shape), MOST_CELLS, "cells")
     edges = arrays["e"] if cell_name == "t" and "e" in arrays else None
-    errors: list[tuple[int, int, ValueError]] = []
-    for across, turned in ((False, False), (True, True), (False, True), (True, False)):
-        x, rows = points.T if across else points, cells.T if turned else cells
-        if x.ndim == rows.ndim == 2 and 1 <= x.shape[1] <= 3 and len(x) > 1 and rows.size and rows.shape[1] <= 27:
+    failures: list[tuple[int, ValueError]] = []
+    for x, rows in ((points, cells), (points.T, cells.T), (points, cells.T), (points.T, cells)):
+        if _may_be_mesh(x, rows):
             try:
                 return build(_interpret(x, rows, base, edges, toolbox=cell_name == "t"))
             except ValueError as error:
-                errors.append((-len(x) - len(rows), len(errors), error))
-    if errors:
-        raise min(errors)[-1]  # that of the likeliest reading
+                failures.append((len(x) + len(rows), error))
+    if failures:
+        _, likeliest = max(failures, key=lambda failure: failure[0])  # the reading with the most points and cells
+        raise likeliest
     raise ValueError(
         f"`{point_name}` of shape {points.shape} and `{cell_name}` of shape {cells.shape} are no mesh. "
         "Save a row of 1 to 3 coordinates for each point, and a row of point indices for each cell."
     )
+
+
+def _may_be_mesh(points: np.ndarray, cells: np.ndarray) -> bool:
+    """Whether the shapes allow a row for each point and a row for each cell."""
+    if points.ndim != 2 or cells.ndim != 2:
+        return False
+    return len(points) > 1 and 1 <= points.shape[1] <= 3 and cells.size > 0 and cells.shape[1] <= _MOST_NODES
 
 
 def _names(names: list[str]) -> tuple[str, str]:
@@ -73,6 +91,7 @@ def _names(names: list[str]) -> tuple[str, str]:
 
 
 def _interpret(points: np.ndarray, cells: np.ndarray, base: int, edges: np.ndarray | None, toolbox: bool) -> RawMesh:
+    """The mesh with a row for each point and each cell. `toolbox` says that the cells are named as MATLAB's are."""
     points = flatten(points, 1 if cells.shape[1] == 2 else 2)
     d = points.shape[1]
     if cells.shape[1] == 4:  # triangles among quadrilaterals are padded with NaN or -1
@@ -83,7 +102,8 @@ def _interpret(points: np.ndarray, cells: np.ndarray, base: int, edges: np.ndarr
     if rows.shape[1] not in _WIDTHS[d]:
         raise ValueError(f"cells of {rows.shape[1]} nodes in {d}D are not supported. Save the corners of each cell.")
     base = _base(points, rows, base)
-    rows, kind = rows - base, _WIDTHS[d][rows.shape[1]]
+    rows = rows - base
+    kind = _WIDTHS[d][rows.shape[1]]
     if not _on_edges(points, rows, KINDS[kind][1]):
         if (d, rows.shape[1]) not in _OTHERWISE:
             raise ValueError(f"its cells of {rows.shape[1]} nodes do not list their corners first. Save the corners.")
@@ -92,17 +112,19 @@ def _interpret(points: np.ndarray, cells: np.ndarray, base: int, edges: np.ndarr
     if kind == "tetra" and _are_quadrilaterals(points, rows):
         kind = "quad"
     raw = RawMesh(points, [(kind, in_vtk_order(points, kind, rows))])
-    if edges is not None and edges.ndim == 2 and len(edges) == 7 and kind == "triangle":
-        raw.add("line", _scan.integers(edges[:2].T) - base, _scan.integers(edges[4]))
+    if edges is not None and edges.ndim == 2 and len(edges) == _EDGE_ROWS and kind == "triangle":
+        raw.add("line", _scan.integers(edges[:2].T) - base, _scan.integers(edges[_EDGE_LABEL]))
     return raw
 
 
 def _spread(points: np.ndarray, rows: np.ndarray) -> float:
+    """How large the cells are: the sum of the squared distances from each one's first node to its others."""
     corners = points[rows[:: len(rows) // TELLING_CELLS + 1]]
     return float(np.nan_to_num(np.square(corners - corners[:, :1]).sum(), nan=np.inf))
 
 
 def _ends_in_labels(points: np.ndarray, rows: np.ndarray, toolbox: bool) -> bool:
+    """Whether the last column numbers subdomains. Those are few, where nodes would be about as many as the cells."""
     last = rows[:, -1]
     if rows.shape[1] != 4:
         return len(np.unique(last)) <= max(1, len(rows) // 2) or last.max() < 10
@@ -110,12 +132,14 @@ def _ends_in_labels(points: np.ndarray, rows: np.ndarray, toolbox: bool) -> bool
         return False
     # As a fourth corner, a label would repeat another corner, or be far away, or serve more cells than a corner can.
     inside = np.clip(rows - rows[:, :3].min(), 0, len(points) - 1)
-    far = _spread(points, inside) > 6 * _spread(points, inside[:, :3])
+    far = _spread(points, inside) > _FAR * _spread(points, inside[:, :3])
     return bool(far or (rows[:, :3] == last[:, None]).any() or last.max() < rows[:, :3].min())
 
 
 def _base(points: np.ndarray, rows: np.ndarray, usual: int) -> int:
-    low, high = rows.min(), rows.max()
+    """The number of the first point, 0 or 1."""
+    low = rows.min()
+    high = rows.max()
     if low < 0 or high > len(points) or (low, high) == (0, len(points)):
         raise ValueError(
             f"its cells refer to points {low} to {high}, but there are {len(points)}. "
@@ -124,30 +148,32 @@ def _base(points: np.ndarray, rows: np.ndarray, usual: int) -> int:
     if low == 0 or high == len(points):
         return int(low != 0)
     other = 1 - usual  # neither the first point nor the last is in use
-    return other if _spread(points, rows - other) < 0.8 * _spread(points, rows - usual) else usual
+    return other if _spread(points, rows - other) < _CLEARLY_SMALLER * _spread(points, rows - usual) else usual
 
 
 def _on_edges(points: np.ndarray, rows: np.ndarray, corners: int) -> bool:
     """Whether the nodes after the corners lie about halfway between two of them, as in cells of second order."""
     if rows.shape[1] == corners:
         return True
-    if np.isin(rows[:TELLING_CELLS, corners:], rows[:TELLING_CELLS, :corners]).mean() > 0.01:
+    if np.isin(rows[:TELLING_CELLS, corners:], rows[:TELLING_CELLS, :corners]).mean() > _MOST_SHARED:
         return False
-    nodes = points[rows[:200]]
+    nodes = points[rows[:_MEASURED_CELLS]]
     pairs = list(combinations(range(corners), 2))
     middles = nodes[:, pairs].mean(axis=2)
     size = np.linalg.norm(nodes[:, :corners] - nodes[:, :1], axis=2).max(axis=1)
     misses = np.linalg.norm(nodes[:, corners:, None] - middles[:, None], axis=3).min(axis=2)
-    return bool(np.median(misses.max(axis=1) - 0.2 * size) < 0)
+    return bool(np.median(misses.max(axis=1) - _MOST_CURVATURE * size) < 0)
 
 
 def _are_quadrilaterals(points: np.ndarray, rows: np.ndarray) -> bool:
     """Whether cells of four points in 3D are a surface: they are flat, or they meet in edges but never in faces."""
     rows = rows[:TELLING_CELLS]
     sides = points[rows[:, 1:]] - points[rows[:, :1]]
-    flatness = np.abs(np.linalg.det(sides)) / np.maximum(np.linalg.norm(sides, axis=2).max(axis=1) ** 3, 1e-300)
+    longest = np.linalg.norm(sides, axis=2).max(axis=1)
+    flatness = np.abs(np.linalg.det(sides)) / np.maximum(longest**3, 1e-300)
     if len(rows) < 2 or not np.isfinite(flatness).all():
         return False
     faces, edges = (_topology.facets_of(CELLS[name], rows) for name in ("tetra", "quad"))
-    lonely = len(_topology.unshared(faces)) == len(faces) and len(_topology.unshared(edges)) < 0.8 * len(edges)
-    return bool(flatness.max() <= 1e-13 or lonely)
+    share_no_faces = len(_topology.unshared(faces)) == len(faces)
+    share_edges = len(_topology.unshared(edges)) < _MOST_FREE_EDGES * len(edges)
+    return bool(flatness.max() <= _FLAT or (share_no_faces and share_edges))

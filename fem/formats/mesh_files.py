@@ -110,10 +110,12 @@ def write(
     """Write a mesh of one cell type. `is_whole` must read a draft back, since writers skip cells that they lack."""
     import meshio
 
-    if not (name := "gmsh" if path.suffix.lower() == ".msh" else _meshio_format(path)):
+    name = "gmsh" if path.suffix.lower() == ".msh" else _meshio_format(path)
+    if not name:
         raise ValueError(f"The suffix of {path} names no mesh format that can be written. Use .vtu, .msh or .npz.")
-    native = name in ("dolfin-xml", "medit", "xdmf") and points.shape[1] > 1
-    points = points if native else np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    holds_two_coordinates = name in ("dolfin-xml", "medit", "xdmf")
+    if points.shape[1] == 1 or not holds_two_coordinates:
+        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     with atomic_path(path, overwrite) as temporary, tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, path.name.lower())
         try:
@@ -231,6 +233,7 @@ def format_of(path: Path, start: bytes) -> str | None:
 
 
 def _seen(start: bytes) -> list[str]:
+    """The formats whose files may begin with `start`."""
     return [name for name, (*_, pattern) in _FORMATS.items() if pattern and re.match(pattern, start)]
 
 

@@ -14,6 +14,8 @@ _UNIT = re.compile(r"[ _]+\(.*\)$|\s*\[[^\[\]]*\]$")
 _COMPONENT = re.compile(r":\d$")
 _AXES = {**{str(i): i for i in range(9)}, **{axis: i % 3 for i, axis in enumerate("xyzXYZ")}}
 _MOST_FIELDS = 9  # more columns than this, all named differently, are samples
+_LONGEST_NAME, _LONGEST_SHOWN = 200, 60  # characters; a damaged file may have a whole line for a name
+_MOST_OFFERED = 30  # names in a message that asks for a choice
 
 
 class Absent(ValueError):
@@ -22,7 +24,7 @@ class Absent(ValueError):
 
 def without_unit(name: str) -> str:
     """A name without its unit."""
-    return _UNIT.sub("", name[:200].strip()) or name
+    return _UNIT.sub("", name[:_LONGEST_NAME].strip()) or name
 
 
 def choose(arrays: Mapping[str, np.ndarray], wanted: str | None, path: Path) -> Stored:
@@ -34,19 +36,27 @@ def choose(arrays: Mapping[str, np.ndarray], wanted: str | None, path: Path) -> 
         for name in (wanted, wanted.lstrip("/"), wanted.replace(".", "/")):
             if name in arrays:
                 return Stored(arrays[name], name.rpartition("/")[2])
-        pattern = wanted.strip("/")
-        if members := [name for name in names if fnmatchcase(name, pattern) or name.rpartition("/")[0] == pattern]:
-            members.sort(key=natural_key)
-            if len({re.sub(r"[\d.]+", "", name) for name in members}) == 1:
-                field = re.sub(r"[*?]|\[.*?\]", "", pattern).strip("/_ ").rpartition("/")[2] or path.stem
-                return Stored(stack(arrays, members), field, samples_first=True, labels=tuple(members))
+        if series := _series(arrays, wanted.strip("/"), path):
+            return series
         if "," in wanted:
             parts = [choose(arrays, part.strip(), path) for part in wanted.split(",")]
-            values = stack({str(i): part.values for i, part in enumerate(parts)}, list(map(str, range(len(parts)))))
+            components = {str(i): part.values for i, part in enumerate(parts)}
+            values = stack(components, list(components))
             return Stored(np.moveaxis(values, 0, -1), wanted, parts[0].samples_first, labels=parts[0].labels)
     if not names:
         raise ValueError("it holds no array of numbers. Save the snapshots as a plain numeric array.")
     raise ValueError(ask_to_choose("arrays", names, wanted, path))
+
+
+def _series(arrays: Mapping[str, np.ndarray], pattern: str, path: Path) -> Stored | None:
+    """The arrays of a group or a pattern as samples, if their names differ only in numbers."""
+    members = [name for name in arrays if fnmatchcase(name, pattern) or name.rpartition("/")[0] == pattern]
+    if len({re.sub(r"[\d.]+", "", name) for name in members}) != 1:
+        return None
+    members.sort(key=natural_key)
+    without_wildcards = re.sub(r"[*?]|\[.*?\]", "", pattern)
+    field = without_wildcards.strip("/_ ").rpartition("/")[2] or path.stem
+    return Stored(stack(arrays, members), field, samples_first=True, labels=tuple(members))
 
 
 def stack(arrays: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
@@ -72,39 +82,63 @@ def choose_columns(
     `u @ t=1` (COMSOL) is a sample of `u`, and so is `u1` unless the file holds `one_sample`. `u:1` (ParaView) is
     a component.
     """
+    fields = _fields(names, one_sample)
+    if wanted is None:
+        if len(fields) == 1:
+            ((field, samples),) = fields.items()
+            name = without_unit(names[0]) if len(names) == 1 else field
+            return name or path.stem, samples
+        if not one_sample and len(fields) == len(names) > _MOST_FIELDS:
+            return path.stem, [[column] for column in range(len(names))]
+        raise ValueError(ask_to_choose("fields", list(fields), wanted, path))
+    is_one_name = wanted in names or wanted in fields
+    components = [wanted] if is_one_name else [part.strip() for part in wanted.split(",")]
+    parts = []
+    for component in components:
+        samples = _samples_named(component, names, fields)
+        if not samples:
+            raise Absent(ask_to_choose("fields", list(fields), component, path))
+        parts.append(samples)
+    if len({len(samples) for samples in parts}) > 1:
+        raise ValueError(f"the components {wanted!r} differ in their number of samples. Export them together.")
+    return wanted, [[i for part in sample for i in part] for sample in zip(*parts, strict=True)]
+
+
+def _fields(names: Sequence[str], one_sample: bool) -> dict[str, list[list[int]]]:
+    """The fields that the names of columns suggest, each with the columns of each of its samples."""
     fields: dict[str, dict[str, list[int]]] = {}
     for column, name in enumerate(names):
         sample = _COMPONENT.sub("", name)
         field = without_unit(sample.partition("@")[0].rstrip("_ "))
         if "@" not in name and not one_sample:
             field = re.sub(r"\d[\d.]*(e[-+]?\d+)?", "", field).strip("_ =-.")
-        samples = fields.setdefault(field, {})
-        samples.setdefault(sample if sample != name else f"{column}", []).append(column)
-    if wanted is None:
-        if len(fields) == 1:
-            ((field, samples),) = fields.items()
-            return (without_unit(names[0]) if len(names) == 1 else field) or path.stem, list(samples.values())
-        if not one_sample and len(fields) == len(names) > _MOST_FIELDS:
-            return path.stem, [[column] for column in range(len(names))]
-        raise ValueError(ask_to_choose("fields", list(fields), wanted, path))
-    parts = []
-    for part in [wanted] if wanted in names or wanted in fields else [part.strip() for part in wanted.split(",")]:
-        exact = [[i] for i, name in enumerate(names) if part in (name, without_unit(name))]
-        found = exact or list(fields.get(part if part in fields else _alike(part, fields), {}).values())
-        found = found or [[i] for i, name in enumerate(names) if fnmatchcase(name, part)]
-        parts.append(found or _vector(part, names))
-        if not parts[-1]:
-            raise Absent(ask_to_choose("fields", list(fields), part, path))
-    if len({len(samples) for samples in parts}) > 1:
-        raise ValueError(f"the components {wanted!r} differ in their number of samples. Export them together.")
-    return wanted, [[i for part in sample for i in part] for sample in zip(*parts, strict=True)]
+        if sample == name:  # no component, so it is a sample of its own even if another column has its name
+            sample = str(column)
+        fields.setdefault(field, {}).setdefault(sample, []).append(column)
+    return {field: list(samples.values()) for field, samples in fields.items()}
+
+
+def _samples_named(wanted: str, names: Sequence[str], fields: Mapping[str, list[list[int]]]) -> list[list[int]]:
+    """The samples that `wanted` names as a column, or else as a field, as a pattern, or as a vector."""
+    if exact := [[i] for i, name in enumerate(names) if wanted in (name, without_unit(name))]:
+        return exact
+    field = wanted if wanted in fields else _alike(wanted, fields)
+    if field in fields:
+        return fields[field]
+    matching = [[i] for i, name in enumerate(names) if fnmatchcase(name, wanted)]
+    return matching or _vector(wanted, names)
 
 
 def _vector(wanted: str, names: Sequence[str]) -> list[list[int]]:
     """The one sample whose components are called as OpenFOAM's `U_x`, `U_y` or Ansys's `UX`, `UY` are."""
     pattern = re.compile(rf"{re.escape(wanted)}[_.]?([xyzXYZ])")
-    found = sorted((m[1].lower(), i) for i, name in enumerate(names) if (m := pattern.fullmatch(without_unit(name))))
-    return [[i for _, i in found]] if "".join(axis for axis, _ in found) in ("xy", "xyz") else []
+    found = []
+    for column, name in enumerate(names):
+        if match := pattern.fullmatch(without_unit(name)):
+            found.append((match[1].lower(), column))
+    found.sort()
+    axes = "".join(axis for axis, _ in found)
+    return [[column for _, column in found]] if axes in ("xy", "xyz") else []
 
 
 def _alike(wanted: str, names: Iterable[str]) -> str:
@@ -119,12 +153,15 @@ def narrowed(wanted: str | None, names: Sequence[str]) -> tuple[str | None, str,
         return wanted, "", []
     place = ""
     if match := re.fullmatch(r"(.+):(point|cell)s?", wanted):
-        wanted, place = match[1], f"{match[2]}s"
+        wanted = match[1]
+        place = f"{match[2]}s"
     parts = [part.strip().rpartition(":") for part in wanted.split(",")]
     known = any("".join(part) in names for part in parts)
-    if known or len({name for name, _, _ in parts}) > 1 or not all(n and c in _AXES for n, _, c in parts):
+    of_one_field = len({name for name, _, _ in parts}) == 1
+    are_components = all(name and axis in _AXES for name, _, axis in parts)
+    if known or not of_one_field or not are_components:
         return wanted, place, []
-    return parts[0][0], place, [_AXES[c] for _, _, c in parts]
+    return parts[0][0], place, [_AXES[axis] for _, _, axis in parts]
 
 
 def setting(name: str) -> str:
@@ -134,7 +171,7 @@ def setting(name: str) -> str:
 
 def ask_to_choose(kind: str, names: Sequence[str], wanted: str | None, path: Path) -> str:
     cause = "none was named" if wanted is None else f"none is called {wanted!r}"
-    return f"it holds the {kind} {listed(names, 30)}, and {cause}. Choose one, as in {path}:NAME."
+    return f"it holds the {kind} {listed(names, _MOST_OFFERED)}, and {cause}. Choose one, as in {path}:NAME."
 
 
 def natural_key(name: str) -> list[str | float]:
@@ -144,10 +181,13 @@ def natural_key(name: str) -> list[str | float]:
 
 def numbered(name: str, count: int) -> list[str]:
     """Names for `count` things of a kind, which sort in their order. A lone one needs no number."""
-    return [name] if count == 1 else [f"{name}_{k:0{len(str(count - 1))}}" for k in range(count)]
+    if count == 1:
+        return [name]
+    digits = len(str(count - 1))
+    return [f"{name}_{k:0{digits}}" for k in range(count)]
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
     """Names for a message."""
-    shown = ", ".join(repr(name[:60]) for name in names[:most])
+    shown = ", ".join(repr(name[:_LONGEST_SHOWN]) for name in names[:most])
     return f"[{shown}, and {len(names) - most:,} more]" if len(names) > most else f"[{shown}]"

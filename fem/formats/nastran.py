@@ -32,15 +32,20 @@ _SECOND_ORDER = {
 }
 _REPEAT = re.compile(r"=\(?(\d+)\)?")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")  # 1.5-3 is 0.0015
+_BLANKS = [""] * 22  # pad a card to the most fields that are read, those of a CHEXA
+_WORDS_A_CARD = 100  # about the memory that a card takes as strings, in words of eight bytes
+_DEEPEST_SYSTEM = 100  # a longer chain of coordinate systems is a circle
+
+_Systems = dict[int, tuple[str, int, np.ndarray]]  # by number: R, C or S, the parent, and three points in the parent
 
 
 def read(path: Path) -> RawMesh:
-    text = _scan.with_includes(path, _INCLUDE).upper()
-    begin, end = re.search(r"(?m)^[ \t]*BEGIN +BULK.*", text), re.search(r"(?m)^[ \t]*ENDDATA", text)
-    if not end and (begin or not text.endswith("\n")):  # a file meant to be included has neither card
-        raise EOFError
-    grids, cells, numbers, systems, default = [], [], [], {}, ""
-    for card, fields in _replicated(_cards(text[begin.end() if begin else 0 : end.start() if end else None])):
+    grids = []
+    cells = []
+    numbers = []
+    systems: _Systems = {}
+    default_system = ""
+    for card, fields in _replicated(_cards(_bulk_data(path))):
         if card == "GRID":
             grids.append(fields[:5])
         elif card in _KINDS:
@@ -49,69 +54,107 @@ def read(path: Path) -> RawMesh:
         elif card in ("CORD2R", "CORD2C", "CORD2S"):
             systems[int(fields[0])] = card[-1], int(fields[1] or 0), _reals(fields[2:11]).reshape(3, 3)
         elif card == "GRDSET":
-            default = fields[1]
+            default_system = fields[1]
     if not grids:
         raise ValueError("it has no GRID cards")
-    points = _reals([word for grid in grids for word in grid[2:]]).reshape(-1, 3)
-    for system, chosen in groups(_scan.convert([grid[1] or default or "0" for grid in grids], int)):
-        points[chosen] = _to_basic(points[chosen], system, systems)
+    points = _points(grids, systems, default_system)
     ids = _scan.convert([grid[0] for grid in grids], int)
-    raw, place = RawMesh(points, point_ids=ids, cell_ids=_scan.convert(numbers, int)), Numbering(ids, points)
+    raw = RawMesh(points, point_ids=ids, cell_ids=_scan.convert(numbers, int))
+    place = Numbering(ids, points)
     for cell_type, run in groupby(cells, key=lambda cell: cell[0]):
         _, labels, nodes = zip(*run, strict=True)
         rows = _scan.convert([word for row in nodes for word in row], int).reshape(len(nodes), -1)
-        raw.add(cell_type, place(rows), _scan.convert([word if word.isdecimal() else "0" for word in labels], int))
+        properties = _scan.convert([word if word.isdecimal() else "0" for word in labels], int)
+        raw.add(cell_type, place(rows), properties)
     return raw
+
+
+def _bulk_data(path: Path) -> str:
+    """The text between BEGIN BULK and ENDDATA. A file that is meant to be included has neither card."""
+    text = _scan.with_includes(path, _INCLUDE).upper()
+    begin = re.search(r"(?m)^[ \t]*BEGIN +BULK.*", text)
+    end = re.search(r"(?m)^[ \t]*ENDDATA", text)
+    if not end and (begin or not text.endswith("\n")):
+        raise EOFError
+    start = begin.end() if begin else 0
+    stop = end.start() if end else len(text)
+    return text[start:stop]
+
+
+def _points(grids: list[list[str]], systems: _Systems, default_system: str) -> np.ndarray:
+    """The points of GRID cards, whose fields are a number, a coordinate system and three coordinates."""
+    points = _reals([word for grid in grids for word in grid[2:]]).reshape(-1, 3)
+    system_of = _scan.convert([grid[1] or default_system or "0" for grid in grids], int)
+    for system, chosen in groups(system_of):
+        points[chosen] = _to_basic(points[chosen], system, systems)
+    return points
 
 
 def _cards(text: str) -> Iterator[tuple[str, list[str]]]:
     """Each card's name and fields, continuation lines included, padded with blanks."""
-    card, fields = "", []
+    card = ""
+    fields: list[str] = []
     for line in text.split("\n"):
-        if not (line := line.partition("$")[0].rstrip()):
+        line = line.partition("$")[0].rstrip()
+        if not line:
             continue
-        free = "," in line
-        line = line if free else line.expandtabs(8)
-        head, *words = line.split(",") if free else [line[:8]]
+        if "," in line:
+            head, *words = line.split(",")
+            count = 4 if "*" in head else 8  # a star marks large fields
+            if len(words) == count + 1 and not words[-1].strip().isdecimal():  # the mark of a continuation
+                words.pop()
+            words = [word.strip() for word in words] + [""] * (count - len(words))
+        else:
+            line = line.expandtabs(8)
+            head = line[:8]
+            width = 16 if "*" in head else 8
+            words = [line[start : start + width].strip() for start in range(8, 72, width)]
         head = head.strip()
-        count = 4 if "*" in head else 8
-        if not free:
-            words = [line[start : start + 64 // count] for start in range(8, 72, 64 // count)]
-        elif len(words) == count + 1 and not words[-1].strip().isdecimal():  # the mark of a continuation
-            words.pop()
-        words = [word.strip() for word in words] + [""] * (count - len(words))
         if not head or head[0] in "+*":
             fields += words
             continue
-        yield card, fields + [""] * 22
-        card, fields = head.rstrip("*_ "), words
-        if card.split()[:1] != [card] and (card.split()[0] == "GRID" or card.split()[0] in _KINDS):
+        yield card, fields + _BLANKS
+        card = head.rstrip("*_ ")
+        fields = words
+        name = card.split()[0]
+        if name != card and (name == "GRID" or name in _KINDS):
             raise ValueError(f"the fields of {line[:30]!r} are neither 8 columns wide nor separated by commas")
-    yield card, fields + [""] * 22
+    yield card, fields + _BLANKS
 
 
 def _replicated(cards: Iterable[tuple[str, list[str]]]) -> Iterator[tuple[str, list[str]]]:
     """The cards, with those written out that copy the one before (`=`, `==`), add to it (`*1`) or repeat (`=4`)."""
-    name, last, rule = "", list[str](), list[str]()
+    name = ""
+    last: list[str] = []  # the fields of the card before
+    rule: list[str] = []  # how that card was made from its own predecessor
     for card, fields in cards:
-        repeat = _REPEAT.fullmatch(card)
-        name = name if card.startswith("=") else card
+        if not card.startswith("="):
+            name = card
         if not (name == "GRID" or name in _KINDS or name.startswith("CORD2")):
             yield name, fields
-        elif card == name and "=" not in (text := "".join(fields)) and "*" not in text:
-            last, rule = fields, []
+            continue
+        text = "".join(fields)
+        if card == name and "=" not in text and "*" not in text:
+            last = fields
+            rule = []
             yield name, fields
-        else:
-            rule = ["=="] if card == "==" else fields if any(fields) else rule
-            if not last or not rule:
-                raise ValueError(f"a {name} card repeats nothing")
-            count = check_size(int(repeat[1]), MOST_POINTS, "copies of a card") if repeat else 1
-            check_room((count, 100))
-            for _ in range(count):
-                yield name, (last := _following(last, rule))
+            continue
+        if card == "==":
+            rule = ["=="]
+        elif text:
+            rule = fields
+        if not last or not rule:
+            raise ValueError(f"a {name} card repeats nothing")
+        repeat = _REPEAT.fullmatch(card)
+        count = check_size(int(repeat[1]), MOST_POINTS, "copies of a card") if repeat else 1
+        check_room((count, _WORDS_A_CARD))
+        for _ in range(count):
+            last = _following(last, rule)
+            yield name, last
 
 
 def _following(last: list[str], rule: list[str]) -> list[str]:
+    """The fields that a `rule` makes of the `last` ones."""
     fields: list[str] = []
     for i, word in enumerate(rule):
         if word == "==":
@@ -125,6 +168,7 @@ def _following(last: list[str], rule: list[str]) -> list[str]:
 
 
 def _cell(card: str, fields: list[str]) -> tuple[str, str, list[str]]:
+    """An element's cell type, property and nodes."""
     kind = _KINDS[card]
     label, nodes = ("", fields[1:]) if card in ("CONROD", "PLOTEL") else (fields[1], fields[2:])
     if card == "CTRIAX6":  # corners and edges alternate
@@ -133,7 +177,8 @@ def _cell(card: str, fields: list[str]) -> tuple[str, str, list[str]]:
         name, order = _SECOND_ORDER[card]
         if all(word not in ("", "0") for word in nodes[: len(order)]):
             return name, label, [nodes[i] for i in order]
-    if not all(corners := nodes[: KINDS[kind][1]]):
+    corners = nodes[: KINDS[kind][1]]
+    if not all(corners):
         raise ValueError(f"{card} {fields[0]} lacks a node")
     return kind, label, corners
 
@@ -145,18 +190,19 @@ def _reals(words: list[str]) -> np.ndarray:
         return _scan.convert([_BARE_EXPONENT.sub("E", word) or "0" for word in words], float)
 
 
-def _to_basic(points: np.ndarray, number: int, systems: dict, depth: int = 0) -> np.ndarray:
+def _to_basic(points: np.ndarray, number: int, systems: _Systems, depth: int = 0) -> np.ndarray:
     """Points given in a coordinate system, in the basic one."""
     if number == 0:
         return points
-    if number not in systems or depth > 100:
+    if number not in systems or depth > _DEEPEST_SYSTEM:
         raise ValueError(
             f"its points are in coordinate system {number}, which no CORD2R, CORD2C or CORD2S card defines. "
             "Export them in the basic system."
         )
     kind, parent, anchors = systems[number]
     origin, on_z, in_xz = _to_basic(anchors, parent, systems, depth + 1)
-    r, (first, second) = points[:, 0], np.radians(points[:, 1:]).T
+    r = points[:, 0]
+    first, second = np.radians(points[:, 1:]).T
     if kind == "C":
         points = np.column_stack([r * np.cos(first), r * np.sin(first), points[:, 2]])
     elif kind == "S":

@@ -32,28 +32,37 @@ _MIRRORS = {
 
 
 def for_vtk(points: np.ndarray, block: Block) -> Block:
-    """The same cells in the same order."""
+    """The same cells in the same order, with the nodes of each as VTK wants them."""
     name, rows = block
-    if (kind := kind_of(name)) not in KINDS or name.startswith("VTK_"):
+    kind = kind_of(name)
+    if kind not in KINDS or name.startswith("VTK_"):
         return block
     count = KINDS[kind][1]
-    name, rows = (name, rows.copy()) if name in _BETWEEN else (kind, rows[:, :count].copy())
+    if name not in _BETWEEN:
+        name = kind
+        rows = rows[:, :count]
+    rows = rows.copy()
     inverted = np.zeros(len(rows), bool)
     if kind in _MIRRORS:
         inverted = _volumes(points[rows[:, :count]], kind) < 0
         rows[inverted, :count] = rows[inverted][:, _MIRRORS[kind]]
-    for chosen in (np.flatnonzero(inverted), np.flatnonzero(~inverted)) if name in _BETWEEN else ():
-        if len(chosen):
-            rows[chosen, count:] = rows[chosen, count:][:, _further(points[rows[chosen[:TELLING_CELLS]]], name, count)]
+    if name in _BETWEEN:
+        # Mirrored cells need another order than the rest.
+        for chosen in (np.flatnonzero(inverted), np.flatnonzero(~inverted)):
+            if len(chosen):
+                order = _further(points[rows[chosen[:TELLING_CELLS]]], name, count)
+                rows[chosen, count:] = rows[chosen, count:][:, order]
     return name, rows
 
 
 def _volumes(corners: np.ndarray, kind: str) -> np.ndarray:
     """Multiples of the signed volumes, from the faces."""
-    local, total = corners - corners.mean(axis=1, keepdims=True), np.zeros(len(corners))
+    local = corners - corners.mean(axis=1, keepdims=True)
+    total = np.zeros(len(corners))
     for face in _topology.faces(kind):
         around = local[:, face]
-        total += (np.cross(around, np.roll(around, -1, axis=1)).sum(axis=1) * around.mean(axis=1)).sum(axis=1)
+        normal = np.cross(around, np.roll(around, -1, axis=1)).sum(axis=1)
+        total += (normal * around.mean(axis=1)).sum(axis=1)
     return total
 
 

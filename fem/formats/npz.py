@@ -20,10 +20,11 @@ from fem.formats.limits import check_room
 from fem.formats.stored import LazyArrays, require_file
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, TokenError, SyntaxError)
+_ENCRYPTED = 1  # the flag of a member of a ZIP archive
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    if member.flag_bits & 1:
+    if member.flag_bits & _ENCRYPTED:
         raise ValueError("it is encrypted. Save it again without a password.")
     with archive.open(member) as file:
         return _read(file, member.file_size)
@@ -76,6 +77,7 @@ def opened(path: PathLike) -> Iterator[Mapping[str, np.ndarray]]:
 
 
 def check_version(arrays: Mapping[str, np.ndarray], key: str, known: int) -> None:
+    """Refuse a file whose version, in the array `key`, is later than the `known` one."""
     if key in arrays and int(arrays[key]) > known:
         raise ValueError(
             f"it has format version {int(arrays[key])}, from a newer release; this one reads up to {known}. "

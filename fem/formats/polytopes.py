@@ -9,6 +9,8 @@ from fem.formats.raw import RawMesh
 
 _FLAT = 1e-7  # of its cell: a smaller piece is the rounding of coordinates in single precision
 _BETTER = 1e-4  # another apex must save this share of overlap, since neighbours agree only on the lowest
+_MOST_APEXES = 64  # that are tried; a bound keeps the time linear for cells of very many sides
+_MOST_COVERED = 1.1  # of a polygon's area, by its pieces: a warped one has a little more
 
 
 class Faces(NamedTuple):
@@ -26,10 +28,15 @@ def spans(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def of_streams(flat: np.ndarray, starts: np.ndarray, owners: np.ndarray) -> Faces:
     """The faces in VTK's streams, in which a cell gives its number of faces, and each face its size and points."""
-    at, left, found = starts + 1, flat[starts], []
+    at = starts + 1  # where each cell's next face begins
+    left = flat[starts]
+    found = []
     while (going := left > 0).any():
-        at, left, owners = at[going], left[going] - 1, owners[going]
-        if ((sizes := flat[at]) < 3).any() or (at + sizes >= len(flat)).any():
+        at = at[going]
+        left = left[going] - 1
+        owners = owners[going]
+        sizes = flat[at]
+        if (sizes < 3).any() or (at + sizes >= len(flat)).any():
             raise ValueError("the faces of a polyhedron are not as they are announced")
         found.append((owners, sizes, flat[spans(at + 1, sizes)]))
         at = at + 1 + sizes
@@ -50,7 +57,8 @@ def tetrahedra(points: np.ndarray, faces: Faces) -> tuple[np.ndarray, np.ndarray
     starts = np.cumsum(sizes) - sizes
     # A face is fanned out from its lowest point, as those of all other cells are.
     lowest = np.lexsort((flat, np.repeat(np.arange(len(sizes)), sizes)))[starts] - starts
-    face, turn = np.repeat(np.arange(len(sizes)), sizes - 2), spans(np.ones_like(sizes), sizes - 2)
+    face = np.repeat(np.arange(len(sizes)), sizes - 2)  # of each triangle
+    turn = spans(np.ones_like(sizes), sizes - 2)  # its place in the fan, from 1
     steps = np.column_stack([0 * turn, turn, turn + 1]) + lowest[face, None]
     return cones(points, flat[starts[face, None] + steps % sizes[face, None]], owners[face])
 
@@ -62,24 +70,32 @@ def cones(points: np.ndarray, sides: np.ndarray, owners: np.ndarray) -> tuple[np
     """
     if not 0 <= sides.min() <= sides.max() < len(points):
         raise ValueError("a cell refers to a point that it lacks")
-    points, order = points.astype(np.float64), np.argsort(owners, kind="stable")
-    (cells, cell), sides = np.unique(owners[order], return_inverse=True), sides[order]
+    points = points.astype(np.float64)
+    order = np.argsort(owners, kind="stable")
+    sides = sides[order]
+    cells, cell = np.unique(owners[order], return_inverse=True)
+    # The distinct vertices of all cells, one cell after another.
     of_cell, vertices = np.divmod(np.unique(cell[:, None] * len(points) + sides), len(points))
-    first, counts = of_cell.searchsorted(np.arange(len(cells))), np.bincount(of_cell)
+    first = of_cell.searchsorted(np.arange(len(cells)))
+    counts = np.bincount(of_cell)
 
     def measures(apex: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.abs(determinants(points[sides[rows]] - points[apex][:, None]))
 
-    apex, least, rows = vertices[first], np.full(len(cells), np.inf), np.arange(len(sides))
-    for k in range(min(counts.max(), 64)):  # a bound keeps the time linear for cells of very many sides
+    apex = vertices[first]
+    least = np.full(len(cells), np.inf)
+    rows = np.arange(len(sides))
+    for k in range(min(counts.max(), _MOST_APEXES)):
         rows = rows[counts[cell[rows]] > k]
         tried = vertices[first + np.minimum(k, counts - 1)]
         parts = measures(tried[cell[rows]], rows)
         total = np.bincount(cell[rows], parts, len(cells))
         if sides.shape[1] == 2:  # a flat triangle would leave a point in the middle of an edge
-            total *= 1 + 2 * _BETTER * np.bincount(cell[rows], parts <= _FLAT * total[cell[rows]], len(cells))
+            is_flat = parts <= _FLAT * total[cell[rows]]
+            total *= 1 + 2 * _BETTER * np.bincount(cell[rows], is_flat, len(cells))
         better = (counts > k) & (total < least * (1 - _BETTER))
-        apex[better], least[better] = tried[better], total[better]
+        apex[better] = tried[better]
+        least[better] = total[better]
     away = (sides != apex[cell, None]).all(axis=1)
     kept = away & ~(measures(apex[cell], np.arange(len(sides))) <= _FLAT * least[cell])
     return np.column_stack([apex[cell], sides])[kept], cells[cell[kept]]
@@ -96,19 +112,28 @@ def without_polygons(raw: RawMesh) -> RawMesh:
     owners = np.concatenate([start + np.arange(len(rows)).repeat(rows.shape[1]) for rows, start in chosen])
     pieces, parents = cones(raw.points, edges, owners)
     _check_areas(np.pad(raw.points, ((0, 0), (0, 3 - raw.points.shape[1]))), edges, owners, pieces, parents)
-    blocks, origins, cuts = [], [], parents.searchsorted(starts)
+    cuts = parents.searchsorted(starts)
+    blocks = []
+    origins = []
     for i, block in enumerate(raw.blocks):
-        blocks.append(("triangle", pieces[cuts[i] : cuts[i + 1]]) if many[i] else block)
-        origins.append(parents[cuts[i] : cuts[i + 1]] if many[i] else np.arange(starts[i], starts[i + 1]))
+        if many[i]:
+            own = slice(cuts[i], cuts[i + 1])
+            blocks.append(("triangle", pieces[own]))
+            origins.append(parents[own])
+        else:
+            blocks.append(block)
+            origins.append(np.arange(starts[i], starts[i + 1]))
     return raw.with_cells(blocks, np.concatenate(origins))
 
 
 def _check_areas(
     points: np.ndarray, edges: np.ndarray, owners: np.ndarray, pieces: np.ndarray, parents: np.ndarray
 ) -> None:
+    """Refuse a polygon whose pieces overlap, since none of its vertices sees all its sides."""
     local = points[edges].astype(np.float64) - points[edges[owners.searchsorted(owners), :1]]
     normals = np.zeros((owners[-1] + 1, 3))
     np.add.at(normals, owners, np.cross(local[:, 0], local[:, 1]))
     covered = np.bincount(parents, determinants(points[pieces[:, 1:]] - points[pieces[:, :1]]), len(normals))
-    if (bad := np.flatnonzero(covered > 1.1 * np.linalg.norm(normals, axis=1))).size:  # a warped one has a little more
+    bad = np.flatnonzero(covered > _MOST_COVERED * np.linalg.norm(normals, axis=1))
+    if bad.size:
         raise ValueError(f"polygon {bad[0]} is too winding to be split. Apply ParaView's Triangulate filter first.")

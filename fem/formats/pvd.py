@@ -24,8 +24,10 @@ def steps(path: Path) -> list[tuple[float, list[Path]]]:
         seen: Counter[tuple[float, str | None]] = Counter()  # a part that comes again at one time is a new step
         for item in items:
             time = float(item.get("timestep") or 0)
-            found.setdefault((time, seen[time, item.get("part")]), []).append(_scan.beside(path, item.get("file", "")))
-            seen[time, item.get("part")] += 1
+            part = item.get("part")
+            file = _scan.beside(path, item.get("file", ""))
+            found.setdefault((time, seen[time, part]), []).append(file)
+            seen[time, part] += 1
         return [(step[0], found[step]) for step in sorted(found)]
 
 

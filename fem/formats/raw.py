@@ -16,6 +16,11 @@ Fields = dict[str, Callable[[], np.ndarray]]  # decoded only when asked for
 _WHOLE = ("line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27", "polygon", "VTK_LAGRANGE")
 _BYTES_A_POINT = 500  # less than cleaning takes
 _LATE = 1e6  # from here on, twelve digits of a time no longer hold its millionths
+_DENSE = 4  # numbers up to this many times their count are looked up in a table
+_MOSTLY = 0.9  # the share of the cells that must show another order of corners
+_ZERO = 1e-14  # of the largest coordinate and not of the extent, since that sets the rounding of a rotation
+POLYGONS = {3: "triangle", 4: "quad"}  # by their numbers of corners
+FACETS = {2: "line", **POLYGONS}
 TELLING_CELLS = 20_000  # that suffice to tell one reading of a mesh from another
 PART = 1 << 40  # ids of the k-th part are k * PART + the file's number, since each part may count from 1
 GHOSTS = ("vtkGhostType", "vtkGhostLevels")
@@ -91,7 +96,8 @@ def spelled_time(time: float) -> str:
 
 def time_of(name: str) -> float | None:
     """The time in a name that `at_step` made."""
-    return float(match[1]) if (match := re.search(r" @ step \d+, time ([-+.e\d]+)$", name)) else None
+    match = re.search(r" @ step \d+, time ([-+.e\d]+)$", name)
+    return float(match[1]) if match else None
 
 
 class Numbering:
@@ -101,7 +107,8 @@ class Numbering:
     """
 
     def __init__(self, numbers: np.ndarray, points: np.ndarray | None = None, what: str = "node") -> None:
-        self._order, self._what = np.argsort(numbers, kind="stable"), what
+        self._what = what
+        self._order = np.argsort(numbers, kind="stable")
         self._sorted = numbers[self._order]
         again = np.flatnonzero(self._sorted[1:] == self._sorted[:-1])
         if points is not None:
@@ -110,7 +117,7 @@ class Numbering:
             raise ValueError(f"it defines {what} {self._sorted[again[0]]} twice")
         # A table is several times faster than a search, where the numbers are dense enough for one.
         self._table = None
-        if len(numbers) and self._sorted[0] >= 0 and self._sorted[-1] < 4 * len(numbers):
+        if len(numbers) and self._sorted[0] >= 0 and self._sorted[-1] < _DENSE * len(numbers):
             self._table = np.zeros(self._sorted[-1] + 1, np.int64)
             self._table[self._sorted] = np.arange(len(numbers))
 
@@ -143,16 +150,19 @@ def records(flat: np.ndarray, layout: Callable[[int, int, int], tuple[int, slice
     From a record's first three numbers, `layout` gives its width and the part that records like it have in common.
     """
     while len(flat):
-        width, keys = layout(*[*flat[:3].tolist(), 0, 0][:3])
+        first_three = [*flat[:3].tolist(), 0, 0][:3]
+        width, keys = layout(*first_three)
         if not keys.stop <= width <= len(flat):
             raise EOFError
         key = flat[keys]
-        table, count = flat[: len(flat) // width * width].reshape(-1, width), 1
+        table = flat[: len(flat) // width * width].reshape(-1, width)
+        count = 1
         while count < len(table):  # look ahead by doubling, so that short runs cost little
             other = (table[count : 2 * count + 16, keys] != key).any(axis=1)
-            count += int(other.argmax()) if other.any() else len(other)
             if other.any():
+                count += int(other.argmax())
                 break
+            count += len(other)
         yield table[:count]
         flat = flat[count * width :]
 
@@ -179,7 +189,8 @@ def structured(points: np.ndarray, shape: Sequence[int]) -> RawMesh:
     if not long:
         return RawMesh(points)
     cell = CELLS[("line", "quad", "hexahedron")[len(long) - 1]]
-    first = np.arange(len(points)).reshape(long[::-1])[(slice(-1),) * len(long)]
+    numbers = np.arange(len(points)).reshape(long[::-1])
+    first = numbers[(slice(-1),) * len(long)]  # every point but the last along each axis begins a cell
     steps = cell.vertices.astype(np.int64) @ np.cumprod([1, *long[:-1]])
     return RawMesh(points, [(cell.name, first.reshape(-1, 1) + steps)])
 
@@ -191,7 +202,10 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         return pieces[0] if pieces else RawMesh(np.empty((0, 3)))
     check_size(sum(len(piece.points) for piece in pieces), MOST_POINTS, "points")
     d = max(piece.points.shape[1] for piece in pieces)
-    whole, start = RawMesh(np.vstack([np.pad(p.points, ((0, 0), (0, d - p.points.shape[1]))) for p in pieces])), 0
+    padded = [np.pad(piece.points, ((0, 0), (0, d - piece.points.shape[1]))) for piece in pieces]
+    whole = RawMesh(np.vstack(padded))
+    del padded
+    start = 0
     for piece in pieces:
         for cell_type, rows in piece.blocks:
             if rows.size and not 0 <= rows.min() <= rows.max() < len(piece.points):
@@ -200,7 +214,8 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
         for name, blocks in piece.named.items():
             whole.named.setdefault(name, []).extend((t, rows.astype(np.int64) + start) for t, rows in blocks)
         start += len(piece.points)
-    points, cells = [len(piece.points) for piece in pieces], [piece.cell_count for piece in pieces]
+    points = [len(piece.points) for piece in pieces]
+    cells = [piece.cell_count for piece in pieces]
     whole.point_data = _common([piece.point_data for piece in pieces], points)
     whole.cell_data = _common([piece.cell_data for piece in pieces], cells)
     whole.point_ids = _in_parts([piece.point_ids for piece in pieces], points)
@@ -211,15 +226,25 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
 
 def with_ids(raw: RawMesh) -> RawMesh:
     """The mesh with the ids that its file keeps among its fields, as converters and our predictions do."""
-    for kind, data, pattern in (("point_ids", raw.point_data, NODE_IDS), ("cell_ids", raw.cell_data, CELL_IDS)):
-        if (name := next(filter(pattern.fullmatch, data), None)) and (ids := data[name]()).dtype.kind in "iu":
-            count = len(raw.points) if kind == "point_ids" else raw.cell_count
-            if ids.size == count:
-                setattr(raw, kind, ids.astype(np.int64).ravel())
+    if (point_ids := _ids_among(raw.point_data, NODE_IDS, len(raw.points))) is not None:
+        raw.point_ids = point_ids
+    if (cell_ids := _ids_among(raw.cell_data, CELL_IDS, raw.cell_count)) is not None:
+        raw.cell_ids = cell_ids
     return raw
 
 
+def _ids_among(data: Fields, pattern: re.Pattern[str], count: int) -> np.ndarray | None:
+    """The first array with a name like `pattern`, if it holds `count` integers."""
+    name = next(filter(pattern.fullmatch, data), None)
+    if name is None:
+        return None
+    ids = data[name]()
+    return ids.astype(np.int64).ravel() if ids.dtype.kind in "iu" and ids.size == count else None
+
+
 def _common(parts: list[Fields], sizes: list[int]) -> Fields:
+    """The arrays that all parts have, joined. A part without flags of ghosts has no ghosts."""
+
     def load(name: str) -> np.ndarray:
         arrays = [part[name]() if name in part else np.zeros(size) for part, size in filled]
         return np.concatenate([array.ravel() for array in arrays] if name in GHOSTS else arrays)
@@ -230,9 +255,11 @@ def _common(parts: list[Fields], sizes: list[int]) -> Fields:
 
 
 def _in_parts(ids: list[np.ndarray | None], sizes: list[int]) -> np.ndarray | None:
+    """The ids of several parts, each moved up by a multiple of `PART`. A part without ids counts from 1."""
     if all(each is None for each in ids):
         return None
-    found, start = [], 0
+    found = []
+    start = 0
     for each, size in zip(ids, sizes, strict=True):
         found.append(start + (np.arange(1, size + 1) if each is None else each.astype(np.int64)))
         start = (int(found[-1].max(initial=start)) // PART + 1) * PART
@@ -245,14 +272,14 @@ def in_vtk_order(points: np.ndarray, kind: str, rows: np.ndarray) -> np.ndarray:
         return rows
     a, b, c, d = points[rows[:TELLING_CELLS, :4]].transpose(1, 0, 2)
     crossed = np.einsum("ij,ij->i", b - a, c - d) < 0  # opposite edges run the same way in VTK's order
-    return rows[:, TENSOR_ORDER[kind]] if crossed.mean() > 0.9 else rows
+    return rows[:, TENSOR_ORDER[kind]] if crossed.mean() > _MOSTLY else rows
 
 
 def flatten(points: np.ndarray, dim: int) -> np.ndarray:
     """Drop the last coordinates where they are zero: most formats store three."""
     while points.ndim == 2 and points.shape[1] > dim and len(points):
         size = np.abs(points[np.isfinite(points)]).max(initial=0)
-        if not (np.abs(points[:, -1]) <= 1e-14 * size).all():
+        if not (np.abs(points[:, -1]) <= _ZERO * size).all():
             break
         points = points[:, :-1]
     return points
@@ -264,12 +291,16 @@ def corner_blocks(blocks: Sequence[Block], size: int) -> tuple[list[Block], list
     for i, (cell_type, cells) in enumerate(blocks):
         alike.setdefault((cell_type, cells.shape[1:]), []).append(i)
     block_of = np.repeat(np.arange(len(blocks)), [len(cells) for _, cells in blocks])
-    corners, numbers = [], []
+    corners = []
+    numbers = []
     for (cell_type, _), members in alike.items():
         cells = np.concatenate([blocks[i][1] for i in members])
         kind = kind_of(cell_type)
-        if kind == "polygon" and not (kind := {3: "triangle", 4: "quad"}.get(len(cells[0]), "")):
-            raise ValueError(f"polygons of {len(cells[0])} sides are not supported. Export triangles.")
+        if kind == "polygon":
+            sides = len(cells[0])
+            if sides not in POLYGONS:
+                raise ValueError(f"polygons of {sides} sides are not supported. Export triangles.")
+            kind = POLYGONS[sides]
         if cells.ndim != 2 or cells.shape[1] < KINDS[kind][1]:
             raise ValueError(f"its {cell_type} cells lack vertices, so it may be cut short. Export it again.")
         if not 0 <= cells.min() <= cells.max() < size:

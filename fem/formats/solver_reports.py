@@ -18,12 +18,15 @@ _NEAR = 4  # lines from a header to its first row
 
 def as_table(rows: Sequence[Row]) -> list[Row]:
     """A report as a header and rows with tabs between the cells, and any other text as it is."""
-    starts = {i for i, (_, line) in enumerate(rows) if _HEADER.match(line) and not _NUMBER.search(line)}
-    starts = {i for i in starts if any(_ROW.match(line) for _, line in rows[i + 1 : i + 1 + _NEAR])}
-    if not starts or ("," in rows[-1][1] and _ROW.match(rows[-1][1])):
+    starts = _headers(rows)
+    if not starts:
+        return list(rows)
+    _, last = rows[-1]
+    if "," in last and _ROW.match(last):  # a table with commas
         return list(rows)
     number, header = rows[min(starts)]
-    found, part = [], list[str]()
+    found = []
+    part: list[str] = []  # the cell that names the current part, if the report has parts
     for i, (line, text) in enumerate(rows):
         if match := _PART.search(text):
             part = [match[1]]
@@ -31,12 +34,27 @@ def as_table(rows: Sequence[Row]) -> list[Row]:
             raise ValueError(f"lines {number} and {line} begin tables of different columns. Export one table a file.")
         elif line > number and _ROW.match(text):
             found.append((line, "\t".join([*_TOUCHING.sub(" ", text).split(), *part])))
-    width = found[0][1].count("\t") + 1 - len(part)
-    header = header.replace("FOOT-", "").strip()
+    _, first = found[0]
+    names = _names(header, first.count("\t") + 1 - len(part))
+    if names is None:
+        return list(rows)
+    if part:
+        names.append("Part")
+    return [(number, "\t".join(names)), *found]
+
+
+def _headers(rows: Sequence[Row]) -> set[int]:
+    """The places of the lines that name columns and have numbered rows below them."""
+    worded = (i for i, (_, line) in enumerate(rows) if _HEADER.match(line) and not _NUMBER.search(line))
+    return {i for i in worded if any(_ROW.match(line) for _, line in rows[i + 1 : i + 1 + _NEAR])}
+
+
+def _names(header: str, width: int) -> list[str] | None:
+    """The header split into `width` names, which may hold spaces; `None` if there is no such way."""
+    header = header.replace("FOOT-", "").strip()  # Abaqus's column of footnotes is empty
     ways = (
         re.split(r"\s{2,}", header),
         header.split(),
         re.findall(r"(?i)\S+(?: (?:label|id|number|pt|\(\S*\)|\[\S*\]))*", header),
     )
-    names = next((way for way in ways if len(way) == width), None)
-    return list(rows) if names is None else [(number, "\t".join(names + ["Part"] * len(part))), *found]
+    return next((way for way in ways if len(way) == width), None)

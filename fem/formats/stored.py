@@ -59,10 +59,15 @@ class Stored:
 
     def take(self, samples: Sequence[int] | slice) -> "Stored":
         """These samples, along the first axis."""
-        values = self.values[samples if isinstance(samples, slice) else list(samples)]
-        samples = range(len(self.values))[samples] if isinstance(samples, slice) else samples
-        listed: dict[str, Any] = {name: getattr(self, name) for name in _BY_SAMPLE}
-        taken: dict[str, Any] = {name: each and tuple(each[i] for i in samples) for name, each in listed.items()}
+        if isinstance(samples, slice):
+            values = self.values[samples]
+            samples = range(len(self.values))[samples]
+        else:
+            values = self.values[list(samples)]
+        taken: dict[str, Any] = {}
+        for name in _BY_SAMPLE:
+            if items := getattr(self, name):
+                taken[name] = tuple(items[i] for i in samples)
         return replace(self, values=values, **taken)
 
 

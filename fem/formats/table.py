@@ -34,8 +34,15 @@ AXIS = re.compile(
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average):?")
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
 _PROBES = 21  # rows: enough for a majority, and few enough to split in several ways
+_PROBED_CELLS, _FEWEST_PROBES = 20_000, 3  # a wide table is probed in fewer rows
+_PROBED_COLUMNS = 200  # that tell whether a row holds numbers or units
+_HEADER_ROWS = 2  # names and units
+_MOST_FAULTY_ROWS = 5  # that are looked for between the header and the first sound row
+# So many cells that count up from 0, or from 1, are the numbers of the columns and no sample.
+_COUNTED_FROM_0, _COUNTED_FROM_1 = 4, 10
 
 Row = tuple[int, Any]  # a line's number, and what `split` makes cells of
+Split = Callable[[Any], list[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +66,16 @@ class TableFile:
     taken_by: str = ""  # as "inputs" or "outputs"
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """What some rows of numbers show of the columns."""
+
+    seen: list[list[str]]  # the cells of those rows
+    width: int
+    without_numbers: list[int]
+    with_text: list[int]  # those of them that are not merely empty
+
+
 def key(name: str) -> str:
     """A column's name as the patterns here expect it."""
     return without_unit(name).strip().casefold()
@@ -71,7 +88,7 @@ def probes(rows: Sequence[Row]) -> Sequence[Row]:
 
 def build(
     rows: Sequence[Row],
-    split: Callable[[Any], list[str]],
+    split: Split,
     comments: Sequence[Row] = (),
     words: Callable[[Any], list[list[str]]] | None = None,
     usual_mark: str | None = None,
@@ -89,47 +106,89 @@ def build(
     if last is None:
         raise ValueError("it holds no numbers. Give a table with a row for each sample or node.")
     rows = rows[: last + 1]
-    seen = [cells for _, row in probes(rows) if _count(cells := split(row))] or [split(rows[-1][1])]
-    width = Counter(map(len, seen)).most_common(1)[0][0]
-    seen = [cells for cells in seen if len(cells) == width][-max(3, 20_000 // width) :]
-    bare = [j for j in range(width) if not any(cells[j].strip() and is_number(cells[j]) for cells in seen)]
-    text = [j for j in bare if not all(is_number(cells[j]) for cells in seen)]
-    if len(rows) > 2 and any(_TOTAL.fullmatch(key(cell)) for cell in split(rows[-1][1])[:2]):
+    columns = _probe(rows, split)
+    if len(rows) > 2 and _is_total(split(rows[-1][1])):
         rows = rows[:-1]
-    start = _below_header(rows, split, width, _start(rows, split, width, text, seen))
+    start = _below_header(rows, split, columns.width, _start(rows, split, columns))
     if start == len(rows):
         raise ValueError("it holds a header but no rows of numbers. Export it again.")
-    above = [row for row in comments if row[0] < rows[start][0]][-1:]
-    names = _header([*reversed(rows[max(0, start - 2) : start]), *above], words, width, seen)
-    names = tuple(
-        f"{name} [{units[j].strip('[]')}]" if j in units and name and without_unit(name) == name else name
-        for j, name in enumerate(names)
-    )
-    headers = [row for _, row in rows[max(0, start - 2) : start]]
+    header_rows = rows[max(0, start - _HEADER_ROWS) : start]
+    last_comment = [row for row in comments if row[0] < rows[start][0]][-1:]
+    names = _header([*reversed(header_rows), *last_comment], words, columns)
+    names = tuple(_with_unit(name, units.get(j)) for j, name in enumerate(names))
+    headers = [row for _, row in header_rows]
     body = [(line, row) for line, row in rows[start:] if row not in headers]  # files joined end to end
-    check_room((len(body), width))
+    check_room((len(body), columns.width))
     mark = _numbers.decimal_mark(((line, split(row)) for line, row in body), usual_mark) if commas else "."
-    values, texts = _fill(body, split, width, bare, mark)
-    for j in set(bare) - set(text):  # empty where it was probed
-        if None not in (numbers := [_numbers.parse(cell, mark) for cell in texts[j]]):
+    values, texts = _parse(body, split, columns, mark)
+    return _without_margins(Table(values, names, texts), columns)
+
+
+def _probe(rows: Sequence[Row], split: Split) -> _Columns:
+    """The columns, as most of the probed rows have them."""
+    probed = [split(row) for _, row in probes(rows)]
+    seen = [cells for cells in probed if _count(cells)] or [split(rows[-1][1])]
+    ((width, _),) = Counter(map(len, seen)).most_common(1)
+    most = max(_FEWEST_PROBES, _PROBED_CELLS // width)
+    seen = [cells for cells in seen if len(cells) == width][-most:]
+    without_numbers = [j for j in range(width) if not any(cells[j].strip() and is_number(cells[j]) for cells in seen)]
+    with_text = [j for j in without_numbers if not all(is_number(cells[j]) for cells in seen)]
+    return _Columns(seen, width, without_numbers, with_text)
+
+
+def _is_total(cells: list[str]) -> bool:
+    return any(_TOTAL.fullmatch(key(cell)) for cell in cells[:2])
+
+
+def _names_rows(cell: str) -> bool:
+    """Whether `cell` is the name of a column that says which sample or place a row is."""
+    return any(pattern.fullmatch(key(cell)) for pattern in (INDEX, SAMPLE, NODE, AXIS))
+
+
+def _with_unit(name: str, unit: str | None) -> str:
+    """A column's name with the unit of its cells, unless it states one."""
+    if unit and name and without_unit(name) == name:
+        return f"{name} [{unit.strip('[]')}]"
+    return name
+
+
+def _parse(body: Sequence[Row], split: Split, columns: _Columns, mark: str) -> tuple[np.ndarray, dict[int, list[str]]]:
+    """The numbers, and the columns of text. One that was empty where it was probed may be either."""
+    values, texts = _fill(body, split, columns.width, columns.without_numbers, mark)
+    for j in set(columns.without_numbers) - set(columns.with_text):
+        numbers = [_numbers.parse(cell, mark) for cell in texts[j]]
+        if None not in numbers:
             values[:, j] = numbers
             del texts[j]
-    blank = [j for j in np.flatnonzero(np.isnan(values).all(axis=0)) if j not in texts and not (names and names[j])]
-    blank = [j for j in blank if not any(cells[j].strip() for cells in seen)]
-    # Only margins go: an empty column among the others is a missing value.
-    kept = np.setdiff1d(np.arange(width), blank)
-    low, high = int(kept.min(initial=width - 1)), int(kept.max(initial=0)) + 1
-    return Table(values[:, low:high], names[low:high], {j - low: cells for j, cells in texts.items()})
+    return values, texts
 
 
-def _units(rows: Sequence[Row], split: Callable[[Any], list[str]]) -> dict[int, str]:
+def _without_margins(table: Table, columns: _Columns) -> Table:
+    """The table without the empty columns at its sides. An empty column among the others is a missing value."""
+    blank = []
+    for j in np.flatnonzero(np.isnan(table.values).all(axis=0)):
+        named = table.names and table.names[j]
+        if not named and j not in table.texts and not any(cells[j].strip() for cells in columns.seen):
+            blank.append(j)
+    kept = np.setdiff1d(np.arange(columns.width), blank)
+    low = int(kept.min(initial=columns.width - 1))
+    high = int(kept.max(initial=0)) + 1
+    texts = {j - low: cells for j, cells in table.texts.items()}
+    return Table(table.values[:, low:high], table.names[low:high], texts)
+
+
+def _units(rows: Sequence[Row], split: Split) -> dict[int, str]:
     """The columns whose cells all end in one unit, as `1 mm` does."""
-    columns = zip(*(split(row)[:200] for _, row in probes(rows)), strict=False)
-    found = [{_numbers.unit(cell) for cell in column} for column in columns]
-    return {j: unit for j, units in enumerate(found) if len(units) == 1 and (unit := units.pop())}
+    probed = [split(row)[:_PROBED_COLUMNS] for _, row in probes(rows)]
+    found = {}
+    for j, column in enumerate(zip(*probed, strict=False)):
+        units = {_numbers.unit(cell) for cell in column}
+        if len(units) == 1 and "" not in units:
+            found[j] = units.pop()
+    return found
 
 
-def _without_units(split: Callable[[Any], list[str]], units: dict[int, str], row: Any) -> list[str]:
+def _without_units(split: Split, units: dict[int, str], row: Any) -> list[str]:
     return [
         cell.strip().removesuffix(units[j]) if j in units and _numbers.unit(cell) == units[j] else cell
         for j, cell in enumerate(split(row))
@@ -137,69 +196,96 @@ def _without_units(split: Callable[[Any], list[str]], units: dict[int, str], row
 
 
 def _count(cells: Sequence[str]) -> int:
-    return sum(1 for cell in cells[:200] if cell.strip() and is_number(cell))
+    """How many of the first cells hold numbers."""
+    return sum(1 for cell in cells[:_PROBED_COLUMNS] if cell.strip() and is_number(cell))
 
 
-def _start(rows: Sequence[Row], split: Callable[[Any], list[str]], width: int, text: list[int], seen: list) -> int:
+def _start(rows: Sequence[Row], split: Split, columns: _Columns) -> int:
     """The first row that is no title or header. A faulty row of numbers counts, so that it is not skipped."""
-    filled = _count(seen[-1])
+    filled = _count(columns.seen[-1])
     for i, (line, row) in enumerate(rows):
         cells = split(row)
-        if all(_UNIT.fullmatch(cell.strip()) for cell in cells):
+        if _is_title(cells, columns, filled):
             continue
-        numbers = [cell.strip() for j, cell in enumerate(cells) if j not in text]
-        first = next((cell for cell in cells if cell.strip()), "")
-        fits = len(cells) == width and first
-        prose = not fits and first and not is_number(first) and 0 not in text
-        if not (2 * _count(cells) > filled or (fits and is_number(first))) or (prose and len(cells) != width - 1):
-            continue
-        if i == len(rows) - 1 or len(cells) not in (width, width - 1):
-            return i
-        if not is_number(first) and any(p.fullmatch(key(first)) for p in (INDEX, SAMPLE, NODE, AXIS)):
+        may_be_header = i < len(rows) - 1 and len(cells) in (columns.width, columns.width - 1)
+        if may_be_header and _is_header_with_numbers(line, cells, columns):
             return i + 1
-        # pandas numbers the columns if they have no names.
-        unnamed = not cells[0].strip()
-        numbers = numbers[1:] if numbers[:1] == [""] else numbers
-        if numbers == list(map(str, range(len(numbers)))):
-            if unnamed or len(numbers) > 3:
-                return i + 1
-            if len(numbers) > 1 and all("." in cell for other in seen for cell in other):
-                raise ValueError(f"line {line} may be a sample or the numbers of the columns. Name the columns.")
-        counted = len(numbers) > 9 and numbers == list(map(str, range(1, len(numbers) + 1)))
-        labelled = unnamed and (0 in text or all(other[0].strip().isdigit() for other in seen))
-        return i + (counted or (labelled and len(numbers) > 1))
+        return i
     return len(rows)
 
 
-def _below_header(rows: Sequence[Row], split: Callable[[Any], list[str]], width: int, start: int) -> int:
+def _first_filled(cells: list[str]) -> str:
+    return next((cell for cell in cells if cell.strip()), "")
+
+
+def _is_title(cells: list[str], columns: _Columns, filled: int) -> bool:
+    """Whether a row is plainly a title, names or units, where a row of the table holds `filled` numbers."""
+    if all(_UNIT.fullmatch(cell.strip()) for cell in cells):
+        return True
+    mostly_numbers = 2 * _count(cells) > filled
+    if is_number(_first_filled(cells)):
+        return not mostly_numbers and len(cells) != columns.width
+    is_sentence = 0 not in columns.with_text and len(cells) not in (columns.width, columns.width - 1)
+    return is_sentence or not mostly_numbers
+
+
+def _is_header_with_numbers(line: int, cells: list[str], columns: _Columns) -> bool:
+    """Whether a row that holds numbers names the columns all the same."""
+    first = _first_filled(cells)
+    if not is_number(first) and _names_rows(first):
+        return True
+    numbers = [cell.strip() for j, cell in enumerate(cells) if j not in columns.with_text]
+    if numbers[:1] == [""]:
+        numbers = numbers[1:]
+    # pandas numbers the columns if they have no names, and leaves the cell above its index empty.
+    unnamed = not cells[0].strip()
+    if _counts_from(0, numbers):
+        if unnamed or len(numbers) >= _COUNTED_FROM_0:
+            return True
+        if len(numbers) > 1 and all("." in cell for other in columns.seen for cell in other):
+            raise ValueError(f"line {line} may be a sample or the numbers of the columns. Name the columns.")
+    if len(numbers) >= _COUNTED_FROM_1 and _counts_from(1, numbers):
+        return True
+    has_index = 0 in columns.with_text or all(other[0].strip().isdigit() for other in columns.seen)
+    return unnamed and has_index and len(numbers) > 1
+
+
+def _counts_from(first: int, cells: list[str]) -> bool:
+    return all(cell == str(number) for number, cell in enumerate(cells, first))
+
+
+def _below_header(rows: Sequence[Row], split: Split, width: int, start: int) -> int:
     """`start`, or an earlier row if that follows the header: a row with few numbers is then faulty, and no title."""
     first = start
-    for i in range(start - 1, max(start - 6, -1), -1):
+    for i in reversed(range(max(start - _MOST_FAULTY_ROWS, 0), start)):
         cells = [cell.strip() for cell in split(rows[i][1])]
         if len(cells) != width or width < 2 or all(map(_UNIT.fullmatch, cells)):
             break
         if not any(map(is_number, cells[1:])):
             return first
-        if i == start - 1 and (not cells[0] or any(p.fullmatch(key(cells[0])) for p in (INDEX, SAMPLE, NODE, AXIS))):
+        if i == start - 1 and (not cells[0] or _names_rows(cells[0])):
             break  # a header with numbers for names
         first = i
     return start
 
 
-def _header(above: Sequence[Row], words: Callable[[Any], list[list[str]]], width: int, seen: list) -> tuple[str, ...]:
+def _header(above: Sequence[Row], words: Callable[[Any], list[list[str]]], columns: _Columns) -> tuple[str, ...]:
     """The names in the nearest row above the numbers that has one for each column."""
-    needed = max(j for cells in seen for j, cell in enumerate(cells) if cell.strip()) + 1
+    seen, width = columns.seen, columns.width
+    needed = max(j for cells in seen for j, cell in enumerate(cells) if cell.strip()) + 1  # without an empty margin
     for line, row in above:
         for cells in words(row):
             names = [re.sub(r"\s*\n\s*|\xa0", " ", cell.strip()) for cell in cells]
             if all(_UNIT.fullmatch(name) for name in names) or names[0].casefold() in ("unit", "units"):
                 break  # units
-            if len(names) == width - 1 > 0 and len({other[0] for other in seen}) == len(seen) > 1:
+            first_column_differs = len({other[0] for other in seen}) == len(seen) > 1
+            if len(names) == width - 1 and first_column_differs:
                 if needed < width:
                     names.append("")
                 elif all(other[0].strip().isdigit() for other in seen) and all(" " not in name for name in names):
                     names.insert(0, "")  # R names no column of row names
-            if len(names) == width and (needed == 1 or (2 * sum(map(bool, names)) >= needed and any(names[1:]))):
+            mostly_named = 2 * sum(map(bool, names)) >= needed and any(names[1:])
+            if len(names) == width and (needed == 1 or mostly_named):
                 return tuple(names)
             if 2 * len(names) == width > 2 and all(re.fullmatch(r"-?\d+", c) for other in seen for c in other):
                 raise ValueError(
@@ -210,8 +296,9 @@ def _header(above: Sequence[Row], words: Callable[[Any], list[list[str]]], width
 
 
 def _fill(
-    body: Sequence[Row], split: Callable[[Any], list[str]], width: int, text: list[int], mark: str
+    body: Sequence[Row], split: Split, width: int, text: list[int], mark: str
 ) -> tuple[np.ndarray, dict[int, list[str]]]:
+    """The numbers of all rows, and the cells of the columns of `text`."""
     values = np.empty((len(body), width))
     texts: dict[int, list[str]] = {j: [] for j in text}
     for i, (line, row) in enumerate(body):
@@ -226,17 +313,24 @@ def _fill(
             texts[j].append(cells[j].strip())
             cells[j] = "nan"
         joined = "\t".join(cells)
+        # NumPy converts a row much faster, but would take `1_000`, or a point that separates thousands.
+        if "_" in joined or (mark == "," and "." in joined):
+            values[i] = _spelled_numbers(line, cells, mark)
+            continue
         try:
-            if "_" in joined or (mark == "," and "." in joined):
-                raise ValueError
             values[i] = cells if mark == "." else joined.replace(",", ".").split("\t")
         except ValueError:
-            numbers = [_numbers.parse(cell, mark) for cell in cells]
-            if None in numbers:
-                j = numbers.index(None)
-                cause = f"a number with the decimal mark {mark!r} of the others" if is_number(cells[j]) else "a number"
-                raise ValueError(
-                    f"line {line}, column {j + 1} holds {cells[j].strip()[:40]!r}, which is not {cause}. Mend it."
-                ) from None
-            values[i] = numbers
+            values[i] = _spelled_numbers(line, cells, mark)
     return values, texts
+
+
+def _spelled_numbers(line: int, cells: list[str], mark: str) -> list[float | None]:
+    """The numbers of a row in any spelling, or an error that names the first cell that holds none."""
+    numbers = [_numbers.parse(cell, mark) for cell in cells]
+    if None in numbers:
+        j = numbers.index(None)
+        cause = f"a number with the decimal mark {mark!r} of the others" if is_number(cells[j]) else "a number"
+        raise ValueError(
+            f"line {line}, column {j + 1} holds {cells[j].strip()[:40]!r}, which is not {cause}. Mend it."
+        ) from None
+    return numbers

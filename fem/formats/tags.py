@@ -15,7 +15,9 @@ _MOST = 1000  # different numbers; an array with more is a field
 
 def tags_of(raw: RawMesh) -> dict[str, np.ndarray]:
     """The array that numbers the groups, by its name. A file that names its groups needs none."""
-    for name in () if raw.named else filter(_TAGS.fullmatch, raw.cell_data):
+    if raw.named:
+        return {}
+    for name in filter(_TAGS.fullmatch, raw.cell_data):
         values = np.asarray(raw.cell_data[name]()).ravel()
         if len(values) != raw.cell_count or values.dtype.kind not in "iuf":
             continue

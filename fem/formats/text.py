@@ -1,10 +1,11 @@
 """Tables in text files, whatever their encoding, delimiter and decimal mark."""
 
+import codecs
 import csv
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from itertools import accumulate, compress
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +21,18 @@ _BLANK = re.compile(r'[\s,;|"\x1a]*')
 _OPEN_QUOTE = re.compile(r'(^|[,;|\s])"[^"]*$')
 _MOST_BREAKS = 200  # in one row: a quote that stays open longer is a stray one
 _EXPRESSION = re.compile(r"\s+(?=\S+(?: \(\S*\))? @ )(?!\(\S*\) @ )")  # where COMSOL's `T (K) @ L=2 m` begins
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+# Each delimiter's head start. A tab or a semicolon is seldom there by chance, so it wins even beside columns of text.
+_DELIMITERS = {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0.0}
+_PROBED_LENGTH = 2000  # characters of a line that tell its delimiter
+_TITLE_ROWS = 20  # among which the name of a lone column is looked for
+_PROBED_BYTES = 200  # that show UTF-16 without its mark
+_LEAST_ZEROS = 0.4  # their share that are zero then; it is a half if all characters are Latin
+_MEMORY_A_BYTE = 3  # as bytes, as text and as lines
 
 
 def read(path: Path) -> table.Table:
     with reading(path):
-        check_room([check_size(path.stat().st_size, MOST_TEXT_BYTES, "bytes of text")], 3)
+        check_room([check_size(path.stat().st_size, MOST_TEXT_BYTES, "bytes of text")], _MEMORY_A_BYTE)
         rows: list[table.Row] = []
         comments: list[table.Row] = []
         for number, line in _lines(_decode(path.read_bytes())):
@@ -38,8 +45,10 @@ def read(path: Path) -> table.Table:
         rows = solver_reports.as_table(rows)
         delimiter = _delimiter(rows)
         commas = any("," in line and (delimiter != "," or '"' in line) for _, line in rows)
-        split, words = partial(_split, delimiter=delimiter), partial(_words, delimiter=delimiter)
-        found = table.build(rows, split, comments, words, "," if delimiter == ";" else None, commas)
+        split = partial(_split, delimiter=delimiter)
+        words = partial(_words, delimiter=delimiter)
+        usual_mark = "," if delimiter == ";" else None
+        found = table.build(rows, split, comments, words, usual_mark, commas)
         if delimiter == "," and not found.names and all(re.fullmatch(r"-?\d+(,\d+)?", line) for _, line in rows):
             raise ValueError(
                 f"{rows[-1][1]!r} on line {rows[-1][0]} may be two whole numbers or one with a decimal comma. "
@@ -53,7 +62,8 @@ def _lines(text: str) -> Iterator[table.Row]:
     lines = text.split("\n")
     number = 0
     while number < len(lines):
-        line, end = lines[number], number + 1
+        line = lines[number]
+        end = number + 1
         if '"' in line and line.count('"') % 2 and _OPEN_QUOTE.search(line):
             quotes = accumulate(each.count('"') for each in lines[end : end + _MOST_BREAKS])
             end += next((i for i, count in enumerate(quotes, 1) if count % 2), 0)
@@ -63,34 +73,32 @@ def _lines(text: str) -> Iterator[table.Row]:
 
 
 def _decode(data: bytes) -> str:
-    start = data[:200]
-    unmarked = [name for name, i in (("utf-16-le", 1), ("utf-16-be", 0)) if start[i::2].count(0) > 0.4 * len(start)]
-    marked = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = data.decode(unmarked[0]) if len(unmarked) == 1 and not marked else _encoding.decode(data)
+    encoding = _unmarked_utf16(data[:_PROBED_BYTES])
+    text = data.decode(encoding) if encoding else _encoding.decode(data)
     if text is None or "\0" in text:
         raise ValueError("it is not a text file. Give it the suffix of its format, or export it as CSV.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _unmarked_utf16(start: bytes) -> str | None:
+    """The encoding of a text that begins with `start`, if it has no mark and most of every other byte is zero."""
+    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return None
+    little = start[1::2].count(0) > _LEAST_ZEROS * len(start)
+    big = start[::2].count(0) > _LEAST_ZEROS * len(start)
+    if little == big:
+        return None
+    return "utf-16-le" if little else "utf-16-be"
+
+
 def _delimiter(rows: Sequence[table.Row]) -> str:
     """The delimiter that leaves the largest share of numbers in the last rows."""
-    lines = [line[:2000] for _, line in table.probes(rows)]
+    lines = [line[:_PROBED_LENGTH] for _, line in table.probes(rows)]
     lines = [line for line in lines if re.search(r"\d", line)] or lines  # a short table's header is among them
-    named = [line for _, line in rows[:20] if not is_number(line) and not unit(line)]
-    single = all((is_number(line) and len(line.split()) == 1) or (unit(line) and "  " not in line) for line in lines)
-    if single and named and not re.search(r"[,;|\t]", named[-1]):
+    titles = [line for _, line in rows[:_TITLE_ROWS] if not is_number(line) and not unit(line)]
+    if all(map(_is_one_value, lines)) and titles and not re.search(r"[,;|\t]", titles[-1]):
         return ";"  # one named column, whose commas are decimal
-
-    def score(delimiter: str) -> float:
-        split = [_split(line.rpartition(delimiter)[0] if len(line) == 2000 else line, delimiter) for line in lines]
-        cells = [cell for row in split if len(row) > 1 for cell in row]
-        numeric = [is_number(cell) or (delimiter != " " and bool(unit(cell))) for cell in cells]
-        if 2 * sum(len(row) > 1 for row in split) < len(split) or not any(map(str.strip, compress(cells, numeric))):
-            return 0
-        # A tab or a semicolon is seldom there by chance, so it wins even beside columns of text.
-        return sum(numeric) / len(cells) + {"\t": 0.3, ";": 0.6, "|": 0.6, ",": 0.3, " ": 0}[delimiter]
-
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
     if scores[" "] == 1:  # all numbers, so commas are decimal, unless each comes before a space as in `1, 2.5`
         spaced = scores[","] and all(", " in line and not re.search(r",\S", line) for line in lines)
         scores[" " if spaced else ","] = 0
@@ -98,6 +106,24 @@ def _delimiter(rows: Sequence[table.Row]) -> str:
         del scores[","]
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] else " "
+
+
+def _is_one_value(line: str) -> bool:
+    if is_number(line):
+        return len(line.split()) == 1
+    return bool(unit(line)) and "  " not in line
+
+
+def _score(lines: list[str], delimiter: str) -> float:
+    """The share of numbers among the cells, with the delimiter's head start; 0 if it does not split most lines."""
+    whole = [line.rpartition(delimiter)[0] if len(line) == _PROBED_LENGTH else line for line in lines]
+    rows = [_split(line, delimiter) for line in whole]
+    rows = [row for row in rows if len(row) > 1]
+    cells = [cell for row in rows for cell in row]
+    numbers = [cell for cell in cells if is_number(cell) or (delimiter != " " and unit(cell))]
+    if 2 * len(rows) < len(lines) or not any(cell.strip() for cell in numbers):
+        return 0
+    return len(numbers) / len(cells) + _DELIMITERS[delimiter]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -133,30 +159,36 @@ def _words(line: str, delimiter: str) -> list[list[str]]:
     if delimiter == " " and " @ " in line:
         axes, *samples = _EXPRESSION.split(line.strip())
         ways.insert(0, [*axes.split(), *samples])
-    return [*ways, re.split(r"\s{2,}|\t", line.strip())] if delimiter == " " else ways
+    if delimiter == " ":
+        ways.append(re.split(r"\s{2,}|\t", line.strip()))
+    return ways
 
 
 def write(
     path: Path, header: list[str], values: np.ndarray, overwrite: bool, labels: Mapping[str, Sequence[str]] = {}
 ) -> None:
-    """`labels` are columns of words that come before the values."""
+    """Write a CSV file with a row a sample. `labels` are columns of words that come before the values."""
     header = [_inert(name) for name in (*labels, *header)]
     with atomic_path(path, overwrite) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         # As a comment, the header is skipped by numpy.loadtxt. Its first cell must then need no quotes.
-        csv.writer(file, lineterminator="\n").writerow(["# " + re.sub('[,"]', "_", header[0]), *header[1:]])
+        csv.writer(file, lineterminator="\n").writerow(["# " + _unquoted(header[0]), *header[1:]])
         form = "%.9g" if values.dtype == np.float32 else "%.17g"
         if not labels:
             np.savetxt(file, values, form, ",")
             return
         for *words, row in zip(*labels.values(), values, strict=True):
-            file.write(
-                ",".join([*(re.sub('[,"]', "_", _inert(word)) for word in words), *(form % x for x in row)]) + "\n"
-            )
+            cells = [_unquoted(_inert(word)) for word in words] + [form % value for value in row]
+            file.write(",".join(cells) + "\n")
 
 
 def spellings(name: str) -> set[str]:
     """What `write` may make of a column's name."""
-    return {_inert(name), re.sub('[,"]', "_", _inert(name))}
+    return {_inert(name), _unquoted(_inert(name))}
+
+
+def _unquoted(cell: str) -> str:
+    """A cell without the characters that would need quotes."""
+    return re.sub('[,"]', "_", cell)
 
 
 def _inert(cell: str) -> str:

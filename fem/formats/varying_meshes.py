@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,27 +14,48 @@ from fem.formats.stored import Stored
 
 def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
     """As `frames.series`, with the `pieces` if their meshes differ in any way. An error becomes a `misfit`."""
-    kept: list[tuple[str, Stored]] = []
+    named = _collected(parts, count)
+    kept = [part for _, part in named]
+    first = kept[0]
+    for part in kept:
+        if part.misfit:
+            return _only_pieces(kept, part.misfit)
+    try:
+        whole = frames.series(named, count)
+    except ValueError as error:
+        return _only_pieces(kept, str(error))
+    if not whole.moved and all(part.mesh is first.mesh and not part.pieces for part in kept):
+        return whole
+    recut = any(part.recut or _has_other_cells(part, first) for part in kept)
+    return replace(whole, pieces=_all_pieces(kept), recut=recut)
+
+
+def _collected(parts: Iterable[tuple[str, Stored]], count: int) -> list[tuple[str, Stored]]:
+    """All the parts, if the first shows that memory holds `count` of them."""
+    named: list[tuple[str, Stored]] = []
     for where, part in parts:
-        if not kept:
-            check_room((count, *part.values.shape), part.values.itemsize)
-        kept.append((where, _sharing(part, kept[0][1]) if kept else part))
-    first = kept[0][1]
-    misfit = next((part.misfit for _, part in kept if part.misfit), "")
-    if not misfit:
-        try:
-            whole = frames.series(kept, count)
-        except ValueError as error:
-            misfit = str(error)
+        if named:
+            _, first = named[0]
+            part = _sharing(part, first)
         else:
-            if not whole.moved and all(part.mesh is first.mesh and not part.pieces for _, part in kept):
-                return whole
-            recut = any(part.recut or _has_other_cells(part, first) for _, part in kept)
-            return replace(whole, pieces=_all_pieces(kept), recut=recut)
-    pieces = _all_pieces(kept)
+            check_room((count, *part.values.shape), part.values.itemsize)
+        named.append((where, part))
+    return named
+
+
+def _only_pieces(parts: list[Stored], misfit: str) -> Stored:
+    """Samples that cannot lie on one mesh. The values only count them."""
+    pieces = _all_pieces(parts)
     origins = tuple(origin for piece in pieces for origin in piece.origins)
-    counted = Stored(np.arange(len(pieces))[:, None], first.name, True, mesh=first.mesh, pieces=pieces, misfit=misfit)
-    return replace(counted, origins=origins * (len(origins) == len(pieces)))
+    return Stored(
+        np.arange(len(pieces))[:, None],
+        parts[0].name,
+        samples_first=True,
+        origins=origins if len(origins) == len(pieces) else (),
+        mesh=parts[0].mesh,
+        pieces=pieces,
+        misfit=misfit,
+    )
 
 
 def pieces_of(stored: Stored) -> tuple[Stored, ...]:
@@ -45,8 +65,8 @@ def pieces_of(stored: Stored) -> tuple[Stored, ...]:
     return tuple(stored.take(slice(k, k + 1)) for k in range(len(stored.values)))
 
 
-def _all_pieces(parts: list[tuple[str, Stored]]) -> tuple[Stored, ...]:
-    return tuple(piece for _, part in parts for piece in pieces_of(part))
+def _all_pieces(parts: list[Stored]) -> tuple[Stored, ...]:
+    return tuple(piece for part in parts for piece in pieces_of(part))
 
 
 def have_same_shape(a: RawMesh, b: RawMesh) -> bool:
@@ -54,25 +74,30 @@ def have_same_shape(a: RawMesh, b: RawMesh) -> bool:
 
 
 def _sharing(part: Stored, first: Stored) -> Stored:
-    """With the first part's places and mesh instead of equal ones, which would take more room than the values."""
-
-    def shared(own: Any, other: Any) -> Any:
-        return other if own is not None and other is not None and np.array_equal(own, other) else own
-
-    places = {name: shared(getattr(part, name), getattr(first, name)) for name in ("points", "cells", "ids")}
+    """`part` with the first's places and mesh instead of equal ones, which would take more room than the values."""
     points = first.origins[0].points if first.origins else None
-    origins = tuple(replace(origin, points=shared(origin.points, points)) for origin in part.origins)
-    mesh = first.mesh if part.mesh and first.mesh and _are_equal(part.mesh, first.mesh) else part.mesh
-    return replace(part, mesh=mesh, origins=origins, **places)
+    same_mesh = part.mesh and first.mesh and _are_equal(part.mesh, first.mesh)
+    return replace(
+        part,
+        points=_shared(part.points, first.points),
+        cells=_shared(part.cells, first.cells),
+        ids=_shared(part.ids, first.ids),
+        origins=tuple(replace(origin, points=_shared(origin.points, points)) for origin in part.origins),
+        mesh=first.mesh if same_mesh else part.mesh,
+    )
+
+
+def _shared(own: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
+    return other if own is not None and other is not None and np.array_equal(own, other) else own
 
 
 def _are_equal(a: RawMesh, b: RawMesh) -> bool:
-    return (
-        have_same_shape(a, b)
-        and (list(a.named), list(a.cell_data)) == (list(b.named), list(b.cell_data))
-        and all(_same_blocks(a.named[name], b.named[name]) for name in a.named)
-        and all(np.array_equal(a.cell_data[name](), b.cell_data[name]()) for name in a.cell_data)
-    )
+    """Whether two meshes have the same shape, groups and cell data."""
+    if not have_same_shape(a, b) or list(a.named) != list(b.named) or list(a.cell_data) != list(b.cell_data):
+        return False
+    if not all(_same_blocks(a.named[name], b.named[name]) for name in a.named):
+        return False
+    return all(np.array_equal(a.cell_data[name](), b.cell_data[name]()) for name in a.cell_data)
 
 
 def _same_blocks(a: list[Block], b: list[Block]) -> bool:
@@ -85,5 +110,6 @@ def _has_other_cells(part: Stored, first: Stored) -> bool:
         return False
     if np.array_equal(part.cells, first.cells) or not part.cells.size or not first.cells.size:
         return False
-    own, theirs = part.mesh.points[np.unique(part.cells)], first.mesh.points[np.unique(first.cells)]
+    own = part.mesh.points[np.unique(part.cells)]
+    theirs = first.mesh.points[np.unique(first.cells)]
     return bool((frames.nearest(own, theirs)[0] < 0).any() or (frames.nearest(theirs, own)[0] < 0).any())

@@ -27,9 +27,11 @@ def read(path: Path) -> RawMesh:
         raise ValueError("it does not begin with '# vtk DataFile'")
     file.line()  # the title
     file.order = ">" if file.filled_line().upper() == b"BINARY" else ""
-    kind, arrays, lists = "", {}, {}
+    kind = ""
+    arrays = {}
+    lists = {}
     data: dict[str, Fields] = {"POINT_DATA": {}, "CELL_DATA": {}}
-    fields: Fields = {}
+    fields: Fields = {}  # where arrays now go; those before the data of points or cells are dropped
     count = 0
     while _skip_metadata(file):
         key, *words = _words(file)
@@ -47,7 +49,8 @@ def read(path: Path) -> RawMesh:
         elif key == "CELL_TYPES":
             arrays[key] = file.array(check_size(int(words[0]), MOST_CELLS, "cells"), "i4")
         elif key in data:
-            fields, count = data[key], int(words[0])
+            fields = data[key]
+            count = int(words[0])
         else:
             found = _attribute(file, key, words, count)
             fields |= {unquote(name): partial(np.asarray, values) for name, values in found if values.dtype != object}
@@ -64,7 +67,8 @@ def _assemble(kind: str, arrays: dict, lists: dict, point_data: Fields, cell_dat
         return _vtk_cells.poly_data(arrays["POINTS"], lists, point_data, cell_data)
     if kind not in ("STRUCTURED_GRID", "RECTILINEAR_GRID", "STRUCTURED_POINTS"):
         raise ValueError(f"its DATASET is {kind or 'missing'}")
-    grid_size(shape := _scan.integers(arrays["DIMENSIONS"]).tolist())
+    shape = _scan.integers(arrays["DIMENSIONS"]).tolist()
+    grid_size(shape)
     if kind == "STRUCTURED_GRID":
         points = arrays["POINTS"]
     elif kind == "RECTILINEAR_GRID":
@@ -90,21 +94,26 @@ def _skip_metadata(file: Cursor) -> bool:
 
 
 def _array(file: Cursor, count: int, width: int, name: str) -> np.ndarray:
+    """`count` rows of `width` values of the type `name`. Text is passed over, and gives an empty array of objects."""
     name = name.lower()
     if name in ("string", "utf8_string", "variant"):
         for _ in range(count * width):
             _skip_string(file)
         return np.empty(0, object)
     if name == "bit":
-        values = (
-            np.unpackbits(file.array(-(-count * width // 8), "u1")) if file.order else file.array(count * width, "u1")
-        )
-        values = values[: count * width].reshape(count, width)
+        values = _bits(file, count * width).reshape(count, width)
     elif name in _DTYPES:
         values = file.table(count, width, _DTYPES[name])
     else:
         raise ValueError(f"it has an array of the unknown type {name!r}")
     return values[:, 0] if width == 1 else values
+
+
+def _bits(file: Cursor, count: int) -> np.ndarray:
+    if not file.order:
+        return file.array(count, "u1")
+    packed = file.array((count + 7) // 8, "u1")
+    return np.unpackbits(packed)[:count]
 
 
 def _skip_string(file: Cursor) -> None:
@@ -122,11 +131,14 @@ def _cells(file: Cursor, count: int, size: int) -> _vtk_cells.Cells:
         offsets = _array(file, count, 1, _words(file)[1])
         _skip_metadata(file)
         return np.diff(offsets.astype(np.int64)), _array(file, size, 1, _words(file)[1])
-    tables = [np.empty((0, 1), np.int64), *records(file.array(size, "i4"), lambda n, *_: (n + 1, slice(0, 1)))]
-    return np.concatenate([rows[:, 0] for rows in tables]), np.concatenate([rows[:, 1:].ravel() for rows in tables])
+    flat = file.array(size, "i4")  # each cell's number of points, and then its points
+    tables = [np.empty((0, 1), np.int64), *records(flat, lambda n, *_: (n + 1, slice(0, 1)))]
+    sizes = np.concatenate([rows[:, 0] for rows in tables])
+    return sizes, np.concatenate([rows[:, 1:].ravel() for rows in tables])
 
 
 def _attribute(file: Cursor, key: str, words: list[str], count: int) -> list[tuple[str, np.ndarray]]:
+    """The named arrays of a section of data, whose first line is `key` and `words`."""
     colour = "unsigned_char" if file.order else "float"
     if key == "FIELD":
         found = []
@@ -140,13 +152,16 @@ def _attribute(file: Cursor, key: str, words: list[str], count: int) -> list[tup
         _array(file, int(words[1]), 4, colour)
         return []
     if key == "SCALARS":
-        width, dtype = int(words[2]) if words[2:] else 1, words[1]
+        dtype = words[1]
+        width = int(words[2]) if len(words) > 2 else 1
         if file.peek().upper() == b"LOOKUP_TABLE":
             file.filled_line()
     elif key in ("COLOR_SCALARS", "TEXTURE_COORDINATES"):
-        width, dtype = int(words[1]), words[2] if words[2:] else colour
+        dtype = words[2] if len(words) > 2 else colour
+        width = int(words[1])
     elif key in _WIDTHS:
-        width, dtype = _WIDTHS[key], words[1]
+        dtype = words[1]
+        width = _WIDTHS[key]
     else:
         raise ValueError(f"{key[:30]!r} stands where a keyword should")
     return [(words[0], _array(file, count, width, dtype))]

@@ -5,7 +5,7 @@ import html
 import lzma
 import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,12 @@ from fem.formats.stored import Samples
 _DTYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
 _DTYPES |= {"Float32": "f4", "Float64": "f8"}
 _DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
+_DEEPEST = 2  # levels of files that list others: a collection of blocks of pieces
+_MOST_LZ4_PACKING = 256  # the format shrinks nothing further
+_UNPACKERS: dict[str, Callable[[], Any]] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
 
 
 def read(path: Path, depth: int = 0) -> RawMesh:
@@ -33,8 +39,9 @@ def read(path: Path, depth: int = 0) -> RawMesh:
         return joined([file.piece(dataset, piece) for piece in dataset.findall("Piece")])
     listed = [*file.root.iter("Piece"), *file.root.iter("DataSet")]
     first = [item for item in listed if item.get("timestep") == listed[0].get("timestep")]
-    names = dict.fromkeys(name for item in first if (name := item.get("Source") or item.get("file")))
-    if not names or depth > 2:
+    sources = dict.fromkeys(item.get("Source") or item.get("file") for item in first)
+    names = [name for name in sources if name]
+    if not names or depth > _DEEPEST:
         raise ValueError(f"it is a VTK file of type {kind!r} with no grid. Save an unstructured grid as .vtu.")
     return joined([read(_scan.beside(path, name), depth + 1) for name in names])
 
@@ -50,6 +57,11 @@ def _vector(element: Element, key: str, default: str) -> np.ndarray:
     return _scan.convert(element.get(key, default).split(), float)
 
 
+def _text(element: Element) -> bytes:
+    """An array's text, without the notes that VTK puts among it."""
+    return "".join([element.text or "", *(note.tail or "" for note in element)]).encode()
+
+
 def _unpadded(text: bytes) -> bytes:
     """Decode Base64 that was encoded in several parts, as an array's header and values are."""
     return b"".join(base64.b64decode(part + b"==") for part in text.split(b"=") if part)
@@ -57,12 +69,16 @@ def _unpadded(text: bytes) -> bytes:
 
 class _File:
     def __init__(self, data: bytes) -> None:
-        self.appended, self.raw = b"", False
-        if (start := data.find(b"<AppendedData")) >= 0:  # raw bytes are not XML
+        self.appended = b""
+        self.raw = False  # whether the appended data are bytes, and not Base64
+        start = data.find(b"<AppendedData")
+        if start >= 0:  # raw bytes are not XML
             tag = re.compile(rb"[^>]*>\s*_").match(data, start)
-            if not tag or (end := data.rfind(b"</AppendedData>")) < 0:
+            end = data.rfind(b"</AppendedData>")
+            if not tag or end < 0:
                 raise EOFError
-            self.appended, self.raw = data[tag.end() : end], b"base64" not in tag[0]
+            self.appended = data[tag.end() : end]
+            self.raw = b"base64" not in tag[0]
             data = data[:start] + b"</VTKFile>"
         self.root = _scan.xml(data)
         if self.root.tag != "VTKFile":
@@ -82,15 +98,18 @@ class _File:
             return RawMesh(np.empty((0, 3)))
         points = self.points(piece, size)
         cells = {name.lower(): self.cells(_child(piece, name), count) for name, count in counts.items() if count}
-        data = self.fields(piece, "PointData", size), self.fields(piece, "CellData", sum(counts.values()))
+        point_data = self.fields(piece, "PointData", size)
+        cell_data = self.fields(piece, "CellData", sum(counts.values()))
         if "cells" not in cells:
-            return _vtk_cells.poly_data(points, cells, *data)
-        codes = self.array(_child(_child(piece, "Cells"), "DataArray", "types"), counts["Cells"])
-        return _vtk_cells.unstructured(points, cells["cells"], codes, *data, self.faces(_child(piece, "Cells"), codes))
+            return _vtk_cells.poly_data(points, cells, point_data, cell_data)
+        parent = _child(piece, "Cells")
+        codes = self.array(_child(parent, "DataArray", "types"), counts["Cells"])
+        return _vtk_cells.unstructured(points, cells["cells"], codes, point_data, cell_data, self.faces(parent, codes))
 
     def faces(self, parent: Element, codes: np.ndarray) -> polytopes.Faces | None:
-        """Those of the polyhedra: as streams or, since VTK 9.4, as two lists."""
-        solid, named = np.flatnonzero(codes == _vtk_cells.POLYHEDRON), {item.get("Name") for item in parent}
+        """The faces of the polyhedra, which come as streams or, since VTK 9.4, as two lists."""
+        solid = np.flatnonzero(codes == _vtk_cells.POLYHEDRON)
+        named = {item.get("Name") for item in parent}
         if not len(solid):
             return None
 
@@ -107,7 +126,8 @@ class _File:
 
     def grid(self, dataset: Element, piece: Element) -> RawMesh:
         extent = _scan.integers(_vector(piece, "Extent", "")).reshape(3, 2).tolist()
-        size = grid_size(shape := [high - low + 1 for low, high in extent])
+        shape = [high - low + 1 for low, high in extent]
+        size = grid_size(shape)
         if dataset.tag == "StructuredGrid":
             points = self.points(piece, size)
         elif dataset.tag == "RectilinearGrid":
@@ -119,7 +139,7 @@ class _File:
             points = steps @ turn.T + _vector(dataset, "Origin", "0")
         raw = structured(points, shape)
         raw.point_data = self.fields(piece, "PointData", size)
-        raw.cell_data = self.fields(piece, "CellData", sum(len(rows) for _, rows in raw.blocks))
+        raw.cell_data = self.fields(piece, "CellData", raw.cell_count)
         return raw
 
     def points(self, piece: Element, size: int) -> np.ndarray:
@@ -137,27 +157,30 @@ class _File:
     def array(self, element: Element, count: int) -> np.ndarray:
         """`count` values, or rows of them if there are several components."""
         width = check_size(int(element.get("NumberOfComponents") or 1), MOST_VALUES, "components")
-        size, dtype = check_size(count * width, MOST_VALUES, "values"), np.dtype(_DTYPES[element.attrib["type"]])
-        form, text = element.get("format", "ascii"), "".join([element.text or "", *(e.tail or "" for e in element)])
+        size = check_size(count * width, MOST_VALUES, "values")
+        dtype = np.dtype(_DTYPES[element.attrib["type"]])
+        form = element.get("format", "ascii")
         if form == "ascii":
-            values = _scan.numbers(text.encode(), dtype)
+            values = _scan.numbers(_text(element), dtype)
         else:
-            if form == "appended":
-                start = int(element.attrib["offset"])
-                data = self.appended[start : self.ends[start]]
-                data = data if self.raw else _unpadded(data)
-            else:
-                data = _unpadded(text.encode())
+            data = self.appended_to(element) if form == "appended" else _unpadded(_text(element))
             values = np.frombuffer(self.unpacked(data, size * dtype.itemsize), self.order + dtype.str[1:])
         if len(values) != size:
             raise ValueError(f"its array {element.get('Name', '')!r} has {len(values)} values instead of {size}")
         values = values.astype(dtype if dtype.kind == "f" or form != "ascii" else np.int64)
         return values if width == 1 else values.reshape(count, width)
 
+    def appended_to(self, element: Element) -> bytes:
+        """An array's part of the appended data."""
+        start = int(element.attrib["offset"])
+        data = self.appended[start : self.ends[start]]
+        return data if self.raw else _unpadded(data)
+
     def unpacked(self, data: bytes, size: int) -> bytes:
         """The bytes of an array that should have `size`, never unpacking more than that."""
         file = _scan.Cursor(data, self.order)
-        first, name = int(file.array(1, self.header)[0]), self.root.get("compressor")
+        first = int(file.array(1, self.header)[0])  # the number of bytes, or that of compressed blocks
+        name = self.root.get("compressor")
         if not name or not first:
             return data[file.at : file.at + first]
         parts = []
@@ -173,12 +196,12 @@ def _inflated(compressor: str, data: bytes, most: int) -> bytes:
         from lz4 import block
 
         try:
-            return block.decompress(data, uncompressed_size=min(most, 256 * len(data)))
+            return block.decompress(data, uncompressed_size=min(most, _MOST_LZ4_PACKING * len(data)))
         except block.LZ4BlockError as error:
             raise ValueError("a compressed array is not as its header says") from error
-    unpacker: Any = {"vtkZLibDataCompressor": zlib.decompressobj, "vtkLZMADataCompressor": lzma.LZMADecompressor}
-    unpacker = unpacker[compressor]()
-    if len(values := unpacker.decompress(data, most + 1)) > most or not unpacker.eof:
+    unpacker = _UNPACKERS[compressor]()
+    values = unpacker.decompress(data, most + 1)
+    if len(values) > most or not unpacker.eof:
         raise ValueError("a compressed array is not as its header says")
     return values
 
@@ -190,12 +213,14 @@ def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], overwrite: bool)
     blocks = [(kind, cells.copy()) for kind, cells in writable_blocks(mesh, meshio._vtk_common.meshio_to_vtk_type)]
     # meshio mirrors wedges, which VTK has measured as inside out since 9.7. Mirroring twice undoes it.
     blocks = [(kind, cells[:, [0, 2, 1, 3, 5, 4]] if kind == "wedge" else cells) for kind, cells in blocks]
-    at_points, at_cells = ({key: load() for key, load in data.items()} for data in (mesh.point_data, mesh.cell_data))
+    at_points = {key: load() for key, load in mesh.point_data.items()}
+    at_cells = {key: load() for key, load in mesh.cell_data.items()}
     for name, values, on_cells in fields:
         # meshio writes names into the XML as they are.
         name = html.escape(name, quote=False).replace('"', "&quot;").encode("ascii", "xmlcharrefreplace").decode()
         arrays = values[:, :, 0] if values.shape[2] == 1 else values
-        (at_cells if on_cells else at_points).update(zip(numbered(name, len(values)), arrays, strict=True))
+        data = at_cells if on_cells else at_points
+        data.update(zip(numbered(name, len(values)), arrays, strict=True))
     ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
     grid = meshio.Mesh(mesh.points, blocks, at_points, {k: np.split(v, ends) for k, v in at_cells.items()})
     with atomic_path(path, overwrite) as temporary:

@@ -19,7 +19,17 @@ from fem.formats import _scan, polytopes
 from fem.formats.frames import at_time, field, is_bookkeeping, series
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
 from fem.formats.names import choose_columns, narrowed
-from fem.formats.raw import RawMesh, grid_points, grid_size, joined, records, structured, writable_blocks
+from fem.formats.raw import (
+    POLYGONS,
+    Fields,
+    RawMesh,
+    grid_points,
+    grid_size,
+    joined,
+    records,
+    structured,
+    writable_blocks,
+)
 from fem.formats.stored import Samples, Stored, reading
 
 _KINDS = {
@@ -32,6 +42,9 @@ _MIXED = {
     **{34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 39: "pyramid_13", 40: "wedge_15"},
     **{41: "wedge_18", 48: "hex_20", 49: "hex_24", 50: "hex_27"},
 }
+_SIZED = (1, 2, 3)  # in a mixed topology, these codes are followed by the number of nodes
+_LETTERS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}  # NumPy's, for the types of number
+_ATTRIBUTE_TYPES = {1: "Scalar", 3: "Vector", 9: "Tensor"}  # by the number of components
 _SIMPLICES = {"line": 1, "triangle": 2, "tetra": 3}
 _WRITTEN = {*KINDS, "line3", "triangle6", "quad8", "quad9", "tetra10", "wedge15", "hexahedron20"}
 Step = list[list[Element]]  # its pieces, each with the grids that hold its attributes
@@ -49,7 +62,8 @@ def read(path: Path) -> RawMesh:
             raise ValueError("it has no grid with a Topology and a Geometry")
         raw = file.grid(file.resolve(topology), file.resolve(geometry))
         file.attach(grid, raw)
-        if (known := pieces.setdefault(raw.points.tobytes(), raw)) is not raw:
+        known = pieces.setdefault(raw.points.tobytes(), raw)
+        if known is not raw:
             _extend(known, raw)
     return joined(list(pieces.values()))
 
@@ -58,8 +72,14 @@ def _first_step(parent: Element) -> Iterator[Element]:
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
     if not children and parent.tag == "Grid":
         yield parent
-    for child in children[:1] if parent.get("CollectionType", "").lower() == "temporal" else children:
+    if _is_temporal(parent):
+        children = children[:1]
+    for child in children:
         yield from _first_step(child)
+
+
+def _is_temporal(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
 
 
 def _extend(known: RawMesh, other: RawMesh) -> None:
@@ -69,11 +89,14 @@ def _extend(known: RawMesh, other: RawMesh) -> None:
         known.cell_data |= other.cell_data
         return
     if len(other.blocks) == len(known.blocks) == 1:
-        (name, rows), (own, cells) = other.blocks[0], known.blocks[0]
+        name, rows = other.blocks[0]
+        own, cells = known.blocks[0]
         if dimension(name) < dimension(own):
-            tags = next(iter(other.cell_data.values()), lambda: np.zeros(len(rows)))()
+            loaders = list(other.cell_data.values())
+            tags = loaders[0]() if loaders else np.zeros(len(rows))
             if tags.ndim == 1 and (tags == np.round(tags)).all():
-                RawMesh(known.points, named=known.named).add(name, rows, _scan.integers(tags))
+                facets = RawMesh(known.points, named=known.named)  # it shares the groups, but not the cells
+                facets.add(name, rows, _scan.integers(tags))
             return
         if name == own and (_topology.find(cells, rows) >= 0).all():
             return
@@ -88,29 +111,40 @@ def _cell_type(name: str, nodes: int) -> tuple[str, int]:
         raise ValueError(f"its topology {name!r} is not supported. Export triangles or tetrahedra.")
     kind = _KINDS[stem]
     if kind == "polygon":
-        return {3: "triangle", 4: "quad"}.get(nodes, kind), nodes
+        return POLYGONS.get(nodes, kind), nodes
     if stem == "polyline" and nodes > 2:
         raise ValueError("polylines of more than two points are not supported. Export single lines.")
     return (kind + count, int(count)) if count else (kind, KINDS[kind][1])
 
 
 def _mixed_layout(code: int, size: int, _: int) -> tuple[int, slice]:
-    if 1 <= code <= 3:  # these state their size
+    if code in _SIZED:
         return 2 + size, slice(0, 2)
     return 1 + _cell_type(_MIXED.get(code, str(code)), 0)[1], slice(0, 1)
 
 
+def _dtype(item: Element) -> np.dtype:
+    number = (item.get("NumberType") or item.get("DataType", "Float")).lower()
+    usual_size = "1" if "char" in number else "4"
+    return np.dtype(_LETTERS[number] + item.get("Precision", usual_size))
+
+
 class _File:
     def __init__(self, path: Path) -> None:
-        self.path, self.root = path, _scan.xml(_scan.load(path))
+        self.path = path
+        self.root = _scan.xml(_scan.load(path))
         if self.root.tag != "Xdmf":
             raise ValueError(f"its root element is <{self.root.tag}>, not <Xdmf>")
 
     def resolve(self, element: Element) -> Element:
-        if (target := element.get("Reference")) is None:
+        """The element that this one refers to, or else itself."""
+        target = element.get("Reference")
+        if target is None:
             return element
-        target = (element.text or "").strip() if target == "XML" else target
-        if (found := self.root.find(re.sub(r"^/Xdmf|^(?=//)", ".", target))) is None:
+        if target == "XML":
+            target = (element.text or "").strip()
+        found = self.root.find(re.sub(r"^/Xdmf|^(?=//)", ".", target))
+        if found is None:
             raise ValueError(f"its reference {target[:80]!r} leads nowhere")
         return found
 
@@ -130,8 +164,10 @@ class _File:
             raw.add(cell_type, flat.reshape(-1, nodes) - base)
             return raw
         for table in records(flat.ravel(), _mixed_layout):
-            code, skip = int(table[0, 0]), 1 + (table[0, 0] <= 3)
-            raw.add(_cell_type(_MIXED[code], table.shape[1] - skip)[0], table[:, skip:] - base)
+            code = int(table[0, 0])
+            rows = table[:, 2:] if code in _SIZED else table[:, 1:]
+            cell_type, _ = _cell_type(_MIXED[code], rows.shape[1])
+            raw.add(cell_type, rows - base)
         return raw
 
     def points(self, geometry: Element, shape: list[int]) -> np.ndarray:
@@ -148,10 +184,12 @@ class _File:
         raise ValueError(f"its geometry {name!r} is not supported. Export XY or XYZ coordinates.")
 
     def attach(self, grid: Element, raw: RawMesh) -> None:
+        """Give `raw` the grid's data at points and cells."""
         for attribute in grid.findall("Attribute"):
-            centre, items = attribute.get("Center", "Node"), attribute.findall("DataItem")
+            centre = attribute.get("Center", "Node")
+            items = attribute.findall("DataItem")
             if centre in ("Node", "Cell") and len(items) == 1:
-                count = len(raw.points) if centre == "Node" else sum(len(rows) for _, rows in raw.blocks)
+                count = len(raw.points) if centre == "Node" else raw.cell_count
                 fields = raw.point_data if centre == "Node" else raw.cell_data
                 fields[attribute.get("Name", "")] = partial(self.field, items[0], count)
 
@@ -160,31 +198,32 @@ class _File:
         return values[:, 0] if values.shape[1] == 1 else values
 
     def array(self, item: Element, limit: int, what: str) -> np.ndarray:
+        """The values of a DataItem, of which there may be `limit`."""
         item = self.resolve(item)
-        kind, part = item.get("ItemType") or item.get("Type") or "Uniform", ""
+        kind = item.get("ItemType") or item.get("Type") or "Uniform"
         shape = [check_size(int(n), limit, what) for n in item.get("Dimensions", "").split()]
+        slab = ""
         if kind.lower() == "hyperslab" and len(item) == 2 and item[1].get("Format", "").upper() == "HDF":
-            part, item = item[0].text or "", item[1]
+            slab = item[0].text or ""
+            item = item[1]
         elif kind.lower() != "uniform":
             raise ValueError(f"arrays of type {kind} are not supported. Open it in ParaView and save it as .vtu.")
-        size, text, form = (
-            check_size(math.prod(shape), limit, what),
-            (item.text or "").strip(),
-            item.get("Format", "XML"),
-        )
-        number = (item.get("NumberType") or item.get("DataType", "Float")).lower()
-        letter = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[number]
-        dtype = np.dtype(letter + item.get("Precision", "1" if "char" in number else "4"))
-        if form.upper() == "HDF":
-            text, _, slab = text.partition("|")  # OpenGeoSys names its hyperslab so
-            values = self.dataset(text, part or " ".join(slab.split(":")[:3]), limit, what)
-        elif form.upper() == "BINARY":
-            file = _scan.Cursor(_scan.beside(self.path, text).read_bytes(), "<>"[item.get("Endian") == "Big"])
+        size = check_size(math.prod(shape), limit, what)
+        text = (item.text or "").strip()
+        form = item.get("Format", "XML").upper()
+        dtype = _dtype(item)
+        if form == "HDF":
+            text, _, own_slab = text.partition("|")  # OpenGeoSys names its hyperslab so
+            values = self.dataset(text, slab or " ".join(own_slab.split(":")[:3]), limit, what)
+        elif form == "BINARY":
+            order = ">" if item.get("Endian") == "Big" else "<"
+            file = _scan.Cursor(_scan.beside(self.path, text).read_bytes(), order)
             file.at = int(item.get("Seek", 0))
             values = file.array(size, dtype)
         else:
             values = _scan.numbers(text.encode(), dtype)
-            values = values.astype(dtype) if letter == "f" and "Precision" in item.attrib else values
+            if dtype.kind == "f" and "Precision" in item.attrib:
+                values = values.astype(dtype)
         if shape and values.size != size:
             raise ValueError(f"an array has {values.size} values instead of {size}")
         return values.reshape(shape or values.shape)
@@ -194,8 +233,10 @@ class _File:
         import h5py
 
         name, _, inside = text.rpartition(":")
-        with h5py.File(other := _scan.beside(self.path, name), "r") as file:
-            if not isinstance(dataset := file.get(inside.strip()), h5py.Dataset) or dataset.dtype.kind not in "fiu":
+        other = _scan.beside(self.path, name)
+        with h5py.File(other, "r") as file:
+            dataset = file.get(inside.strip())
+            if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "fiu":
                 raise ValueError(f"{other} has no array {inside!r}. Copy the two files from the same run.")
             ranges = _scan.convert(slab.split(), int).reshape(3, -1).T.tolist()
             check_size(math.prod([count for *_, count in ranges] or dataset.shape), limit, what)
@@ -222,21 +263,24 @@ def _read_field(path: Path, wanted: str | None, one_sample: bool) -> Stored:
     names = [name for name in names if name == wanted or not is_bookkeeping(name)]
     if not names:
         raise ValueError("it holds no point or cell data. Export it with its fields.")
-    # DOLFIN calls an unnamed function f_12, with another number each time.
     single = one_sample or len(steps) > 1
-    asked = narrowed(wanted, names)[0]
-    name, samples = choose_columns(names, asked, path, single and not all(re.fullmatch(r"f_\d+", n) for n in names))
-    chosen, components = {names[i] for sample in samples for i in sample}, len(samples[0]) > 1
+    # DOLFIN calls an unnamed function f_12, with another number each time.
+    unnamed = all(re.fullmatch(r"f_\d+", name) for name in names)
+    asked, _, _ = narrowed(wanted, names)
+    name, samples = choose_columns(names, asked, path, single and not unnamed)
+    chosen = {names[i] for sample in samples for i in sample}
+    has_components = len(samples[0]) > 1
     steps = [step for step in steps if chosen.intersection(_names(step))]
-    if components and not all(chosen.issubset(_names(step)) for step in steps):
+    if has_components and not all(chosen.issubset(_names(step)) for step in steps):
         steps = _side_by_side(steps, chosen)
-    again = wanted if components or asked != wanted else None
+    # A frame holds only the chosen arrays, so it is asked by name only to order or to narrow them.
+    of_frame = wanted if has_components or asked != wanted else None
     parts = (
-        (f"step {i}", at_time(field(document.frame(step, chosen), again, path, single), _time(step)))
+        (f"step {i}", at_time(field(document.frame(step, chosen), of_frame, path, single), _time(step)))
         for i, step in enumerate(steps)
     )
     found = series(parts, len(steps))
-    return found if again else replace(found, name=name)
+    return found if of_frame else replace(found, name=name)
 
 
 def _time(step: Step) -> float | None:
@@ -246,7 +290,7 @@ def _time(step: Step) -> float | None:
 
 def _steps(parent: Element) -> Iterator[Step]:
     for child in parent:
-        if child.tag == "Domain" or child.get("CollectionType", "").lower() == "temporal":
+        if child.tag == "Domain" or _is_temporal(child):
             yield from _steps(child)
         elif child.tag == "Grid":
             yield [[grid] for grid in child.iter("Grid") if grid.find("Grid") is None]
@@ -265,6 +309,8 @@ def _side_by_side(steps: list[Step], chosen: set[str]) -> list[Step]:
 
 
 class _Document:
+    """A file's steps as meshes with fields. Steps in a row that share their mesh read it once."""
+
     def __init__(self, path: Path) -> None:
         self.file = _File(path)
         self.grids = {grid.get("Name"): grid for grid in reversed(list(self.file.root.iter("Grid")))}
@@ -275,16 +321,19 @@ class _Document:
 
     def _piece(self, grids: list[Element], chosen: set[str]) -> RawMesh:
         mesh = self._mesh(grids[0])
-        raw, functions = RawMesh(mesh.points, mesh.blocks), dict[str, Element]()
+        raw = RawMesh(mesh.points, mesh.blocks)
+        functions: dict[str, Element] = {}
         for grid in grids:
             if not np.array_equal(self._mesh(grid).points, raw.points):
                 raise ValueError("the components lie on different meshes. Export them together.")
             self.file.attach(grid, raw)
             functions |= {a.get("Name", ""): a for a in grid.findall("Attribute[@ItemType='FiniteElementFunction']")}
-        data = [{k: load for k, load in each.items() if k in chosen} for each in (raw.point_data, raw.cell_data)]
+        point_data: Fields = {name: load for name, load in raw.point_data.items() if name in chosen}
+        cell_data: Fields = {name: load for name, load in raw.cell_data.items() if name in chosen}
         for name in chosen.intersection(functions):
-            data[functions[name].get("ElementDegree") == "0"][name] = partial(self._function, functions[name], raw)
-        return RawMesh(raw.points, raw.blocks, point_data=data[0], cell_data=data[1])
+            data = cell_data if functions[name].get("ElementDegree") == "0" else point_data
+            data[name] = partial(self._function, functions[name], raw)
+        return RawMesh(raw.points, raw.blocks, point_data=point_data, cell_data=cell_data)
 
     def _mesh(self, grid: Element) -> RawMesh:
         parts = [self._part(grid, tag) for tag in ("Topology", "Geometry")]
@@ -304,11 +353,14 @@ class _Document:
 
     def _function(self, item: Element, raw: RawMesh) -> np.ndarray:
         """DOLFIN's checkpoint: each cell lists its dofs component by component, those at its vertices first."""
-        family, degree, (name, cells) = item.get("ElementFamily"), int(item.get("ElementDegree", 1)), raw.blocks[0]
+        family = item.get("ElementFamily")
+        degree = int(item.get("ElementDegree", 1))
+        name, cells = raw.blocks[0]
         if len(raw.blocks) > 1 or name not in _SIMPLICES or not (family == "CG" or (family, degree) == ("DG", 0)):
             raise ValueError(f"it holds a {family}{degree} function. Interpolate it into CG1, and write that.")
         numbers, vector = (self.file.field(each, 1).ravel() for each in item.findall("DataItem")[:2])
-        dofs = numbers.astype(np.int64).reshape(len(cells), -1, math.comb(degree + _SIMPLICES[name], degree))
+        nodes_a_cell = math.comb(degree + _SIMPLICES[name], degree)
+        dofs = numbers.astype(np.int64).reshape(len(cells), -1, nodes_a_cell)
         if degree == 0:
             return vector[dofs[:, :, 0]]
         values = np.full((len(raw.points), dofs.shape[1]), np.nan)
@@ -321,20 +373,31 @@ def heavy_file(path: Path) -> Path:
     return path.with_name(f"{path.name.replace(':', '_').strip()}.h5")
 
 
+def _written_topology(mesh: RawMesh) -> tuple[dict[str, str], np.ndarray]:
+    """The attributes of a mesh's Topology, and its array."""
+    from meshio.xdmf.common import meshio_to_xdmf_type, meshio_type_to_xdmf_index
+
+    blocks = writable_blocks(mesh, _WRITTEN)
+    count = str(mesh.cell_count)
+    if len(blocks) == 1:
+        kind, cells = blocks[0]
+        name = meshio_to_xdmf_type[kind][0]
+        return {"TopologyType": name, "NodesPerElement": str(cells.shape[1]), "NumberOfElements": count}, cells
+    rows = []
+    for kind, cells in blocks:
+        head = [meshio_type_to_xdmf_index[kind]]
+        if kind == "line":  # a polyline states its number of nodes
+            head.append(2)
+        rows.append(np.hstack([np.tile(head, (len(cells), 1)), cells]).ravel())
+    return {"TopologyType": "Mixed", "NumberOfElements": count}, np.concatenate(rows)
+
+
 def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[float], overwrite: bool) -> None:
     """Write a time series. A field with one sample holds at all times."""
     import h5py
-    from meshio.xdmf.common import meshio_to_xdmf_type, meshio_type_to_xdmf_index
 
-    blocks, heavy = writable_blocks(mesh, _WRITTEN), heavy_file(path)
-    if len(blocks) == 1:
-        kind, cells = meshio_to_xdmf_type[blocks[0][0]][0], blocks[0][1]
-        topology = {"TopologyType": kind, "NodesPerElement": str(cells.shape[1])}
-    else:
-        heads = [[meshio_type_to_xdmf_index[kind], *[2] * (kind == "line")] for kind, _ in blocks]
-        rows = [np.hstack([np.tile(head, (len(c), 1)), c]) for head, (_, c) in zip(heads, blocks, strict=True)]
-        cells, topology = np.concatenate([block.ravel() for block in rows]), {"TopologyType": "Mixed"}
-    topology["NumberOfElements"] = str(sum(len(c) for _, c in blocks))
+    heavy = heavy_file(path)
+    topology, cells = _written_topology(mesh)
     arrays = {"points": mesh.points, "cells": cells}
     groups = ["samples", *(f"samples_{i}" for i in range(1, len(fields)))]
     for group, each in zip(groups, fields, strict=True):
@@ -360,7 +423,7 @@ def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[
         add(grid, "Topology", topology, "cells")
         add(grid, "Geometry", {"GeometryType": "XYZ"}, "points")
         for group, (name, values, on_cells) in zip(groups, fields, strict=True):
-            kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[2], "Matrix")
+            kind = _ATTRIBUTE_TYPES.get(values.shape[2], "Matrix")
             attribute = {"Name": name, "AttributeType": kind, "Center": "Cell" if on_cells else "Node"}
             add(grid, "Attribute", attribute, f"{group}/{k % len(values)}")
         for key, centre, _ in others:
