@@ -158,14 +158,20 @@ def _check_end(path: Path, kind: str, size: int) -> None:
         file.seek(max(0, size - _TAIL))
         if kind in _LAST_LINES and not re.search(_LAST_LINES[kind], file.read()):
             raise EOFError
-    if start in _NETCDF:
-        from scipy.io import netcdf_file
+    if start in _NETCDF and not _is_whole_netcdf(path):
+        raise EOFError
 
+
+def _is_whole_netcdf(path: Path) -> bool:
+    from scipy.io import netcdf_file
+
+    # SciPy's error is not kept: it holds the half-opened file, which would warn whenever it is collected.
+    with by_meshio.quiet():
         try:
-            with by_meshio.quiet():
-                netcdf_file(path, mmap=True).close()  # it maps each array, and fails if one is not there
-        except (ValueError, TypeError, LookupError) as error:
-            raise EOFError from error
+            netcdf_file(path, mmap=True).close()  # it maps each array, and fails if one is not there
+        except (ValueError, TypeError, LookupError):
+            return False
+    return True
 
 
 def _mesh(pieces: list[dict[str, np.ndarray]], kind: str) -> RawMesh:

@@ -7,8 +7,8 @@ class Unreadable(ValueError):
     """A file cannot be read. The message names it already, so the readers of enclosing files pass it on as it is."""
 
 
-def unreadable(path: Path, cause: str) -> Unreadable:
-    return Unreadable(f"Cannot read {path}: {cause}")
+def unreadable(path: Path, cause: str, kind: type[Unreadable] = Unreadable) -> Unreadable:
+    return kind(f"Cannot read {path}: {cause}")
 
 
 def one_line(error: BaseException) -> str:

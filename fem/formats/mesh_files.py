@@ -183,10 +183,8 @@ def parsed(path: Path) -> Iterator[RawMesh]:
         raise
     except (EOFError, *_DAMAGE) as error:
         misnamed = _wrong_suffix(name, start) if raw is None else None
-        failure = unreadable(path, misnamed or _cause(error, name))
-        if isinstance(error, NoCells):
-            failure = _FileWithoutCells(*failure.args)
-        raise failure from error
+        kind = _FileWithoutCells if isinstance(error, NoCells) else Unreadable
+        raise unreadable(path, misnamed or _cause(error, name), kind) from error
 
 
 def _unknown_suffix(path: Path) -> ValueError:
