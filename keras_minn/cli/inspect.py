@@ -15,32 +15,43 @@ from fem.shapes import have_same_cells, have_same_groups
 from fem.snapshots import noise, own_meshes, pipeline, sources
 from fem.snapshots.fields import Field
 
+from .._words import counted
 from ..surrogate.neighbours import steps_warning
 from ._shared import reading_options, show
 from .train import check_samples
 
-_MOST_PARAMETERS, _MOST_LEFT_OUT, _MOST_PAIRS = 20, 100, 5  # that are listed
+# No more than these are listed.
+_MOST_PARAMETERS = 20
+_MOST_LEFT_OUT = 100
+_MOST_PAIRS = 5
+_MOST_LABELS = 5
+
+_MEASURES = {1: "length", 2: "area", 3: "volume"}
+Rows = dict[str, str]  # the lines of a paragraph, by their headings
 
 
 def execute(args: Namespace) -> None:
-    inputs, outputs = args.inputs or [], args.outputs or []
+    inputs = args.inputs or []
+    outputs = args.outputs or []
     if not args.mesh and len(outputs) == 2 and _is_mesh(outputs[1]):  # --outputs took MESH along
         args.mesh = outputs.pop()
     mesh = sources.mesh_of(args.mesh, inputs, outputs, args.input_mesh)
-    options, fields = reading_options(args), []
+    options = reading_options(args)
     if args.input_mesh:
         options["input_mesh"] = sources.find_mesh(args.input_mesh)
+    fields: list[Field] = []
+    meshes = None
     try:
         if inputs or outputs:
             fields = pipeline.read_fields(mesh, inputs, *outputs, mesh_from=args.mesh, **options)
+        meshes = _varying_meshes(fields[-1] if fields else shapes.given_meshes(args.mesh))
     finally:  # the mesh helps to understand an error too
-        listed_meshes = fields[-1] if fields else None if inputs or outputs else own_meshes.given_meshes(args.mesh)
-        meshes = listed_meshes.meshes if listed_meshes else None
-        meshes = meshes if meshes is not None and own_meshes.differ(meshes) else None
         if meshes is not None:
             show(_shapes(args.mesh or "those of the snapshots", meshes))
+        elif mesh:
+            show(_mesh("mesh", args.mesh or "that of the snapshots", mesh))
         else:
-            show(_mesh("mesh", args.mesh or "that of the snapshots", mesh) if mesh else {"mesh": "none"})
+            show({"mesh": "none"})
         if args.input_mesh:
             print()
             show(_mesh("input mesh", args.input_mesh, options["input_mesh"]))
@@ -67,22 +78,22 @@ def _is_mesh(name: str) -> bool:
     return False
 
 
-def _mesh(role: str, source: str, mesh: Mesh) -> dict[str, str]:
-    spans = zip("xyz", mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
+def _varying_meshes(field: Field | None) -> Sequence[Mesh] | None:
+    """The meshes of the field's samples, if they differ."""
+    if field is None or field.meshes is None or not shapes.differ(field.meshes):
+        return None
+    return field.meshes
+
+
+def _mesh(role: str, source: str, mesh: Mesh) -> Rows:
     rows = {
         role: source,
         "  size": f"{len(mesh.points)} vertices in {mesh.points.shape[1]}D, {len(mesh.cells)} {mesh.cell_type} cells",
-        "  extent": ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in spans),
-        f"  {('length', 'area', 'volume')[mesh.dim - 1]}": f"{mesh.measure:.6g}",
+        "  extent": _extent([mesh]),
+        f"  {_MEASURES[mesh.dim]}": f"{mesh.measure:.6g}",
         "  cell size": f"{mesh.cell_diameters.min():.3g} to {mesh.h:.3g}; worst aspect ratio {mesh.aspect_ratio:.3g}",
     }
-    dropped, kinds = int((mesh.vertex_of_source < 0).sum()), dict.fromkeys(kind for kind, _ in mesh.source_blocks)
-    changes = [f"{dropped} points that are no vertex dropped"] * bool(dropped)
-    if merged := mesh.source_size - dropped - len(mesh.points):
-        changes.append(f"{merged} copies of points merged")
-    if list(kinds) != [mesh.cell_type]:
-        changes.append(f"made from {mesh.source_cell_count} cells ({', '.join(kinds)})")
-    if changes:
+    if changes := _changes(mesh):
         rows["  changes"] = "; ".join(changes)
     if (ids := mesh.source_ids.points) is not None:
         parts = mesh.source_ids.parts
@@ -94,76 +105,142 @@ def _mesh(role: str, source: str, mesh: Mesh) -> dict[str, str]:
     return rows
 
 
-def _shapes(source: str, meshes: Sequence[Mesh]) -> dict[str, str]:
-    first, same = meshes[0], have_same_cells(meshes)
-    kind = "the same cells, with moved points" if same else "each meshed anew"
-    kind = "the same cells, with boundaries or regions that move" if same and not have_same_groups(meshes) else kind
-    points, cells = (_span([len(getattr(mesh, name)) for mesh in meshes]) for name in ("points", "cells"))
+def _changes(mesh: Mesh) -> list[str]:
+    """How the mesh differs from the file that it was read from."""
+    changes = []
+    dropped = int((mesh.vertex_of_source < 0).sum())
+    if dropped:
+        changes.append(f"{dropped} points that are no vertex dropped")
+    if merged := mesh.source_size - dropped - len(mesh.points):
+        changes.append(f"{merged} copies of points merged")
+    kinds = list(dict.fromkeys(kind for kind, _ in mesh.source_blocks))
+    if kinds != [mesh.cell_type]:
+        changes.append(f"made from {mesh.source_cell_count} cells ({', '.join(kinds)})")
+    return changes
+
+
+def _extent(meshes: Sequence[Mesh]) -> str:
+    """The box that holds all of these meshes."""
+    lows = np.min([mesh.points.min(axis=0) for mesh in meshes], axis=0)
+    highs = np.max([mesh.points.max(axis=0) for mesh in meshes], axis=0)
+    spans = zip("xyz", lows, highs, strict=False)
+    return ", ".join(f"{axis} from {low:.6g} to {high:.6g}" for axis, low, high in spans)
+
+
+def _shapes(source: str, meshes: Sequence[Mesh]) -> Rows:
+    first = meshes[0]
+    points = _span([len(mesh.points) for mesh in meshes])
+    cells = _span([len(mesh.cells) for mesh in meshes])
     kinds = " or ".join(dict.fromkeys(mesh.cell_type for mesh in meshes))
-    low, high = np.min([m.points.min(axis=0) for m in meshes], 0), np.max([m.points.max(axis=0) for m in meshes], 0)
     rows = {
         "meshes": source,
-        "  shapes": f"{len(meshes)}, {kind}",
+        "  shapes": f"{len(meshes)}, {_how_they_differ(meshes)}",
         "  size": f"{points} vertices in {first.points.shape[1]}D, {cells} {kinds} cells",
-        "  extent": ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", low, high, strict=False)),
-        f"  {('length', 'area', 'volume')[first.dim - 1]}": _span([mesh.measure for mesh in meshes]),
+        "  extent": _extent(meshes),
+        f"  {_MEASURES[first.dim]}": _span([mesh.measure for mesh in meshes]),
     }
     for groups in ("boundaries", "regions"):
         if counts := Counter(name for mesh in meshes for name in getattr(mesh, groups)):
-            rows[f"  {groups}"] = listed([name + f" (in {n})" * (n < len(meshes)) for name, n in counts.items()])
+            names = [name if count == len(meshes) else f"{name} (in {count})" for name, count in counts.items()]
+            rows[f"  {groups}"] = listed(names)
     return rows
+
+
+def _how_they_differ(meshes: Sequence[Mesh]) -> str:
+    if not have_same_cells(meshes):
+        return "each meshed anew"
+    if not have_same_groups(meshes):
+        return "the same cells, with boundaries or regions that move"
+    return "the same cells, with moved points"
 
 
 def _span(values: Sequence[float]) -> str:
     return " to ".join(dict.fromkeys(f"{end:.6g}" for end in (min(values), max(values))))
 
 
-def _field(field: Field) -> dict[str, str]:
+def _field(field: Field) -> Rows:
     role, _, source = field.role.partition(" in ")
-    values, labels, space = (field.first or field).states, field.stored.labels, field.space
-    rows = {role: source, (unit := "  runs" if field.steps else "  samples"): f"{len(field.rows)}"}
-    if labels:
-        rows[unit] += f": {', '.join(labels if len(labels) < 6 else [*labels[:3], '...', labels[-1]])}"
+    rows = {role: source, "  runs" if field.steps else "  samples": _samples(field)}
     if field.steps:
         rows |= _steps(field.stored.times)
-    elif field.stored.runs:
-        rows[unit] += f": each step of {len(field.stored.runs)} series; inputs with a row a series make them runs"
-    if space is None:
-        kind = "number" if field.output else "load" if field.steps else "parameter"
-        rows["  kind"] = f"{values.shape[1]} {kind}{'s' * (values.shape[1] > 1)}{' a step' * bool(field.steps)}"
-        rows["  kind"] += f", {field.stored.name!r}" * field.output
-        for j, column in enumerate(values.T[:_MOST_PARAMETERS]):
-            name = f"{field.stored.columns[j]}: " if field.stored.columns else ""
-            rows[f"  column {j}"] = name + _range(column)
-    else:
-        kind = "scalar field" if space.components == 1 else f"field of {space.components} components"
-        places = f"{'the' if field.first else space.dim // space.components} {'vertices' if space.degree else 'cells'}"
-        every = np.concatenate(field.rows) if field.first else values
-        rows |= {"  kind": f"{kind} {field.stored.name!r} at {places}", "  values": _range(every)}
-        if (roughness := noise.roughness(space, values)) is not None:
-            rows["  roughness"] = f"neighbours differ {roughness:.0%} as much as random nodes"
+    rows |= _numbers(field) if field.space is None else _values_on_mesh(field)
     if left_out := field.stored.left_out:
-        more = f", and {len(left_out) - _MOST_LEFT_OUT:,} more" * (len(left_out) > _MOST_LEFT_OUT)
-        rows["  left out"] = ", ".join(left_out[:_MOST_LEFT_OUT]) + more
+        rows["  left out"] = ", ".join(left_out[:_MOST_LEFT_OUT])
+        if len(left_out) > _MOST_LEFT_OUT:
+            rows["  left out"] += f", and {len(left_out) - _MOST_LEFT_OUT:,} more"
     if field.notes:
         rows["  read as"] = "; ".join(field.notes)
     return rows
 
 
-def _steps(times: tuple[np.ndarray, ...]) -> dict[str, str]:
-    start, end = _span([run[0] for run in times]), _span([run[-1] for run in times])
-    apart = _span([gap for run in times for gap in (np.diff(run).min(), np.diff(run).max())])
+def _samples(field: Field) -> str:
+    """How many there are, and where they come from."""
+    text = str(len(field.rows))
+    labels = list(field.stored.labels)
+    if len(labels) > _MOST_LABELS:
+        labels = [*labels[:3], "...", labels[-1]]
+    if labels:
+        text += f": {', '.join(labels)}"
+    if field.stored.runs and not field.steps:
+        text += f": each step of {len(field.stored.runs)} series; inputs with a row a series make them runs"
+    return text
+
+
+def _numbers(field: Field) -> Rows:
+    values = (field.first or field).states
+    if field.output:
+        noun = "number"
+    elif field.steps:
+        noun = "load"
+    else:
+        noun = "parameter"
+    kind = counted(values.shape[1], noun)
+    if field.steps:
+        kind += " a step"
+    if field.output:
+        kind += f", {field.stored.name!r}"
+    rows = {"  kind": kind}
+    for j, column in enumerate(values.T[:_MOST_PARAMETERS]):
+        name = f"{field.stored.columns[j]}: " if field.stored.columns else ""
+        rows[f"  column {j}"] = name + _range(column)
+    return rows
+
+
+def _values_on_mesh(field: Field) -> Rows:
+    space = field.space
+    states = (field.first or field).states
+    kind = "scalar field" if space.components == 1 else f"field of {space.components} components"
+    places = "vertices" if space.degree else "cells"
+    if field.first:  # each sample has its own mesh
+        count = "the"
+        values = np.concatenate([np.ravel(row) for row in field.rows])
+    else:
+        count = str(space.dim // space.components)
+        values = states
+    rows = {"  kind": f"{kind} {field.stored.name!r} at {count} {places}", "  values": _range(values)}
+    if (roughness := noise.roughness(space, states)) is not None:
+        rows["  roughness"] = f"neighbours differ {roughness:.0%} as much as random nodes"
+    return rows
+
+
+def _steps(times: tuple[np.ndarray, ...]) -> Rows:
+    start = _span([run[0] for run in times])
+    end = _span([run[-1] for run in times])
+    apart = _span([gap for run in times for gap in np.diff(run)])
     return {"  steps": _span([len(run) for run in times]), "  times": f"from {start}; until {end}; {apart} apart"}
 
 
-def _pairs(fields: list[Field]) -> dict[str, str]:
+def _pairs(fields: list[Field]) -> Rows:
+    """The first samples' inputs beside their outputs, so that the user can see that they belong together."""
     count = min(len(fields[0].rows), _MOST_PAIRS)
     unit = "run" if any(field.steps for field in fields) else "sample"
-    sides = [[field for field in fields if field.output == output] for output in (False, True)]
-    return {"first pairs": f"{count} of {len(fields[0].rows)}"} | {
-        f"  {unit} {k}": "  ->  ".join("  +  ".join(_sample(field, k) for field in side) for side in sides if side)
-        for k in range(count)
-    }
+    inputs = [field for field in fields if not field.output]
+    outputs = [field for field in fields if field.output]
+    rows = {"first pairs": f"{count} of {len(fields[0].rows)}"}
+    for k in range(count):
+        sides = ["  +  ".join(_sample(field, k) for field in side) for side in (inputs, outputs) if side]
+        rows[f"  {unit} {k}"] = "  ->  ".join(sides)
+    return rows
 
 
 def _sample(field: Field, k: int) -> str:
@@ -171,14 +248,14 @@ def _sample(field: Field, k: int) -> str:
     words = list((stored.labels or stored.settings)[k : k + 1])
     if field.space is None and not field.steps:
         names = [f"{name}=" for name in stored.columns] or [""] * field.rows.shape[1]
-        words.append(
-            ", ".join(f"{name}{x:.6g}" for name, x in zip(names[:_MOST_PARAMETERS], field.rows[k], strict=False))
-        )
+        named = zip(names[:_MOST_PARAMETERS], field.rows[k], strict=False)
+        words.append(", ".join(f"{name}{value:.6g}" for name, value in named))
     elif not words and stored.origins and (time := stored.origins[k].time) is not None:
         words.append(f"{stored.origins[k].file.name} at time {time:.6g}")
     return ": ".join(words) or f"{stored.name}[{k}]"
 
 
 def _range(values: np.ndarray) -> str:
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     return f"always {low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"

@@ -10,11 +10,13 @@ from typing import NoReturn
 from .. import __version__
 from ..experiments.table import NAMES
 
+_QUOTE_IT = "put a pattern such as 'runs/*.vtu' in quotes"
+_MOST_STRAY = 3  # more unknown arguments than this, and no flag among them, are a pattern that the shell expanded
+_MOST_OF_A_SERIES = 4  # likewise, more files than this whose names differ only in their numbers
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        if message.startswith("unrecognized arguments") and len(words := message.split()) > 5 and " -" not in message:
-            message = f"{' '.join(words[:5])} ...; put a pattern such as 'runs/*.vtu' in quotes"
         self.exit(2, f"keras-minn: error: {' '.join(message.split())}; see `{self.prog} --help`\n")
 
 
@@ -40,18 +42,14 @@ _SHARE = _number(float, "a number between 0 and 1", lambda value: 0 < value < 1)
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, after the checks that concern several of them."""
     parser = build_parser()
-    args = parser.parse_args(argv)
+    args, unknown = parser.parse_known_args(argv)
+    if len(unknown) > _MOST_STRAY and not any(word.startswith("-") for word in unknown):
+        parser.error(f"unrecognized arguments: {' '.join(unknown[:_MOST_STRAY])} ...; {_QUOTE_IT}")
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+
     if args.command == "predict":
-        if args.folder is None and len(args.times or ()) > 1 and Path(args.times[-1]).is_dir():
-            args.folder = Path(args.times.pop())
-        args.inputs = args.inputs or []
-        if not args.inputs and not args.mesh:
-            parser.error("the following arguments are required: --inputs (or --mesh, if the shape is the only input)")
-        if args.folder is None and len(args.inputs) < 2:
-            parser.error("the following arguments are required: DIR")
-        args.folder = args.folder or Path(args.inputs.pop())
-        if args.coverage and not (args.bounds or args.band):
-            parser.error("--coverage needs --bounds FILE or --band")
+        _complete_predict(args, parser)
     if args.command == "export" and not (args.onnx or args.saved_model or args.keras):
         parser.error("give one or more of --onnx, --saved-model and --keras")
     if args.command == "inspect":
@@ -60,9 +58,31 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             parser.error("give --mesh, and any of --inputs and --outputs")
     for flag in ("inputs", "outputs"):
         files = getattr(args, flag, None) or []
-        if len(files) > 4 and len({re.sub(r"[\d.]+", "", name) for name in files}) == 1 and ":" not in files[0]:
-            parser.error(f"--{flag} got {len(files)} files of one series; put a pattern such as 'runs/*.vtu' in quotes")
+        if _is_expanded_pattern(files):
+            parser.error(f"--{flag} got {len(files)} files of one series; {_QUOTE_IT}")
     return args
+
+
+def _complete_predict(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Find the result folder, which --times or --inputs takes along if it comes after them, and check the rest."""
+    if args.folder is None and len(args.times or ()) > 1 and Path(args.times[-1]).is_dir():
+        args.folder = Path(args.times.pop())
+    args.inputs = args.inputs or []
+    if not args.inputs and not args.mesh:
+        parser.error("the following arguments are required: --inputs (or --mesh, if the shape is the only input)")
+    if args.folder is None:
+        if len(args.inputs) < 2:
+            parser.error("the following arguments are required: DIR")
+        args.folder = Path(args.inputs.pop())
+    if args.coverage and not (args.bounds or args.band):
+        parser.error("--coverage needs --bounds FILE or --band")
+
+
+def _is_expanded_pattern(files: Sequence[str]) -> bool:
+    if len(files) <= _MOST_OF_A_SERIES or ":" in files[0]:  # the shell does not expand a pattern that names an array
+        return False
+    without_numbers = {re.sub(r"[\d.]+", "", name) for name in files}
+    return len(without_numbers) == 1
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -74,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"keras-minn {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary, add_arguments in (
+    table = (
         ("inspect", "show what is understood of a mesh and its snapshots", _inspect),
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
@@ -84,10 +104,11 @@ def build_parser() -> argparse.ArgumentParser:
         ("run", "run one of the paper's experiments", _run),
         ("generate", "solve one of the paper's problems for random inputs", _generate),
         ("uq", "run the Monte Carlo study of oxygen transfer", _uq),
-    ):
+    )
+    for name, summary, add_arguments in table:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
-        if name in ("inspect", "explore"):
+        if name in ("inspect", "explore"):  # these write nothing
             continue
         command.add_argument("--overwrite", action="store_true", help="replace earlier results")
         command.add_argument("--quiet", action="store_true", help="print errors and warnings only")

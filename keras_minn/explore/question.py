@@ -28,34 +28,47 @@ class Question:
 
     @classmethod
     def parse(cls, text: str, outline: Mapping[str, Any]) -> Self:
-        """From a JSON object, in which every key is optional. `outline` is the `Explorer`'s."""
+        """Read a JSON object, in which every key is optional. `outline` is the `Explorer`'s."""
         try:
             asked = json.loads(text)
         except (ValueError, RecursionError):
             asked = None
         if not isinstance(asked, dict):
             raise ValueError("The question is not a JSON object. Reload the page.")
-        output, parameters = _index(asked, "output", len(outline["outputs"])), asked.get("parameters")
-        if parameters is not None:
-            count = len(outline["parameters"])
-            if not (isinstance(parameters, list) and len(parameters) == count and all(map(_is_number, parameters))):
-                raise ValueError(f"Expected a finite number for each of the {count} parameters. Correct the values.")
-            parameters = tuple(map(float, parameters))
-        components, cut, known = outline["outputs"][output]["components"], asked.get("cut"), asked.get("known", [])
-        if cut is not None:
-            if not (isinstance(cut, dict) and _is_number(cut.get("share")) and 0 <= cut["share"] <= 1):
-                raise ValueError("A cut needs a share between 0 and 1. Reload the page.")
-            cut = Cut(_index(cut, "axis", 3), cut["share"], bool(cut.get("above")))
+        output = _index(asked, "output", len(outline["outputs"]))
+        known = asked.get("known")
         return cls(
-            _index(asked, "sample", outline["samples"]),
-            parameters,
-            _index(asked, "step", len(outline["times"]) or 1),
-            output,
-            None if asked.get("component") is None and components > 1 else _index(asked, "component", components),
-            str(asked.get("beside", "")),
-            cut,
-            tuple(map(str, known)) if isinstance(known, list) else (),
+            parameters=_parameters(asked.get("parameters"), len(outline["parameters"])),
+            cut=_cut(asked.get("cut")),
+            sample=_index(asked, "sample", outline["samples"]),
+            step=_index(asked, "step", max(1, len(outline["times"]))),
+            output=output,
+            component=_component(asked, outline["outputs"][output]["components"]),
+            beside=str(asked.get("beside", "")),
+            known=tuple(map(str, known)) if isinstance(known, list) else (),
         )
+
+
+def _parameters(given: Any, count: int) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    if not (isinstance(given, list) and len(given) == count and all(map(_is_number, given))):
+        raise ValueError(f"Expected a finite number for each of the {count} parameters. Correct the values.")
+    return tuple(map(float, given))
+
+
+def _cut(given: Any) -> Cut | None:
+    if given is None:
+        return None
+    if not (isinstance(given, dict) and _is_number(given.get("share")) and 0 <= given["share"] <= 1):
+        raise ValueError("A cut needs a share between 0 and 1. Reload the page.")
+    return Cut(_index(given, "axis", 3), given["share"], bool(given.get("above")))
+
+
+def _component(asked: Mapping[str, Any], components: int) -> int | None:
+    if components > 1 and asked.get("component") is None:
+        return None
+    return _index(asked, "component", components)
 
 
 def _index(asked: Mapping[str, Any], key: str, count: int) -> int:
@@ -66,4 +79,7 @@ def _index(asked: Mapping[str, Any], key: str, count: int) -> int:
 
 
 def _is_number(value: Any) -> bool:
-    return (type(value) is int and abs(value) < 2**63) or (type(value) is float and math.isfinite(value))
+    """Whether it is a finite number. JSON's true is none, and its whole numbers may be too large for a float."""
+    if type(value) is int:
+        return abs(value) < 2**63
+    return type(value) is float and math.isfinite(value)

@@ -29,7 +29,9 @@ Files = dict[str, tuple[str, bytes]]  # the type and the contents, by address
 
 
 def page_files() -> Files:
-    spec, here = find_spec("plotly"), Path(__file__).parent
+    """The page, its style and its scripts."""
+    here = Path(__file__).parent
+    spec = find_spec("plotly")
     library = Path(spec.origin).parent / "package_data" / "plotly.min.js" if spec and spec.origin else None
     if library is None or not library.is_file():
         raise ImportError('The page is drawn by plotly, which is not installed. Run: pip install "plotly>=7"')
@@ -48,7 +50,9 @@ class Server(ThreadingHTTPServer):
     allow_reuse_address = sys.platform != "win32"  # where it would let two servers share a port
 
     def __init__(self, explorer: Explorer, files: Files, port: int = 0) -> None:
-        self.explorer, self.files, self.lock = explorer, files, threading.Lock()
+        self.explorer = explorer
+        self.files = files
+        self.lock = threading.Lock()
         try:
             super().__init__((_LOOPBACK, port), _Handler)
         except OSError as error:
@@ -66,9 +70,8 @@ class _Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True  # or a small answer waits 40 ms for the acknowledgement of its headers
 
     def do_GET(self) -> None:
-        (address, _, query), hosts = self.path.partition("?"), self.headers.get_all("Host", [])
-        foreign = address != "/" and self.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
-        if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0]) or foreign:
+        address, _, query = self.path.partition("?")
+        if not self._may_ask(address):
             self._refuse(HTTPStatus.FORBIDDEN, f"Only the page at {self.server.url} may ask. Open that address.")
         elif address in self.server.files:
             self._send(*self.server.files[address])
@@ -85,6 +88,13 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_: Any, **__: Any) -> None:
         pass
+
+    def _may_ask(self, address: str) -> bool:
+        """Whether the request names this machine and comes from the page. Another site may only link to the page."""
+        hosts = self.headers.get_all("Host", [])
+        if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0]):
+            return False
+        return address == "/" or self.headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
 
     def _answer(self, address: str, text: str) -> tuple[str, bytes]:
         explorer = self.server.explorer

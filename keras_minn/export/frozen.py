@@ -35,13 +35,13 @@ class Frozen:
 
     def __init__(self, model: keras.Model, written_out: bool = False) -> None:
         self.specs = input_specs(model)
-        named = isinstance(getattr(model, "output", None), dict) and any(isinstance(x, Result) for x in model.layers)
-        self.names = sorted(model.output) if named else []  # the order in which Keras flattens them
+        self.names = _output_names(model)
         names: list[str] = []
 
         def trace(*inputs: tf.Tensor) -> list[tf.Tensor]:
             results = keras.tree.flatten(call(model, inputs))
-            self._sources, self._results = [x.name for x in inputs], [_origin(y).name for y in results]
+            self._sources = [x.name for x in inputs]
+            self._results = [_origin(y).name for y in results]
             self.steps, fixed = _divide(inputs, results)
             names[:] = fixed
             return list(fixed.values())
@@ -62,8 +62,13 @@ class Frozen:
         stored: Mapping[str, tf.Tensor] | None = None,
         rewrites: Mapping[str, Callable[..., tf.Tensor]] | None = None,
     ) -> list[tf.Tensor]:
-        """`stored` stands in for some constants. `rewrites` builds some types of operation in another way."""
-        stored, rewrites, graph = stored or {}, rewrites or {}, inputs[0].graph
+        """Build the steps on these `inputs`, and return the outputs.
+
+        `stored` stands in for some constants. `rewrites` builds some types of operation in another way.
+        """
+        stored = stored or {}
+        rewrites = rewrites or {}
+        graph = inputs[0].graph
         made = dict(zip(self._sources, inputs, strict=True))
         for name, value in self.constants.items():
             made[name] = tf.convert_to_tensor(stored.get(name, value))
@@ -83,10 +88,12 @@ class Frozen:
 
 def call(model: keras.Model, inputs: Sequence[Any]) -> Any:
     """The model's prediction for a flat list of its inputs."""
-    return model(inputs[0] if len(inputs) == 1 else keras.tree.pack_sequence_as(model.input, inputs), training=False)
+    packed = inputs[0] if len(inputs) == 1 else keras.tree.pack_sequence_as(model.input, inputs)
+    return model(packed, training=False)
 
 
 def input_specs(model: keras.Model) -> list[tf.TensorSpec]:
+    """The shape, the type and the exported name of each of the model's inputs."""
     if not isinstance(model, keras.Model):
         raise TypeError(f"Expected a Keras model; received {type(model).__name__}.")
     inputs = getattr(model, "inputs", None)
@@ -96,6 +103,14 @@ def input_specs(model: keras.Model) -> list[tf.TensorSpec]:
             "Export keras.Sequential([keras.Input((width,)), model])."
         )
     return [tf.TensorSpec((None, *x.shape[1:]), x.dtype, x.name if len(inputs) > 1 else "inputs") for x in inputs]
+
+
+def _output_names(model: keras.Model) -> list[str]:
+    """The names of a surrogate's named outputs, in the order in which Keras flattens them. Other models have none."""
+    is_surrogate = any(isinstance(layer, Result) for layer in model.layers)
+    if is_surrogate and isinstance(getattr(model, "output", None), dict):
+        return sorted(model.output)
+    return []
 
 
 def _origin(tensor: tf.Tensor) -> tf.Tensor:
@@ -109,28 +124,37 @@ def _divide(
     inputs: Sequence[tf.Tensor], results: Sequence[tf.Tensor]
 ) -> tuple[list[tf.Operation], dict[str, tf.Tensor]]:
     """The operations that lead from `inputs` to `results`, in order, and the other tensors that those use."""
-    operations, sources = inputs[0].graph.get_operations(), {x.op for x in inputs}
+    operations = inputs[0].graph.get_operations()
+    sources = {x.op for x in inputs}
     varying = set(sources)
     for op in operations:
-        if (op.op_def.is_stateful and op.type not in _READS) or any(_origin(x).op in varying for x in op.inputs):
+        has_state = op.op_def.is_stateful and op.type not in _READS
+        if has_state or any(_origin(x).op in varying for x in op.inputs):
             varying.add(op)
-    used, steps = {y.name: y for y in map(_origin, results)}, []
+
+    used = {y.name: y for y in map(_origin, results)}
+    steps = []
     for op in reversed(operations):
         if op in varying and op not in sources and any(y.name in used for y in op.outputs):
-            if op.type in _PYTHON:
-                raise ValueError(f"Cannot export '{op.name}', which calls Python. Write it in TensorFlow operations.")
-            if op.type in _CALLS or any(x.dtype == tf.resource for x in op.inputs):
-                raise NotFreezable(
-                    f"Cannot export '{op.name}', a {op.type} operation. Write that layer with no tf.function, "
-                    "tf.cond or tf.while_loop, or use model.export."
-                )
+            _check_exportable(op)
             steps.append(op)
             used |= {x.name: x for x in map(_origin, op.inputs)}
     return steps[::-1], {name: tensor for name, tensor in used.items() if tensor.op not in varying}
 
 
+def _check_exportable(op: tf.Operation) -> None:
+    if op.type in _PYTHON:
+        raise ValueError(f"Cannot export '{op.name}', which calls Python. Write it in TensorFlow operations.")
+    if op.type in _CALLS or any(x.dtype == tf.resource for x in op.inputs):
+        raise NotFreezable(
+            f"Cannot export '{op.name}', a {op.type} operation. Write that layer with no tf.function, "
+            "tf.cond or tf.while_loop, or use model.export."
+        )
+
+
 @contextmanager
 def _written_out(model: keras.Model, wanted: bool) -> Iterator[None]:
+    """If `wanted`, have stepping networks repeat their operations for each step for a while, in place of a loop."""
     layers = [layer for layer in model._flatten_layers() if isinstance(layer, Unrolled)]
     try:
         for layer in layers:

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     import keras
 
 _TRIED = 5  # samples
-_EXPECTED, _REFUSED = 1e-5, 1e-3  # relative differences from Keras: above the first is a warning
+_EXPECTED = 1e-5  # a larger relative difference from Keras gets a warning
+_REFUSED = 1e-3  # and one above this an error
+_LONGEST_QUOTE = 300  # characters of an error of onnxruntime's
 
 
 def export_onnx(
@@ -49,7 +51,7 @@ def export_onnx(
     samples = _samples(model, frozen.specs, dataset)
     contents = convert(frozen)
     difference = _compare(model, contents, samples)
-    if not difference <= _REFUSED:
+    if not difference <= _REFUSED:  # it may be NaN
         raise ValueError(
             f"{path} was not written: onnxruntime's results differ from Keras's by {difference:.1e}, relative. "
             "Check the model for layers that are random in prediction, or use the SavedModel."
@@ -83,22 +85,26 @@ def check_onnx(path: Path, dataset: Dataset | None, overwrite: bool) -> list[Pat
 
 
 def _samples(model: keras.Model, specs: list, dataset: Dataset | None) -> dict[str, np.ndarray]:
-    """Inputs to test with, by name."""
+    """The inputs to test with, by name."""
     if dataset is None:
         blocks = [np.random.default_rng(0).random((_TRIED, *spec.shape[1:])) for spec in specs]
     else:
         rows = dataset.inputs[:_TRIED]
         blocks = [rows] if len(specs) == 1 else [rows[:, part.columns] for part in dataset.input_parts]
-        outputs = sorted(dataset.output_parts, key=lambda output: output.name)  # as Keras orders them
-        found = [*(array.shape[1:] for array in blocks), *((output.dim,) for output in outputs)]
-        last = 1 if dataset.times is None else -1  # runs may have other steps than the model
-        expected = [*(tuple(spec.shape[1:]) for spec in specs), *(tuple(y.shape[last:]) for y in model.outputs)]
-        if found != expected:
-            raise ValueError(
-                f"The model's inputs and outputs have the shapes {expected}, but the dataset's have {found}. "
-                "Pass samples of the kind that it was trained on, or none."
-            )
+        _check_shapes(model, specs, blocks, dataset)
     return {spec.name: block.astype(spec.dtype.as_numpy_dtype) for spec, block in zip(specs, blocks, strict=True)}
+
+
+def _check_shapes(model: keras.Model, specs: list, inputs: list[np.ndarray], dataset: Dataset) -> None:
+    outputs = sorted(dataset.output_parts, key=lambda output: output.name)  # as Keras orders them
+    found = [block.shape[1:] for block in inputs] + [(output.dim,) for output in outputs]
+    first_axis = 1 if dataset.times is None else -1  # runs may have other steps than the model
+    expected = [tuple(spec.shape[1:]) for spec in specs] + [tuple(y.shape[first_axis:]) for y in model.outputs]
+    if found != expected:
+        raise ValueError(
+            f"The model's inputs and outputs have the shapes {expected}, but the dataset's have {found}. "
+            "Pass samples of the kind that it was trained on, or none."
+        )
 
 
 def _compare(model: keras.Model, contents: bytes, samples: dict[str, np.ndarray]) -> float:
@@ -122,11 +128,17 @@ def _compare(model: keras.Model, contents: bytes, samples: dict[str, np.ndarray]
         for count in (1, _TRIED):
             results = session.run(None, {name: x[:count] for name, x in samples.items()})
             for found, y in zip(results, expected, strict=True):
-                error = np.linalg.norm(found - y[:count]) if found.shape == y[:count].shape else np.inf
-                differences.append(float(error / (np.linalg.norm(y[:count]) or 1)))
+                differences.append(_relative_difference(found, y[:count]))
     except Exception as error:  # onnxruntime's errors share no narrower class
         raise ValueError(
-            f"onnxruntime cannot run this model, so no file was written ({str(error)[:300]}). "
+            f"onnxruntime cannot run this model, so no file was written ({str(error)[:_LONGEST_QUOTE]}). "
             "Replace that operation, or use the SavedModel."
         ) from error
     return float(np.max(differences))
+
+
+def _relative_difference(found: np.ndarray, expected: np.ndarray) -> float:
+    if found.shape != expected.shape:
+        return np.inf
+    size = np.linalg.norm(expected) or 1
+    return float(np.linalg.norm(found - expected) / size)

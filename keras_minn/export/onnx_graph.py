@@ -47,7 +47,8 @@ def convert(frozen: Frozen) -> bytes:
     names = {x.name: spec.name for x, spec in zip(inputs, frozen.specs, strict=True)}
     if taken := set(frozen.names) & set(names.values()):
         raise ValueError(f"An output is named {taken.pop()!r}, as the file's input must be. Train with another name.")
-    given = frozen.names or [f"outputs_{k}" if len(outputs) > 1 else "outputs" for k in range(len(outputs))]
+    numbered = ["outputs"] if len(outputs) == 1 else [f"outputs_{k}" for k in range(len(outputs))]
+    given = frozen.names or numbered
     names |= {y.name: name for y, name in zip(outputs, given, strict=True)}
     with _quiet():
         translated = tfonnx.process_tf_graph(
@@ -59,7 +60,8 @@ def convert(frozen: Frozen) -> bytes:
             tensors_to_rename=names,
         )
         model = optimizer.optimize_graph(translated).make_model("A keras-minn surrogate")
-    model.producer_name, model.producer_version = "keras-minn", metadata.version("keras-minn")
+    model.producer_name = "keras-minn"
+    model.producer_version = metadata.version("keras-minn")
     for end in (*model.graph.input, *model.graph.output):
         for axis in end.type.tensor_type.shape.dim[:1]:
             axis.dim_param = "samples"
@@ -73,7 +75,9 @@ def _quiet() -> Iterator[None]:
     def foreign(record: logging.LogRecord) -> bool:
         return "tf2onnx" not in record.pathname
 
-    root, own, nowhere = logging.getLogger(), logging.getLogger("tf2onnx"), logging.NullHandler()
+    root = logging.getLogger()
+    own = logging.getLogger("tf2onnx")
+    nowhere = logging.NullHandler()
     level = own.level
     own.setLevel(logging.CRITICAL)
     root.addFilter(foreign)

@@ -15,7 +15,10 @@ class Packed(tf.saved_model.experimental.TrackableResource):
 
     def __init__(self, array: np.ndarray) -> None:
         super().__init__(device="CPU")
-        self._shape, self._size, self._key = array.shape, array.size, uuid.uuid4().hex
+        self._shape = array.shape
+        self._size = array.size
+        self._key = uuid.uuid4().hex
+        # The values start with a zero, which every place without a bit will read.
         self.values = tf.Variable(np.insert(array[array != 0], 0, 0), trainable=False, name="values")
         self.bits = tf.Variable(np.packbits(array != 0, bitorder="little"), trainable=False, name="bits")
 
@@ -29,7 +32,8 @@ class Packed(tf.saved_model.experimental.TrackableResource):
     def _initialize(self) -> tf.Tensor:
         held = tf.bitwise.right_shift(tf.cast(self.bits[:, None], tf.int32), tf.range(8)) % 2
         held = tf.reshape(held, [-1])[: self._size]
-        whole = tf.reshape(tf.gather(self.values, tf.cumsum(held) * held), self._shape)
+        positions = tf.cumsum(held) * held
+        whole = tf.reshape(tf.gather(self.values, positions), self._shape)
         return tf.raw_ops.AssignVariableOp(resource=self.resource_handle, value=whole)
 
     def _destroy_resource(self) -> tf.Tensor:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _LARGEST_CONSTANT = 256  # values; more go in variables, as a graph is copied on loading and holds at most 2 GB
 _FEWEST_ZEROS = 20_000  # for a constant to be packed; fewer take less room than the code that puts them back
+_LEAST_SHARE_OF_ZEROS = 0.25  # likewise; fewer save too little to be worth the work at loading
 
 
 def export_saved_model(model: keras.Model, path: str | Path, dataset: Dataset | None = None) -> None:
@@ -60,14 +61,19 @@ def _store(constants: dict[str, np.ndarray], root: Any) -> dict[str, Callable]:
 
     from .packed import Packed
 
-    readers, variables, root.packed = {}, [], []
+    readers = {}
+    variables = []
+    root.packed = []
     for key, value in constants.items():
-        if value.dtype.kind == "f" and np.sum(value == 0) > max(_FEWEST_ZEROS, value.size / 4):
-            root.packed.append(packed := Packed(value))
+        if value.dtype.kind == "f" and np.sum(value == 0) > max(_FEWEST_ZEROS, _LEAST_SHARE_OF_ZEROS * value.size):
+            packed = Packed(value)
+            root.packed.append(packed)
             readers[key] = packed.read
             variables += [packed.values, packed.bits]
         elif value.size > _LARGEST_CONSTANT:
             variables.append(tf.Variable(value, trainable=False, name="weights"))
             readers[key] = variables[-1].read_value
-    root.variables, root.trainable_variables, root.non_trainable_variables = variables, [], list(variables)
+    root.variables = variables
+    root.trainable_variables = []
+    root.non_trainable_variables = list(variables)
     return readers

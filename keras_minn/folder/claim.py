@@ -15,23 +15,32 @@ from typing import ClassVar, Self
 
 from filelock import FileLock, Timeout
 
+# So many characters of the folder's name start the names beside it, which may have only 255 bytes.
+_NAME_IN_HIDDEN = 40
+_NAME_IN_KEPT = 50
+
 
 class Claim:
+    """The right to write the folder `target`. `take` gives it, and `release` or the end of the process ends it."""
+
     _held: ClassVar[dict[Path, "Claim"]] = {}
 
     def __init__(self, target: Path) -> None:
         self.target = target
         self.overwrite = False  # whether earlier results may be replaced
-        self._prefix = f".{target.name[:40]}.{zlib.crc32(bytes(Path(target.name))):08x}"
+        checksum = zlib.crc32(bytes(Path(target.name)))  # it tells apart long names that start alike
+        self._prefix = f".{target.name[:_NAME_IN_HIDDEN]}.{checksum:08x}"
         self._old = self._sibling("old")
         self._lock = FileLock(self._sibling("lock"), timeout=0, thread_local=False)
 
     @classmethod
     def held(cls, target: Path) -> "Claim | None":
+        """This process's claim on `target`, if it has one."""
         return cls._held.get(target)
 
     @classmethod
     def take(cls, target: Path, shown: str | Path) -> Self:
+        """Claim `target`, or raise if another process has it. The error names it as `shown`."""
         claim = cls(target)
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -68,7 +77,8 @@ class Claim:
 
     def keep(self, staging: Path) -> Path:
         """Give `staging` a visible name that is never cleared."""
-        return staging.rename(self.target.with_name(f"{self.target.name[:50]}.new-{secrets.token_hex(4)}"))
+        name = f"{self.target.name[:_NAME_IN_KEPT]}.new-{secrets.token_hex(4)}"
+        return staging.rename(self.target.with_name(name))
 
     def _settle(self) -> None:
         """Drop the old folder if new results have taken its place, and otherwise bring it back."""

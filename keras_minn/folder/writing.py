@@ -33,6 +33,7 @@ from .reading import CHECKPOINT, FORMAT, checkpoints, read_report
 _PACKAGES = ("keras-minn", "keras", "tensorflow", "tensorflow-probability", "numpy", "scipy", "gmsh", "sfepy")
 _LITTER = {".DS_Store", "Thumbs.db"}  # left by file browsers that showed the pictures
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MOST_NAMED = 3  # files in one error
 
 
 class AlreadyFinished(FileExistsError):
@@ -43,7 +44,8 @@ def write_report(folder: Path, kind: str, contents: dict[str, Any], version: int
     """Write ``report.json`` as the last file of `folder`, and return what it holds."""
     header = {"format": FORMAT, "format_version": version, "kind": kind}
     footer = {"versions": _versions(), "files": sorted({*_files(folder), "report.json"})}
-    report = _plain({**header, **contents} | header | footer)
+    # The header comes first in the file, and `contents` cannot replace it.
+    report = _plain(header | contents | header | footer)
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     return report
 
@@ -67,8 +69,9 @@ def checkpoint_path(out: str | Path, overwrite: bool = False, resume: bool = Fal
         # A checkpoint beside results comes from a run that was told to replace them.
         claim.overwrite = overwrite or (resume and bool(saved))
         _check_contents(out, claim.overwrite)
-        for path in [] if resume else saved:
-            path.unlink()
+        if not resume:
+            for path in saved:
+                path.unlink()
     except BaseException:
         claim.release()
         raise
@@ -120,8 +123,7 @@ def new_folder(out: str | Path, overwrite: bool = False) -> Iterator[Path]:
                 flush(staging / name)
         except BaseException as error:
             shutil.rmtree(staging, ignore_errors=True)
-            # TensorFlow and HDF5 have exceptions of their own, which quote the system's words.
-            if cause := next((text for text in map(os.strerror, _NO_ROOM) if text in str(error)), None):
+            if cause := _lack_of_room(error):
                 again = "go on with --resume" if checkpoints(target) else "run again"
                 raise OSError(
                     f"cannot write {out} ({cause}), which is left as it was; make room and {again}"
@@ -136,6 +138,14 @@ def new_folder(out: str | Path, overwrite: bool = False) -> Iterator[Path]:
             raise type(error)(f"{error}. The new results are kept in {claim.keep(staging)}") from error
     finally:
         claim.release()
+
+
+def _lack_of_room(error: BaseException) -> str | None:
+    """The system's words for a full disk or a quota, if that caused `error`."""
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        return os.strerror(error.errno)
+    # TensorFlow and HDF5 have exceptions of their own, which carry no code but quote the system's words.
+    return next((words for words in map(os.strerror, _NO_ROOM) if words in str(error)), None)
 
 
 def _check_place(out: str | Path) -> None:
@@ -157,23 +167,32 @@ def _check_contents(out: str | Path, overwrite: bool, claim: Claim | None = None
     folder = Path(out)
     saved = checkpoints(folder)
     if folder.is_dir() and any(path not in saved and path.name not in _LITTER for path in folder.iterdir()):
-        try:
-            written = {*read_report(out)["files"], *(path.name for path in saved)}
-        except (FileNotFoundError, ValueError) as error:
-            raise FileExistsError(
-                f"{out} exists and is not a result folder of this release, so it is never overwritten; "
-                + ("move away all but its checkpoint, or " if saved else "")
-                + "choose another name"
-            ) from error
-        if not (overwrite or (claim.overwrite if claim else saved)):  # an unfinished run is told of below
+        written = _written_files(out, saved)
+        # Without a claim, a checkpoint beside results is told of below, as an unfinished run.
+        may_replace = claim.overwrite if claim else bool(saved)
+        if not (overwrite or may_replace):
             raise FileExistsError(f"{out} already holds results; choose another name, or pass --overwrite")
-        if added := [name for name in _files(folder) if name not in written]:
+        added = [name for name in _files(folder) if name not in written]
+        if len(added) > _MOST_NAMED:
+            added[_MOST_NAMED:] = ["..."]
+        if added:
             raise FileExistsError(
-                f"{out} holds files that are not part of its results ({', '.join(added[:3])}"
-                f"{', ...' if len(added) > 3 else ''}); move them away, or choose another name"
+                f"{out} holds files that are not part of its results ({', '.join(added)}); "
+                "move them away, or choose another name"
             )
     if saved and not (overwrite or claim):
         raise FileExistsError(f"{out} holds an unfinished run; pass --resume to go on, or --overwrite to start again")
+
+
+def _written_files(out: str | Path, saved: list[Path]) -> set[str]:
+    """The files that the report in `out` lists, and the checkpoints `saved`. Raises if it is no result folder."""
+    try:
+        return {*read_report(out)["files"], *(path.name for path in saved)}
+    except (FileNotFoundError, ValueError) as error:
+        remedy = "move away all but its checkpoint, or choose another name" if saved else "choose another name"
+        raise FileExistsError(
+            f"{out} exists and is not a result folder of this release, so it is never overwritten; {remedy}"
+        ) from error
 
 
 def _files(folder: Path) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._words import percent
+from .._words import counted, percent
 from ..stopping import Stop
 
 _BETTER = 0.9  # of a baseline's error: any more is no real gain
@@ -16,39 +16,58 @@ _EXACT = 1e-4  # no sample with an error this low is worth a caveat
 _TAIL = 5  # worst error over median
 _FEW_TESTS = 10
 _STILL_FALLING = 0.95  # the best loss, over the best before the last quarter of the epochs
+_FEWEST_EPOCHS = 4  # a shorter curve has no last quarter
 
 
 def verdict(report: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -> list[str]:
     """Sentences on the figures of `report`: how the surrogate compares, then what it needs, then any caveats."""
-    error, fitted, samples = report["test_error"], report["train_error"], report["train_samples"]
+    error = report["test_error"]
     if not math.isfinite(error):
         return ["The test error is undefined, as training diverged. Do not use this surrogate."]
-    mean, linear = (_known(report["baselines"].get(key)) for key in ("training_mean", "ridge"))
+    mean = _known(report["baselines"].get("training_mean"))
+    linear = _known(report["baselines"].get("ridge"))
     sentences = [_comparison(error, mean, linear)]
-    if error > _GOOD and linear > _EXACT:
-        if error > _GAP * fitted:
-            sentences.append(
-                f"To do better it needs more samples: its error on the {samples:,} that it was trained on is "
-                f"{percent(fitted)}, well below that on new ones."
-            )
-        elif report.get("stop_code") in (Stop.TIME, Stop.EPOCHS) and _still_falling(history):
-            sentences.append("To do better it needs more time: training was cut off while the error was falling.")
-        elif error > _BETTER * mean:
-            sentences.append(
-                "Check that each input lies in the same row as its output, and that the inputs hold all that "
-                "varies between the runs; if they do, it needs more samples."
-            )
-        elif error > _BETTER * linear:
-            sentences.append("To beat the linear map it needs more samples or more time, unless the data is linear.")
-    median, worst = report["test_error_median"], report["test_error_worst"]
+    if advice := _advice(report, history, mean, linear):
+        sentences.append(advice)
+    return sentences + _caveats(report)
+
+
+def _advice(
+    report: Mapping[str, Any], history: Mapping[str, Sequence[float]], mean: float, linear: float
+) -> str | None:
+    """What would lower the error, given those of the training `mean` and of the `linear` map."""
+    error = report["test_error"]
+    if error <= _GOOD or linear <= _EXACT:
+        return None
+    if error > _GAP * report["train_error"]:
+        return (
+            f"To do better it needs more samples: its error on the {report['train_samples']:,} that it was trained "
+            f"on is {percent(report['train_error'])}, well below that on new ones."
+        )
+    if report.get("stop_code") in (Stop.TIME, Stop.EPOCHS) and _still_falling(history):
+        return "To do better it needs more time: training was cut off while the error was falling."
+    if error > _BETTER * mean:
+        return (
+            "Check that each input lies in the same row as its output, and that the inputs hold all that "
+            "varies between the runs; if they do, it needs more samples."
+        )
+    if error > _BETTER * linear:
+        return "To beat the linear map it needs more samples or more time, unless the data is linear."
+    return None
+
+
+def _caveats(report: Mapping[str, Any]) -> list[str]:
+    caveats = []
+    median = report["test_error_median"]
+    worst = report["test_error_worst"]
     if worst > max(_TAIL * median, _EXACT):
-        sentences.append(
+        caveats.append(
             f"Some inputs are predicted far worse than most: the worst test error is {percent(worst)} and the "
             f"median {percent(median)}."
         )
-    if (tests := report["test_samples"]) < _FEW_TESTS:
-        sentences.append(f"These figures are rough, as they rest on {tests} test sample{'s' * (tests > 1)}.")
-    return sentences
+    if report["test_samples"] < _FEW_TESTS:
+        caveats.append(f"These figures are rough, as they rest on {counted(report['test_samples'], 'test sample')}.")
+    return caveats
 
 
 def _comparison(error: float, mean: float, linear: float) -> str:
@@ -68,11 +87,17 @@ def _comparison(error: float, mean: float, linear: float) -> str:
 
 
 def _known(error: float | None) -> float:
+    """A baseline that is missing counts as infinitely wrong."""
     return math.inf if error is None or math.isnan(error) else error
 
 
 def _still_falling(history: Mapping[str, Sequence[float]]) -> bool:
-    name = min((name for name in history if len(history[name])), key=lambda name: name[:4] != "val_", default=None)
-    curve = np.asarray(history[name] if name else (), dtype=float)
+    """Whether the last quarter of the epochs still brought a gain, in validation if that was recorded."""
+    recorded = [name for name in history if len(history[name])]
+    names = [name for name in recorded if name.startswith("val_")] or recorded
+    curve = np.asarray(history[names[0]] if names else (), dtype=float)
     curve = curve[np.isfinite(curve)]
-    return len(curve) < 4 or bool(curve.min() < _STILL_FALLING * curve[: 3 * len(curve) // 4].min())
+    if len(curve) < _FEWEST_EPOCHS:
+        return True
+    earlier = curve[: 3 * len(curve) // 4]
+    return bool(curve.min() < _STILL_FALLING * earlier.min())

@@ -18,10 +18,12 @@ from .solved import Solved
 
 _CANDIDATES = 1024
 _MOST_RUNS = _CANDIDATES // 2  # at a time; with more there would be no choice
-_MOST_SEARCHED, _MOST_KNOWN = 250, 3000  # runs that choose the kernel, and that it is fitted to; the cost is cubic
+_MOST_SEARCHED = 250  # runs that choose the kernel; the cost is cubic
+_MOST_KNOWN = 3000  # runs that it is then fitted to
 _FORMS = 4  # of kernel, the most promising
 _NUGGET = 1e-9  # of the variance before any run; less would drown in rounding
 _NEAREST = 4  # runs, whose errors weigh a point
+_LEAST_VARIANCE = 1e-12  # of the largest: rounding may leave less, or a negative one, where a run was chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,8 @@ class Box:
     @classmethod
     def of(cls, parameters: np.ndarray) -> Self:
         low, median, high = np.quantile(parameters, [0, 0.5, 1], axis=0)
-        return cls(low, high, (parameters == parameters.round()).all(axis=0), is_logarithmic(low, median, high))
+        whole = (parameters == parameters.round()).all(axis=0)
+        return cls(low, high, whole, is_logarithmic(low, median, high))
 
     @property
     def varies(self) -> np.ndarray:
@@ -54,12 +57,14 @@ class Box:
         return np.where(self.whole, values.round(), values).clip(self.low, self.high)
 
     def _even(self, values: np.ndarray) -> np.ndarray:
+        """The values on the scale on which the runs are spread evenly."""
         return np.log(values, out=values.copy(), where=self.logarithmic)
 
 
 def next_runs(solved: Solved, count: int, seed: int = 0) -> np.ndarray:
-    """`(count, parameters)`, the most useful first."""
-    box, rng = Box.of(solved.parameters), np.random.default_rng(seed)
+    """The parameters of `count` further runs, a row for each, with the most useful first."""
+    box = Box.of(solved.parameters)
+    rng = np.random.default_rng(seed)
     if not box.varies.any() or not solved.outputs.any():
         raise ValueError("the parameters or the outputs are the same in all runs; solve some that differ first")
     if count > _MOST_RUNS:
@@ -72,22 +77,31 @@ def next_runs(solved: Solved, count: int, seed: int = 0) -> np.ndarray:
         )
     rows = rng.permutation(len(solved.sizes))[:_MOST_KNOWN]
     known = box.to_cube(solved.parameters[rows])
-    centre, spread = known.mean(axis=0), np.sqrt(known.var(axis=0).sum()) or 1.0
-    x, points = (known - centre) / spread, (box.to_cube(candidates) - centre) / spread
+    centre = known.mean(axis=0)
+    spread = np.sqrt(known.var(axis=0).sum()) or 1.0
+    x = (known - centre) / spread
+    points = (box.to_cube(candidates) - centre) / spread
     covariance, weights = _uncertainty(x, solved.outputs[rows].astype(np.float64), solved.sizes[rows], points)
     return candidates[_greedy(covariance, weights, count)]
 
 
 def _candidates(box: Box, solved: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    points, taken = qmc.Sobol(int(box.varies.sum()), seed=rng).random(_CANDIDATES), set(map(tuple, solved))
+    """Rows of parameters that fill the box evenly, without those that were `solved`."""
+    points = qmc.Sobol(int(box.varies.sum()), seed=rng).random(_CANDIDATES)
+    taken = set(map(tuple, solved))
     fresh = [row for row in np.unique(box.from_cube(points), axis=0) if tuple(row) not in taken]
     return np.reshape(fresh, (-1, solved.shape[1]))
 
 
 def _uncertainty(x: np.ndarray, y: np.ndarray, sizes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The covariance between `points`, and for each the relative error that a unit of deviation stands for."""
-    some, (runs, width) = slice(_MOST_SEARCHED), x.shape
-    search = Search(x[some], y[some], sizes[some], np.c_[np.ones(width), np.eye(width, width * (width > 1))])
+    runs, width = x.shape
+    some = slice(_MOST_SEARCHED)
+    # The search scales all parameters together and, if there are several, each by itself.
+    groups = np.ones((width, 1))
+    if width > 1:
+        groups = np.hstack([groups, np.eye(width)])
+    search = Search(x[some], y[some], sizes[some], groups)
     kernel = search.kernel(*search.best(lambda: False, _FORMS)[1:])
     errors = np.linalg.norm(kernel.fit(x, y)[1], axis=1) / sizes
     _, correlations, factor, trend = kernel.terms(np.vstack([x, points]))
@@ -96,20 +110,25 @@ def _uncertainty(x: np.ndarray, y: np.ndarray, sizes: np.ndarray, points: np.nda
     nugget = _NUGGET * prior.diagonal().mean()
     root = replace(kernel, nugget=nugget).inverse_root(prior[:runs, :runs])
     explained = root @ prior[:runs, runs:]
-    over_deviation = errors * np.linalg.norm(root, axis=0)
-    nearest = np.argsort(cdist(points * kernel.rates, x * kernel.rates), axis=1)[:, :_NEAREST]
     covariance = prior[runs:, runs:] - explained.T @ explained + nugget * np.eye(len(points))
+
+    # The norm of a run's column is one over the deviation at that run when it is left out.
+    over_deviation = errors * np.linalg.norm(root, axis=0)
+    distances = cdist(points * kernel.rates, x * kernel.rates)
+    nearest = np.argsort(distances, axis=1)[:, :_NEAREST]
     return covariance, over_deviation[nearest].mean(axis=1)
 
 
 def _greedy(covariance: np.ndarray, weights: np.ndarray, count: int) -> list[int]:
-    """Each is the point that leaves the least weighted sum of deviations."""
+    """Choose `count` points in turn. Each is the one that leaves the least weighted sum of deviations."""
     chosen: list[int] = []
-    least = 1e-12 * covariance.diagonal().max()
+    least = _LEAST_VARIANCE * covariance.diagonal().max()
     for _ in range(count):
         variances = covariance.diagonal().clip(least)
-        left = np.sqrt((variances - covariance**2 / variances[:, None]).clip(0)) @ weights
+        after = variances - covariance**2 / variances[:, None]  # row k holds the variances after a run at point k
+        left = np.sqrt(after.clip(0)) @ weights
         left[chosen] = np.inf
-        chosen.append(best := int(left.argmin()))
+        best = int(left.argmin())
+        chosen.append(best)
         covariance = covariance - np.outer(covariance[best], covariance[best] / variances[best])
     return chosen

@@ -30,7 +30,10 @@ class Solved:
 
     @classmethod
     def of(cls, *parts: Dataset) -> Self:
-        rng, blocks, sizes = np.random.default_rng(0), [], []
+        """The runs of all these datasets, which have the same inputs and outputs."""
+        rng = np.random.default_rng(0)
+        blocks = []
+        sizes = []
         for same in zip(*(part.output_parts for part in parts), strict=True):
             size = np.concatenate([each.sizes for each in same])
             blocks.append(_some_values(same, rng) / size.mean())
@@ -58,12 +61,17 @@ def is_parametric(data: Dataset) -> bool:
 
 
 def _some_values(same: tuple[Output, ...], rng: np.random.Generator) -> np.ndarray:
-    """Weighted, so that the length of a row is about its L2 norm. Runs give them at the times of the first part."""
+    """Some columns of one output in all the datasets, weighted so that the length of a row is about its L2 norm.
+
+    Runs give them at the times of the first dataset.
+    """
     first = same[0]
     times = None if first.times is None else common_grid(first.times)
-    weights = np.tile(first.mass.diagonal(), steps := 1 if times is None else len(times))
+    steps = 1 if times is None else len(times)
+    weights = np.tile(first.mass.diagonal(), steps)
     columns = np.sort(rng.choice(len(weights), min(len(weights), _VALUES), replace=False))
     # The diagonal of a mass matrix holds a fixed share of the whole.
     ones = np.ones(first.dim)
-    weights = weights[columns] * steps * (ones @ first.mass @ ones) / weights[columns].sum()
+    whole = ones @ first.mass @ ones
+    weights = weights[columns] * steps * whole / weights[columns].sum()
     return np.vstack([each.on(times).rows[:, columns] for each in same]) * np.sqrt(weights)
