@@ -44,7 +44,7 @@ def execute(args: Namespace) -> None:
     try:
         if inputs or outputs:
             fields = pipeline.read_fields(mesh, inputs, *outputs, mesh_from=args.mesh, **options)
-        meshes = _varying_meshes(fields[-1] if fields else shapes.given_meshes(args.mesh))
+        meshes = _varying_meshes(fields[-1] if fields else own_meshes.given_meshes(args.mesh))
     finally:  # the mesh helps to understand an error too
         if meshes is not None:
             show(_shapes(args.mesh or "those of the snapshots", meshes))
@@ -80,7 +80,7 @@ def _is_mesh(name: str) -> bool:
 
 def _varying_meshes(field: Field | None) -> Sequence[Mesh] | None:
     """The meshes of the field's samples, if they differ."""
-    if field is None or field.meshes is None or not shapes.differ(field.meshes):
+    if field is None or field.meshes is None or not own_meshes.differ(field.meshes):
         return None
     return field.meshes
 

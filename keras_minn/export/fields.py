@@ -17,6 +17,8 @@ meshes add `mesh_1.vtu`, `mesh_1_points` and so on.
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +26,18 @@ import numpy as np
 
 from fem.dataset import Dataset, is_named
 from fem.mesh import Mesh
+from fem.output import Output
 
 from ..surrogate.surrogate import Steps
 
 FORMAT = "keras-minn fields"
 FORMAT_VERSION = 2  # it has a list of `outputs`, which may be in time; one steady field is still written as 1
-_DESCRIPTION, _ARRAYS = "fields.json", "fields.npz"
+_DESCRIPTION = "fields.json"
+_ARRAYS = "fields.npz"
+_MESH_ARRAYS = "points", "cells", "source_indices"
+
+Entry = dict[str, Any]  # an object of `fields.json`
+DescribeField = Callable[[Any, str], Entry]  # it stores the nodes of a space under a key, and returns the entry
 
 
 def field_files(dataset: Dataset, prefix: str = "") -> list[str]:
@@ -42,11 +50,13 @@ def write_fields(dataset: Dataset, folder: Path, steps: Steps, prefix: str = "")
     folder.mkdir(exist_ok=True)
     meshes = _meshes(dataset)
     arrays: dict[str, Any] = {}
+    files = {}
     for key, mesh in meshes.items():
         mesh.write(folder / f"{prefix}{key}.vtu", overwrite=True)
-        arrays |= {f"{key}_{name}": getattr(mesh, name) for name in ("points", "cells", "source_indices")}
+        files[key] = {"file": f"{prefix}{key}.vtu", "cell_type": mesh.cell_type}
+        arrays |= {f"{key}_{name}": getattr(mesh, name) for name in _MESH_ARRAYS}
 
-    def field(space: Any, key: str) -> dict[str, Any]:
+    def field(space: Any, key: str) -> Entry:
         arrays[f"{key}_nodes"] = space.nodes
         entry = {"kind": "field", "nodes": f"{key}_nodes"}
         if hasattr(space, "mesh"):  # a NodeSet has none
@@ -54,39 +64,51 @@ def write_fields(dataset: Dataset, folder: Path, steps: Steps, prefix: str = "")
             entry |= {"mesh": mesh, "degree": space.degree, "components": space.components, "bubble": space.bubble}
         return entry
 
-    entry: dict[str, Any]
-    inputs, names = [], list(dataset.parameter_names)
-    for k, part in enumerate(dataset.input_parts):
-        start, stop = part.columns.start, part.columns.stop
-        if part.space is None:
-            entry, names = {"kind": "parameters", "names": names[: stop - start]}, names[stop - start :]
-            entry |= {"kind": "history", "loads": part.loads} if part.loads else {}
-        else:
-            entry = field(part.space, f"input_{k}")
-        inputs.append({"name": part.name, "columns": [start, stop], **entry})
-    plain, outputs = dataset.times is None and not is_named(dataset), []
-    for k, output in enumerate(dataset.output_parts):
-        entry = field(output.space, "output" if plain else f"output_{k}") if output.space else {"kind": "numbers"}
-        if output.times is not None:
-            times = np.nanmax(np.atleast_2d(output.times), axis=0) if steps[0] is None else steps[0]
-            entry |= {"times": times.tolist(), "span": times[-1] if steps[1] is None else steps[1]}
-        outputs.append({"name": output.name, "columns": [0, output.dim], **entry})
-    description = {
-        "format": FORMAT,
-        "format_version": 1 if plain else FORMAT_VERSION,
-        "inputs": inputs,
-        **({"output": outputs[0]} if plain else {"outputs": outputs}),
-        "meshes": {key: {"file": f"{prefix}{key}.vtu", "cell_type": mesh.cell_type} for key, mesh in meshes.items()},
-        "arrays": prefix + _ARRAYS,
-    }
+    description: Entry = {"format": FORMAT, "format_version": FORMAT_VERSION, "inputs": _inputs(dataset, field)}
+    if dataset.times is None and not is_named(dataset):
+        description["format_version"] = 1
+        description["output"] = _output(dataset.output_parts[0], "output", steps, field)
+    else:
+        outputs = enumerate(dataset.output_parts)
+        description["outputs"] = [_output(output, f"output_{k}", steps, field) for k, output in outputs]
+    description |= {"meshes": files, "arrays": prefix + _ARRAYS}
     np.savez(folder / f"{prefix}{_ARRAYS}", **arrays)
     (folder / f"{prefix}{_DESCRIPTION}").write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
+
+
+def _inputs(dataset: Dataset, field: DescribeField) -> list[Entry]:
+    entries = []
+    names = iter(dataset.parameter_names)
+    for k, part in enumerate(dataset.input_parts):
+        entry: Entry = {"name": part.name, "columns": [part.columns.start, part.columns.stop]}
+        if part.space is not None:
+            entry |= field(part.space, f"input_{k}")
+        else:
+            entry["kind"] = "history" if part.loads else "parameters"
+            entry["names"] = list(islice(names, part.columns.stop - part.columns.start))
+        if part.loads:
+            entry["loads"] = part.loads
+        entries.append(entry)
+    return entries
+
+
+def _output(output: Output, key: str, steps: Steps, field: DescribeField) -> Entry:
+    entry: Entry = {"name": output.name, "columns": [0, output.dim]}
+    entry |= field(output.space, key) if output.space else {"kind": "numbers"}
+    if output.times is not None:
+        times, span = steps
+        if times is None:  # the model is the user's own, and has the steps of the data
+            times = np.nanmax(np.atleast_2d(output.times), axis=0)
+        entry["times"] = times.tolist()
+        entry["span"] = times[-1] if span is None else span
+    return entry
 
 
 def _meshes(dataset: Dataset) -> dict[str, Mesh]:
     """The distinct meshes, the outputs' first."""
     meshes: dict[str, Mesh] = {}
-    for space in (*(part.space for part in dataset.output_parts), *(part.space for part in dataset.input_parts)):
+    spaces = [part.space for part in dataset.output_parts] + [part.space for part in dataset.input_parts]
+    for space in spaces:
         mesh = getattr(space, "mesh", None)
         if mesh is not None and not any(_same(mesh, other) for other in meshes.values()):
             meshes[f"mesh_{len(meshes)}" if meshes else "mesh"] = mesh
@@ -94,4 +116,4 @@ def _meshes(dataset: Dataset) -> dict[str, Mesh]:
 
 
 def _same(a: Mesh, b: Mesh) -> bool:
-    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("points", "cells", "source_indices"))
+    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in _MESH_ARRAYS)

@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -39,24 +38,10 @@ _PICTURES = {
 
 def write_page(folder: Path, title: str, report: Report, test: Dataset, calibrations: Sequence[Calibration]) -> None:
     """Write the page from the `report`'s figures and whichever pictures `folder` holds."""
-    sections, unit = {}, "samples" if test.times is None else "whole runs"
-    for (prefix, name, own), calibration in zip(outputs_of(report), calibrations, strict=True):
-        of, pictures = f" of {name}" * bool(name), partial(_pictures, folder, prefix)
-        note = f"Relative errors on {report['test_samples']:,} {unit} that took no part in training or in any choice."
-        sections[f"Test errors{of}"] = _paragraphs([note]) + _errors(own) + pictures("errors", "time")
-        sections[f"Error bounds{of}"] = _bounds(calibration)
-        sections[f"Predictions{of}"] = pictures("parity", "median", "worst")
-    for prefix, model in models_of(report):
-        sections["What was tried" + f" for {', '.join(model.get('outputs', ()))}" * bool(prefix)] = (
-            _paragraphs(filter(None, [model.get("choice"), *model.get("caveats", ())]))
-            + _pictures(folder, prefix, "candidates")
-            + _candidates(model.get("candidates") or ())
-        )
-    sections |= {
-        "Training": _training(report) + _pictures(folder, "", "training"),
-        "Data": _data(test),
-        "Left out": _paragraphs(report["problems"]),
-    }
+    sections = _on_outputs(folder, report, test, calibrations) | _on_models(folder, report)
+    sections["Training"] = _training(report) + _pictures(folder, "", "training")
+    sections["Data"] = _data(test)
+    sections["Left out"] = _paragraphs(report["problems"])
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -71,19 +56,48 @@ def write_page(folder: Path, title: str, report: Report, test: Dataset, calibrat
     (folder / "report.html").write_text("\n".join(lines), encoding="utf-8", errors="replace")
 
 
+def _on_outputs(folder: Path, report: Report, test: Dataset, calibrations: Sequence[Calibration]) -> dict[str, str]:
+    """The sections on each output, by their headings."""
+    unit = "samples" if test.times is None else "whole runs"
+    note = f"Relative errors on {report['test_samples']:,} {unit} that took no part in training or in any choice."
+    sections = {}
+    for (prefix, name, figures), calibration in zip(outputs_of(report), calibrations, strict=True):
+        of = f" of {name}" if name else ""
+        charts = _pictures(folder, prefix, "errors", "time")
+        sections[f"Test errors{of}"] = _paragraphs([note]) + _errors(figures) + charts
+        sections[f"Error bounds{of}"] = _bounds(calibration)
+        sections[f"Predictions{of}"] = _pictures(folder, prefix, "parity", "median", "worst")
+    return sections
+
+
+def _on_models(folder: Path, report: Report) -> dict[str, str]:
+    """The section on each race, by its heading."""
+    sections = {}
+    for prefix, model in models_of(report):
+        heading = "What was tried"
+        if prefix:
+            heading += f" for {', '.join(model.get('outputs', ()))}"
+        texts = [text for text in (model.get("choice"), *model.get("caveats", ())) if text]
+        chart = _pictures(folder, prefix, "candidates")
+        sections[heading] = _paragraphs(texts) + chart + _candidates(model.get("candidates") or ())
+    return sections
+
+
 def _errors(report: Mapping[str, Any]) -> str:
-    rows = [
-        ("surrogate", *(percent(report[f"test_error{key}"]) for key in ("", "_median", "_worst"))),
-        *((baseline_name(key), percent(value), "", "") for key, value in report["baselines"].items()),
-    ]
+    own = [percent(report[key]) for key in ("test_error", "test_error_median", "test_error_worst")]
+    rows = [("surrogate", *own)]
+    for key, error in report["baselines"].items():
+        rows.append((baseline_name(key), percent(error), "", ""))
     if report.get("paper_error"):
         rows.append(("the paper's, at full size", percent(report["paper_error"]), "", ""))
     return _table(rows, ("", "mean", "median", "worst"))
 
 
 def _bounds(calibration: Calibration) -> str:
-    rows, size = [], calibration.sizes.mean(keepdims=True)
-    for coverage in _COVERAGES if size[0] > 0 else ():
+    size = calibration.sizes.mean(keepdims=True)
+    coverages = _COVERAGES if size[0] > 0 else ()
+    rows = []
+    for coverage in coverages:
         with suppress(ValueError):  # too few test samples
             bound = calibration.at_sizes(size, coverage)[0]
             rows.append((f"{coverage:.0%}", f"{bound:.3g}", percent(bound / size[0])))
@@ -94,19 +108,19 @@ def _bounds(calibration: Calibration) -> str:
 
 
 def _candidates(candidates: Sequence[Mapping[str, Any]]) -> str:
-    rows = [
-        (
-            each["family"],
-            "" if each.get("validation_error") is None else percent(each["validation_error"]),
-            f"{each['rate']:,.0f}" if each.get("rate") else "",
-            f"{each.get('seconds', 0):.1f}",
-            percent(each["weight"]) if each.get("weight") else "",
-            each.get("note") or "",
-        )
-        for each in candidates
-    ]
+    if not candidates:
+        return ""
     header = "family", "validation error", "predictions a second", "seconds", "share in the model", "note"
-    return _table(rows, header) if rows else ""
+    return _table(map(_candidate, candidates), header)
+
+
+def _candidate(candidate: Mapping[str, Any]) -> tuple[str, ...]:
+    """Its row of the table. A figure that was never measured is left blank."""
+    error = "" if candidate.get("validation_error") is None else percent(candidate["validation_error"])
+    rate = f"{candidate['rate']:,.0f}" if candidate.get("rate") else ""
+    share = percent(candidate["weight"]) if candidate.get("weight") else ""
+    seconds = f"{candidate.get('seconds', 0):.1f}"
+    return candidate["family"], error, rate, seconds, share, candidate.get("note") or ""
 
 
 def _training(report: Mapping[str, Any]) -> str:
@@ -118,40 +132,50 @@ def _training(report: Mapping[str, Any]) -> str:
         "training error": percent(report["train_error"]),
         "outputs that never vary": report.get("fixed_outputs"),
         "time": f"{report['seconds']:,.0f} s",
-        "predictions a second": report.get("rate") and f"{report['rate']:,.0f}",
-        "times": "times" in report
-        and f"{report['times'][0]:g} to {report['times'][-1]:g}, trained to {report['span']:g}",
-        "stopped": report.get("stop_reason"),
     }
+    if report.get("rate"):
+        rows["predictions a second"] = f"{report['rate']:,.0f}"
+    if "times" in report:
+        rows["times"] = f"{report['times'][0]:g} to {report['times'][-1]:g}, trained to {report['span']:g}"
+    rows["stopped"] = report.get("stop_reason")
     return _table((name, value) for name, value in rows.items() if value)
 
 
 def _data(test: Dataset) -> str:
-    def describe(space: Any, plain: str) -> str:
-        if not hasattr(space, "mesh"):
-            return plain if space is None else "values at points"
-        components = f", {space.components} components" if space.components > 1 else ""
-        return f"degree {space.degree}{components}, on {len(space.mesh.cells):,} {space.mesh.cell_type} cells"
-
     rows = []
     for part in test.input_parts:
-        kind = describe(part.space, "a load history" if part.loads else "plain parameters")
+        kind = _kind(part.space, "a load history" if part.loads else "plain parameters")
         rows.append(("input", part.name, f"{part.columns.stop - part.columns.start:,}", kind))
-    for each in test.output_parts:
-        steps = "" if each.times is None else f" at each of {each.steps:,} steps"
-        rows.append(("output", each.name, f"{each.dim:,}{steps}", describe(each.space, "plain numbers")))
-    names = [f"Parameters: {', '.join(test.parameter_names)}."] if test.parameter_names else []
+    for output in test.output_parts:
+        steps = "" if output.times is None else f" at each of {output.steps:,} steps"
+        rows.append(("output", output.name, f"{output.dim:,}{steps}", _kind(output.space, "plain numbers")))
+    notes = []
+    if test.parameter_names:
+        notes.append(f"Parameters: {', '.join(test.parameter_names)}.")
     if test.meshes is not None:
         how = "the same cells, with their points moved" if test.same_cells else "each meshed anew"
-        names.append(f"The shapes vary: {how}. These sizes are those of the first test sample.")
-    return _table(rows, ("", "name", "values", "kind")) + _paragraphs(names)
+        notes.append(f"The shapes vary: {how}. These sizes are those of the first test sample.")
+    return _table(rows, ("", "name", "values", "kind")) + _paragraphs(notes)
+
+
+def _kind(space: Any, without_space: str) -> str:
+    """What the values in `space` are, in words."""
+    if space is None:
+        return without_space
+    if not hasattr(space, "mesh"):  # a NodeSet has none
+        return "values at points"
+    components = f", {space.components} components" if space.components > 1 else ""
+    return f"degree {space.degree}{components}, on {len(space.mesh.cells):,} {space.mesh.cell_type} cells"
 
 
 def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
-    def line(tag: str, cells: Sequence[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n" if cells else ""
+    head = _row("th", header) if header else ""
+    body = "".join(_row("td", row) for row in rows)
+    return f"<table>\n{head}{body}</table>\n"
 
-    return f"<table>\n{line('th', header)}{''.join(line('td', row) for row in rows)}</table>\n"
+
+def _row(tag: str, cells: Sequence[object]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
 
 
 def _paragraphs(texts: Iterable[str]) -> str:
@@ -159,7 +183,11 @@ def _paragraphs(texts: Iterable[str]) -> str:
 
 
 def _pictures(folder: Path, prefix: str, *kinds: str) -> str:
-    """Those that the folder holds."""
-    paths = {kind: folder / f"{prefix}{kind}.png" for kind in kinds}
-    encoded = {kind: base64.b64encode(path.read_bytes()).decode() for kind, path in paths.items() if path.is_file()}
-    return "".join(f'<img alt="{escape(_PICTURES[k])}" src="data:image/png;base64,{x}">\n' for k, x in encoded.items())
+    """The pictures of these kinds that the folder holds, each embedded in its tag."""
+    tags = []
+    for kind in kinds:
+        path = folder / f"{prefix}{kind}.png"
+        if path.is_file():
+            encoded = base64.b64encode(path.read_bytes()).decode()
+            tags.append(f'<img alt="{escape(_PICTURES[kind])}" src="data:image/png;base64,{encoded}">\n')
+    return "".join(tags)

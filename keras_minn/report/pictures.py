@@ -12,6 +12,12 @@ from fem.output import Output
 
 from .._words import baseline_name, percent
 
+_FEW_EPOCHS = 30  # a shorter curve has a dot at each
+_BINS = 60
+_WIDEST_RANGE = 1e8  # of the histogram's logarithmic axis; smaller errors are counted in its first bin
+_LEAST_ERROR = 1e-8  # an exact model is drawn at this error, to fit the logarithmic axis
+_MARGIN = 1.2  # the histogram's axis reaches this many times beyond the values at each end
+
 
 def training_figure(history: Mapping[str, Sequence[float]]) -> Figure:
     """Each recorded quantity against the epoch, beside its validation twin."""
@@ -20,11 +26,13 @@ def training_figure(history: Mapping[str, Sequence[float]]) -> Figure:
     for ax, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         for key, label in ((name, "training"), (f"val_{name}", "validation")):
             values = np.asarray(history.get(key, ()), dtype=float)
-            if values.size:
-                ax.plot(np.arange(values.size) + 1, values, marker="." if values.size < 30 else "", label=label)
-                ax.legend()
-                if np.all(values > 0):
-                    ax.set_yscale("log")
+            if not values.size:
+                continue
+            marker = "." if values.size < _FEW_EPOCHS else ""
+            ax.plot(np.arange(values.size) + 1, values, marker=marker, label=label)
+            ax.legend()
+            if np.all(values > 0):
+                ax.set_yscale("log")
         ax.set(xlabel="epoch", ylabel=name.replace("_", " "))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
@@ -36,10 +44,12 @@ def errors_figure(errors: np.ndarray, baselines: Mapping[str, float | None]) -> 
     lines = {name: value for name, value in marks.items() if value is not None and 0 < value < np.inf}
     errors = errors[np.isfinite(errors)]
     shown = np.array([*errors[errors > 0], *lines.values()] or [1])
-    low, high = max(shown.min(), 1e-8 * shown.max()) / 1.2, 1.2 * shown.max()
+    low = max(shown.min(), shown.max() / _WIDEST_RANGE) / _MARGIN
+    high = _MARGIN * shown.max()
     figure = Figure((9, 3.2), layout="constrained")
     ax = figure.subplots()
-    ax.stairs(*np.histogram(errors.clip(low), np.geomspace(low, high, 61)), fill=True, alpha=0.5)
+    counts, edges = np.histogram(errors.clip(low), np.geomspace(low, high, _BINS + 1))
+    ax.stairs(counts, edges, fill=True, alpha=0.5)
     for k, (name, value) in enumerate(lines.items()):
         ax.axvline(value, color=f"C{k}", linestyle="--" if k else "-", label=f"{name}: {percent(value)}")
     if lines:
@@ -69,12 +79,15 @@ def time_figure(truth: Output, predictions: np.ndarray) -> Figure:
 def candidates_figure(report: Mapping[str, Any]) -> Figure:
     """Validation error against predictions a second, for all that was tried and for the model that was chosen."""
     figure = Figure((9, 4), layout="constrained")
-    ax, least = figure.subplots(), 1e-8  # an exact model must fit the logarithmic axis
+    ax = figure.subplots()
     tried = [each for each in report["candidates"] if each.get("rate") and each["validation_error"] is not None]
-    for family, marker in zip(dict.fromkeys(each["family"] for each in tried), cycle("osD^vP"), strict=False):
-        points = [(each["rate"], max(each["validation_error"], least)) for each in tried if each["family"] == family]
-        ax.plot(*zip(*points, strict=True), marker, label=family)
-    ax.plot(report["rate"], max(report["validation_error"], least), "ko", ms=16, mfc="none", label="chosen")
+    families = dict.fromkeys(each["family"] for each in tried)
+    for family, marker in zip(families, cycle("osD^vP"), strict=False):
+        members = [each for each in tried if each["family"] == family]
+        rates = [each["rate"] for each in members]
+        errors = [max(each["validation_error"], _LEAST_ERROR) for each in members]
+        ax.plot(rates, errors, marker, label=family)
+    ax.plot(report["rate"], max(report["validation_error"], _LEAST_ERROR), "ko", ms=16, mfc="none", label="chosen")
     if report.get("least_rate"):
         ax.axvline(report["least_rate"], color="grey", linestyle="--", label="the least rate asked for")
     ax.set(xscale="log", yscale="log", xlabel="predictions a second", ylabel="validation error")
@@ -85,6 +98,7 @@ def candidates_figure(report: Mapping[str, Any]) -> Figure:
 
 
 def _in_percent(axis: Any, low: float, high: float) -> None:
+    """Label a logarithmic axis in percent: at 1, 2 and 5 if it spans under three decades, and else at each decade."""
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
     axis.set_minor_formatter(NullFormatter())

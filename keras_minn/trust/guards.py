@@ -16,6 +16,7 @@ from fem.mesh import Mesh
 from fem.shapes import measures
 from fem.space import FESpace
 
+from ..native.team import one_blas_thread
 from .novelty import Extent, Guard, Shape
 
 _MESHING = 0.02  # of a shape's size: how much its measures may change if it is only meshed another way
@@ -93,7 +94,8 @@ def findings(guards: Sequence[Guard], known: Dataset | None, rows: np.ndarray, m
         shape = [_measures(mesh), mesh.points.ravel()]
 
     found = []
-    with np.errstate(over="ignore", invalid="ignore"):
+    # The products are too small for more threads, which make them many times slower on a busy machine.
+    with np.errstate(over="ignore", invalid="ignore"), one_blas_thread():
         for guard, values in zip(guards, inputs, strict=False):
             found += _check(guard, values, Subject.INPUT)
         # The rows share their shape, so it is checked once. Its points have no guard if each sample is meshed anew.
