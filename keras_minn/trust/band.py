@@ -13,33 +13,53 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fem.output import Output
-from fem.shapes import space_on
 from fem.times import slack
 
 from .bound import conformal_rank
 
-# Weights of a constant, the size, the value and the change. The held-out samples choose a row, or fit their own.
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+_CONSTANT, _SIZE, _VALUE, _CHANGE = range(4)  # the terms of the scale
+# The weights of those terms. The held-out samples choose a row, or fit their own.
 _MIXES = np.array([(1, 0, 0, 0), (0.25, 1, 0, 0), (0.25, 0, 1, 0), (0.1, 0, 0, 1), (0.1, 1, 1, 1), (0.01, 0, 1, 1)])
 _TRUSTS = (1.0, 0.5, 0.05)  # of a place's own mean error, against the mean of all places; likewise chosen
 _PRIOR = 0.1  # so many samples' worth of the latter is always added, for the places that few samples have
-_FITTING_STEPS = 40
 _JUDGED_AT = 0.9  # the coverage at which those choices are compared
+_POOLED = 200_000  # values that make the choices and give the quantiles
+_FEWEST_PLACES = 32  # that those values come from
+_MOST_FITTED = 20_000  # values that a component's own mix is fitted to
+_FITTING_STEPS = 40
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
-_POOLED, _FEWEST_PLACES = 200_000, 32  # values that make the choices and give the quantiles
 _QUANTILES = 2000
+_LEAST_CONVERGED = 0.01  # the share of the samples that is taken not to have diverged, even if all have
 _MOST_ANCHORS = 5000
 _NEARBY: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()
 
 
+class _Observed(NamedTuple):
+    """What a held-out sample shows at some places. Several are stacked along a new first axis."""
+
+    errors: np.ndarray  # beyond rounding, (steps, places, components)
+    terms: np.ndarray  # of the scale, along one more axis
+    known: np.ndarray  # which of the errors count. The others, and their terms, are zero.
+
+
+class _Choice(NamedTuple):
+    mix: np.ndarray
+    trust: float
+    quantiles: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Of one output. Plain numbers are the components of a single place."""
+    """The band of one output. Plain numbers are the components of a single place."""
 
     count: np.ndarray  # of the held-out samples
     mix: np.ndarray  # (4, components)
@@ -50,158 +70,234 @@ class Band:
 
     @classmethod
     def of(cls, held_out: Output, predictions: np.ndarray, same_cells: bool = True) -> Self:
-        rng, components = np.random.default_rng(0), _components(held_out.space, held_out.dim)
-        remeshed = held_out.meshes is not None and not same_cells
+        """Calibrate a band on the `predictions` of samples that took no part in training."""
+        rng = np.random.default_rng(0)
+        components = _components(held_out)
+        remeshed = held_out.meshes is not None and held_out.space is not None and not same_cells
         anchors = _anchors(held_out, rng) if remeshed else np.zeros((0, 0))
         places = np.arange(len(anchors) or held_out.dim // components)
-        few = rng.permutation(places)[: max(_FEWEST_PLACES, _POOLED // (len(held_out) * held_out.steps * components))]
-        observed = _observed(held_out, predictions, anchors, few)
-        errors, features, known = (np.stack(each) for each in zip(*observed, strict=True))
-        means = features.sum(axis=(0, 1, 2)).T / max(1, known[..., 0].sum())
-        mixes = _MIXES[:, :, None] / np.where(means > 0, means, np.inf)
-        mix, trust, quantiles = _best(errors, features, known, mixes)
+
+        # A few places make the choices, so that all samples fit in memory together.
+        values_a_place = len(held_out) * held_out.steps * components
+        few = rng.permutation(places)[: max(_FEWEST_PLACES, _POOLED // values_a_place)]
+        samples = _observe(held_out, predictions, anchors, few)
+        choice = _choose(_Observed(*map(np.stack, zip(*samples, strict=True))))
 
         sums, counts = np.zeros((2, held_out.steps, len(places), components))
-        for error, own, seen in _observed(held_out, predictions, anchors, places):
-            sums += _ratio(error, _scale(own, mix))
-            counts += seen
-        pattern = _pattern(sums, counts, sums > 0, trust)
-        diverged = np.mean([not np.isfinite(each).all() for each in predictions])
+        for sample in _observe(held_out, predictions, anchors, places):
+            sums += _ratio(sample.errors, _scale(sample.terms, choice.mix))
+            counts += sample.known
+        pattern = _pattern(sums, counts, sums > 0, choice.trust)
+
+        quantiles = _with_diverged(choice.quantiles, predictions)
         times = np.zeros(0) if held_out.times is None else np.nanmax(np.atleast_2d(held_out.times), axis=0)
-        quantiles = np.r_[quantiles, np.full(round(len(quantiles) * diverged / max(1 - diverged, 0.01)), np.inf)]
-        return cls(np.array(len(held_out)), mix, pattern.astype(np.float32), quantiles, times, anchors)
+        return cls(np.array(len(held_out)), choice.mix, pattern.astype(np.float32), quantiles, times, anchors)
 
     def around(self, space: Any, predictions: np.ndarray, coverage: float, times: np.ndarray | None) -> np.ndarray:
-        """For predictions of shape `(..., dim)`, or `(..., steps, dim)` at `times`. NaN after the held-out runs end."""
-        count = int(self.count)
-        conformal_rank(count, coverage)
-        rank = math.ceil(coverage * (count + 1) / count * len(self.quantiles) - 1e-6)
-        quantile = self.quantiles[min(max(rank, 1), len(self.quantiles)) - 1]
+        """The band round predictions in `space`, of shape `(..., dim)`, or `(..., steps, dim)` at `times`.
+
+        It is NaN after the held-out runs end.
+        """
         pattern = self.pattern if times is None or not len(self.times) else self._at(times)
         if len(self.anchors):
-            pattern = pattern[:, _tree(self.anchors).query(_nodes(space))[1]]
+            _, nearest = _tree(self.anchors).query(_nodes(space))
+            pattern = pattern[:, nearest]
+        # The quantile may be infinite, but a place that was never wrong has no band.
+        factors = np.where(pattern == 0, 0, self._quantile(coverage)) * pattern
         runs = predictions.reshape(-1, *pattern.shape)
         bands = np.empty(runs.shape, np.result_type(runs, np.float32))
         for band, run in zip(bands, runs, strict=True):
-            features = _features(space, run, slice(None))
-            band[:] = np.where(pattern == 0, 0, quantile) * pattern * _scale(features, self.mix) + _rounding(features)
+            terms = _terms(space, run, slice(None))
+            band[:] = factors * _scale(terms, self.mix) + _rounding(terms)
         return bands.reshape(predictions.shape)
 
+    def _quantile(self, coverage: float) -> float:
+        count = int(self.count)
+        conformal_rank(count, coverage)  # it raises if the samples are too few
+        share = coverage * (count + 1) / count
+        rank = math.ceil(share * len(self.quantiles) - 1e-6)  # or rounding might raise a whole rank by one
+        return self.quantiles[np.clip(rank, 1, len(self.quantiles)) - 1]
+
     def _at(self, times: np.ndarray) -> np.ndarray:
+        """The pattern at other times, by interpolation."""
         position = np.interp(times, self.times, np.arange(len(self.times)))
-        before, share = position.astype(int), (position % 1)[:, None, None]
-        pattern = (1 - share) * self.pattern[before] + share * self.pattern[np.ceil(position).astype(int)]
+        before = self.pattern[np.floor(position).astype(int)]
+        after = self.pattern[np.ceil(position).astype(int)]
+        share = (position % 1)[:, None, None]
+        pattern = (1 - share) * before + share * after
         pattern[times > self.times[-1] + slack(self.times)] = np.nan
         return pattern
 
 
-def _best(
-    errors: np.ndarray, features: np.ndarray, known: np.ndarray, mixes: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The mix and the trust with the least pinball loss, and their quantiles. The first axis counts samples."""
+def _choose(samples: _Observed) -> _Choice:
+    """The mix and the trust with the least pinball loss, and their quantiles."""
+    errors, terms, known = samples
+    # Each term is measured against its mean.
+    means = terms.sum(axis=(0, 1, 2)).T / max(1, known[..., 0].sum())
+    mixes = list(_ratio(_MIXES[:, :, None], means))
     # Places that are never wrong, such as a fixed boundary, would be covered at the expense of the others.
-    wrong, several = errors.max(axis=0) > 0, errors[0, ..., 0].size > 1
-    if not (pooled := known & wrong).any():
-        return mixes[0], _TRUSTS[0], np.zeros(1)
+    wrong = errors.max(axis=0) > 0
+    pooled = known & wrong
+    if not pooled.any():
+        return _Choice(mixes[0], _TRUSTS[0], np.zeros(1))
+
+    trusts: tuple[float, ...] = _TRUSTS[:1]
+    _, steps, places, _ = errors.shape
+    if steps * places > 1:  # a lone value has no others to trust, and too few errors for a fit
+        trusts = _TRUSTS
+        mixes.append(_fitted(samples, pooled, np.mean(mixes, axis=0)))
+
     units = np.broadcast_to(errors.sum(axis=(0, 1, 2)), errors.shape)[pooled]  # all components weigh the same
-    missed, best = errors[pooled] / units, (np.inf, mixes[0], _TRUSTS[0], np.zeros(0))
-    for mix in [*mixes, _fitted(errors, features, pooled, mixes.mean(axis=0))] if several else mixes:
-        scale = _scale(features, mix)
+    missed = errors[pooled] / units
+    least_loss = np.inf
+    best = mixes[0], _TRUSTS[0], np.zeros(0)
+    for mix in mixes:
+        scale = _scale(terms, mix)
         ratios = _ratio(errors, scale)
-        for trust in _TRUSTS if several else _TRUSTS[:1]:
+        for trust in trusts:
+            # Each sample is judged with the pattern of the others.
             pattern = _pattern(ratios.sum(axis=0) - ratios, known.sum(axis=0) - known, wrong, trust)
             widths = (scale * pattern)[pooled] / units
-            gaps = missed - np.quantile(_ratio(missed, widths), _JUDGED_AT) * widths
-            if (loss := np.maximum(_JUDGED_AT * gaps, (_JUDGED_AT - 1) * gaps).sum()) < best[0]:
-                best = loss, mix, trust, widths
-    _, mix, trust, widths = best
-    scores, samples = np.where((widths > 0) | (missed == 0), _ratio(missed, widths), np.inf), np.nonzero(pooled)[0]
+            if (loss := _pinball_loss(missed, widths)) < least_loss:
+                least_loss = loss
+                best = mix, trust, widths
+    mix, trust, widths = best
+    return _Choice(mix, trust, _score_quantiles(missed, widths, np.nonzero(pooled)[0]))
+
+
+def _pinball_loss(errors: np.ndarray, widths: np.ndarray) -> float:
+    """The loss of a band of these relative `widths`, once it is wide enough to cover `_JUDGED_AT` of the errors."""
+    gaps = errors - np.quantile(_ratio(errors, widths), _JUDGED_AT) * widths
+    return np.maximum(_JUDGED_AT * gaps, (_JUDGED_AT - 1) * gaps).sum()
+
+
+def _score_quantiles(errors: np.ndarray, widths: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The quantiles of the errors over their widths. `samples` tells which sample each belongs to."""
+    can_be_covered = (widths > 0) | (errors == 0)
+    scores = np.where(can_be_covered, _ratio(errors, widths), np.inf)
+    by_count = _quantiles(scores, np.ones(len(scores)))
     # Counted by width too, or a quiet background would hide that the few places which matter are missed.
-    by_width = _ratio(widths, np.bincount(samples, widths)[samples])
-    return mix, trust, np.maximum(_quantiles(scores, np.ones(len(scores))), _quantiles(scores, by_width))
+    by_width = _quantiles(scores, _ratio(widths, np.bincount(samples, widths)[samples]))
+    return np.maximum(by_count, by_width)
 
 
-def _fitted(errors: np.ndarray, features: np.ndarray, pooled: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _with_diverged(quantiles: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+    """The quantiles, and infinite ones for the share of the predictions that are not finite."""
+    diverged = np.mean([not np.isfinite(prediction).all() for prediction in predictions])
+    count = round(len(quantiles) * diverged / max(1 - diverged, _LEAST_CONVERGED))
+    return np.concatenate([quantiles, np.full(count, np.inf)])
+
+
+def _fitted(samples: _Observed, pooled: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The mix whose scale is likeliest as the mean of exponential errors. Each step keeps its weights positive."""
-    mix, rng = start.copy(), np.random.default_rng(0)
-    for weights, missed, terms, own in zip(mix.T, errors.T, np.moveaxis(features.T, 0, -1), pooled.T, strict=True):
-        some = rng.permutation(own.sum())[: _POOLED // 10]
-        missed, terms = missed[own][some], terms[own][some]
-        for _ in range(_FITTING_STEPS if missed.any() else 0):
-            inverse = 1 / (terms @ weights + _ROUNDING * missed.mean())
-            weights *= np.sqrt(_ratio((missed * inverse**2) @ terms, inverse @ terms))
+    mix = start.copy()
+    rng = np.random.default_rng(0)
+    for component in range(mix.shape[1]):
+        own = pooled[..., component].T
+        some = rng.permutation(own.sum())[:_MOST_FITTED]
+        errors = samples.errors[..., component].T[own][some]
+        terms = samples.terms[..., component, :].swapaxes(0, 2)[own][some]
+        if not errors.any():
+            continue
+        for _ in range(_FITTING_STEPS):
+            inverse = 1 / (terms @ mix[:, component] + _ROUNDING * errors.mean())
+            mix[:, component] *= np.sqrt(_ratio((errors * inverse**2) @ terms, inverse @ terms))
     return mix
 
 
 def _pattern(sums: np.ndarray, counts: np.ndarray, wrong: np.ndarray, trust: float) -> np.ndarray:
-    """Each place's mean, drawn towards that of all places."""
-    axes = -3, -2
-    overall = _ratio(sums.sum(axis=axes, keepdims=True), (counts * wrong).sum(axis=axes, keepdims=True))
+    """Each place's mean, drawn towards that of all places. It is zero at a place that was seen and never `wrong`."""
+    steps_and_places = -3, -2
+    total = sums.sum(axis=steps_and_places, keepdims=True)
+    overall = _ratio(total, (counts * wrong).sum(axis=steps_and_places, keepdims=True))
     own = (sums + _PRIOR * overall) / (counts + _PRIOR)
-    return (wrong | (counts == 0)) * (trust * own + (1 - trust) * overall)
+    return np.where(wrong | (counts == 0), trust * own + (1 - trust) * overall, 0)
 
 
 def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    order, count = np.argsort(scores), min(len(scores), _QUANTILES)
-    shares = np.cumsum(weights[order])
-    return scores[order[np.searchsorted(shares, shares[-1] * (np.arange(1, count + 1) / count - 1e-9))]]
+    """Evenly spaced quantiles of weighted scores, the last being the largest."""
+    order = np.argsort(scores)
+    count = min(len(scores), _QUANTILES)
+    shares = np.arange(1, count + 1) / count - 1e-9  # or rounding might pass over a score that is met exactly
+    below = np.cumsum(weights[order])
+    return scores[order[np.searchsorted(below, below[-1] * shares)]]
 
 
-def _observed(
-    held_out: Output, predictions: np.ndarray, anchors: np.ndarray, places: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each sample at these places: its errors beyond rounding, its features, and which of them count."""
-    components = _components(held_out.space, held_out.dim)
-    for k, steps in enumerate(held_out.known):
+def _observe(held_out: Output, predictions: np.ndarray, anchors: np.ndarray, places: np.ndarray) -> Iterator[_Observed]:
+    """Each sample in turn, at these `places`, which count the `anchors` if there are any and else the nodes."""
+    shape = held_out.steps, -1, _components(held_out)
+    for k, reached in enumerate(held_out.known):
         space = held_out.space_of(k)
-        truth, own = (each[k].reshape(len(steps), -1, components) for each in (held_out.values, predictions))
-        nodes, inside = places, np.full(len(places), finite := np.isfinite(own).all())
-        own = own if finite else np.zeros(own.shape)
+        truth = held_out.values[k].reshape(shape)
+        predicted = predictions[k].reshape(shape)
         if len(anchors):
-            points = _nodes(space)
-            distances, nodes = _tree(points).query(anchors[places])
-            inside &= distances <= np.linalg.norm(points[nodes] - points[_nearby(space)[0, nodes]], axis=1)
-        features = _features(space, own, nodes)
-        errors = (np.abs(truth[:, nodes] - own[:, nodes].astype(np.float64)) - _rounding(features)).clip(0)
-        known = np.broadcast_to((steps[:, None] & inside)[:, :, None], errors.shape)
-        yield errors * known, features * known[..., None], known
+            nodes, counts = _nodes_at(space, anchors[places])
+        else:
+            nodes = places
+            counts = np.ones(len(places), bool)
+        if not np.isfinite(predicted).all():
+            predicted = np.zeros(predicted.shape)
+            counts[:] = False
+
+        terms = _terms(space, predicted, nodes)
+        differences = np.abs(truth[:, nodes] - predicted[:, nodes].astype(np.float64))
+        errors = (differences - _rounding(terms)).clip(0)
+        known = np.broadcast_to(reached[:, None, None] & counts[:, None], errors.shape)
+        yield _Observed(errors * known, terms * known[..., None], known)
 
 
-def _features(space: Any, run: np.ndarray, nodes: np.ndarray | slice) -> np.ndarray:
-    """The four terms of the scale, along a new last axis. `run` is `(steps, nodes, components)`."""
+def _nodes_at(space: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The node nearest to each point, and whether the point is as near to it as its nearest neighbour is."""
+    nodes = _nodes(space)
+    distances, nearest = _tree(nodes).query(points)
+    spacing = np.linalg.norm(nodes[nearest] - nodes[_nearby(space)[0, nearest]], axis=1)
+    return nearest, distances <= spacing
+
+
+def _terms(space: Any, run: np.ndarray, nodes: np.ndarray | slice) -> np.ndarray:
+    """The four terms of the scale at these nodes, along a new last axis. `run` is `(steps, nodes, components)`."""
     own = run[:, nodes]
-    features = np.zeros((4, *own.shape))
-    features[0], features[2] = 1, np.abs(own)
-    features[1] = np.sqrt(np.einsum("snc,snc->sc", run, run, dtype=np.float64) / run.shape[1])[:, None]
-    for others in _nearby(space)[:, nodes] if space else ():
-        features[3] += np.abs(run[:, others] - own)
-    return np.moveaxis(features, 0, -1)
+    squares = np.einsum("snc,snc->sc", run, run, dtype=np.float64)
+    terms = np.zeros((4, *own.shape))
+    terms[_CONSTANT] = 1
+    terms[_SIZE] = np.sqrt(squares / run.shape[1])[:, None]
+    terms[_VALUE] = np.abs(own)
+    if space:
+        for others in _nearby(space)[:, nodes]:
+            terms[_CHANGE] += np.abs(run[:, others] - own)
+    return np.moveaxis(terms, 0, -1)
 
 
-def _scale(features: np.ndarray, mix: np.ndarray) -> np.ndarray:
-    return np.einsum("...ck,kc->...c", features, mix)
+def _scale(terms: np.ndarray, mix: np.ndarray) -> np.ndarray:
+    return np.einsum("...ck,kc->...c", terms, mix)
 
 
-def _rounding(features: np.ndarray) -> np.ndarray:
-    return _ROUNDING * (features[..., 1] + features[..., 2])
+def _rounding(terms: np.ndarray) -> np.ndarray:
+    return _ROUNDING * (terms[..., _SIZE] + terms[..., _VALUE])
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """The quotient, which is zero where `below` is."""
     return above / np.where(below > 0, below, np.inf)
 
 
-def _anchors(held_out: Any, rng: np.random.Generator) -> np.ndarray:
-    """Nodes drawn from all the meshes."""
-    nodes = np.concatenate([_nodes(space_on(held_out.space, mesh)) for mesh in held_out.meshes])
-    return nodes[rng.permutation(len(nodes))[: min(_MOST_ANCHORS, 2 * len(nodes) // len(held_out))]]
+def _anchors(held_out: Output, rng: np.random.Generator) -> np.ndarray:
+    """Nodes drawn from all the meshes, about twice as many as one of them has."""
+    nodes = np.concatenate([_nodes(held_out.space_of(k)) for k in range(len(held_out))])
+    count = min(_MOST_ANCHORS, 2 * len(nodes) // len(held_out))
+    return nodes[rng.permutation(len(nodes))[:count]]
 
 
-def _components(space: Any, dim: int) -> int:
-    return dim if space is None else getattr(space, "components", 1)  # a NodeSet has none
+def _components(output: Output) -> int:
+    return output.dim if output.space is None else _components_of(output.space)
+
+
+def _components_of(space: Any) -> int:
+    return getattr(space, "components", 1)  # a NodeSet has none
 
 
 def _nodes(space: Any) -> np.ndarray:
-    return space.nodes[:: _components(space, 0)]
+    return space.nodes[:: _components_of(space)]
 
 
 def _nearby(space: Any) -> np.ndarray:
@@ -209,11 +305,12 @@ def _nearby(space: Any) -> np.ndarray:
     if space not in _NEARBY:
         nodes = _nodes(space)
         ranks = np.arange(2, 2 * nodes.shape[1] + 2).clip(max=len(nodes))
-        _NEARBY[space] = _tree(nodes).query(nodes, k=ranks.tolist())[1].T.copy()
+        _, others = _tree(nodes).query(nodes, k=ranks.tolist())
+        _NEARBY[space] = others.T.copy()
     return _NEARBY[space]
 
 
-def _tree(points: np.ndarray) -> Any:
+def _tree(points: np.ndarray) -> KDTree:
     from scipy.spatial import KDTree  # slow to import, and of no use in plain prediction
 
     return KDTree(points)
