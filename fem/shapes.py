@@ -10,9 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 from fem._cells import CELLS
 from fem.assembly import linear
+from fem.formats.rounding import is_rounding
 from fem.mesh import Mesh
 from fem.space import FESpace
 
+_LEAST_MOVE = 1e-5  # of a mesh's extent: points that lie nearer than this to their places have not moved
+_FEW_DIGITS = range(6, 10)  # from the fewest that programs print, to those of single precision
+_NEARLY = 1e-5  # of the last printed place: what arithmetic in double precision leaves
 _MASSES: WeakKeyDictionary[Mesh, dict[int, sparse.csr_array]] = WeakKeyDictionary()
 
 
@@ -52,9 +56,30 @@ def have_same_groups(meshes: Sequence[Mesh] | np.ndarray) -> bool:
 
 def is_same_mesh(a: Mesh, b: Mesh, names: bool = False) -> bool:
     """Whether they are equal up to the digits that files keep, and in their `names` too if asked."""
-    if a.points.shape != b.points.shape or np.abs(a.points - b.points).max() > 1e-5 * np.abs(a.points).max():
+    if a.points.shape != b.points.shape or not _are_same_points(a.points, b.points):
         return False
     return have_same_cells([a, b]) and (not names or have_same_groups([a, b]))
+
+
+def _are_same_points(a: np.ndarray, b: np.ndarray) -> bool:
+    extent = np.ptp(a, axis=0).max()
+    if is_rounding(np.abs(a - b).max(), _LEAST_MOVE, extent, a, b):
+        return True
+    return _is_rounded_copy(a, b) or _is_rounded_copy(b, a)
+
+
+def _is_rounded_copy(copy: np.ndarray, points: np.ndarray) -> bool:
+    """Whether `copy` is just what a file of few digits makes of the `points`. Far from zero that moves them visibly."""
+    if np.array_equal(copy, points.astype(np.float32)):
+        return True
+    leading = 10.0 ** np.floor(np.log10(np.abs(np.where(points == 0, 1, points))))
+    for digits in _FEW_DIGITS:
+        last_place = leading / 10 ** (digits - 1)
+        counts = copy / last_place
+        is_printed = np.abs(counts - np.round(counts)).max() < _NEARLY
+        if is_printed and np.abs(counts - points / last_place).max() < 0.5 + _NEARLY:
+            return True
+    return False
 
 
 def check_own_mesh(data: Any, mesh: Any, subject: str = "This surrogate was", name: Any = "the given one") -> None:

@@ -7,6 +7,11 @@ import numpy as np
 from fem.checks import real_array
 
 _SAME = 1e-4  # of the shortest step: times nearer than this are one, as files round them
+_SINGLE = 1e-7  # of a time: the most that single precision rounds away
+# Far from zero that would swallow whole steps, so it counts only up to the largest of these shares.
+_OF_DURATION = 1e-6
+_OF_STEP = 1e-3
+_OF_STEP_IF_SINGLE = 0.1  # where a run's times really are numbers of single precision
 
 
 def checked_times(times: Any) -> np.ndarray:
@@ -49,7 +54,18 @@ def share_steps(times: np.ndarray) -> bool:
 
 def slack(times: np.ndarray) -> float:
     """How far a time may lie from one of these and still be it."""
-    return _SAME * float(np.nanmin(np.diff(times))) + 1e-7 * float(np.nanmax(np.abs(times)))
+    step = float(np.nanmin(np.diff(times)))
+    duration = float(np.nanmax(times) - np.nanmin(times))
+    share_of_step = _OF_STEP_IF_SINGLE if _has_single_precision(times) else _OF_STEP
+    most = max(_OF_DURATION * duration, share_of_step * step)
+    rounding = _SINGLE * float(np.nanmax(np.abs(times)))
+    return _SAME * step + min(rounding, most)
+
+
+def _has_single_precision(times: np.ndarray) -> bool:
+    """Whether single precision holds all times of some run exactly."""
+    exact = (times == times.astype(np.float32)) | np.isnan(times)
+    return bool(exact.all(axis=-1).any())
 
 
 def common_grid(times: np.ndarray) -> np.ndarray:
@@ -68,7 +84,10 @@ def common_grid(times: np.ndarray) -> np.ndarray:
 def interpolation(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The matrix from values at `times` to values at the `wanted` times, by cubics through the four nearest steps."""
     nearest = np.abs(wanted[:, None] - times).argmin(axis=1)
-    wanted = np.where(np.abs(wanted - times[nearest]) <= slack(times), times[nearest], wanted)
+    # The rounding of late times says nothing of early ones, whose steps may be far shorter.
+    own_rounding = _SAME * np.diff(times).min() + _SINGLE * np.abs(times[nearest])
+    is_step = np.abs(wanted - times[nearest]) <= np.minimum(slack(times), own_rounding)
+    wanted = np.where(is_step, times[nearest], wanted)
     count, matrix = min(4, len(times)), np.zeros((len(wanted), len(times)))
     steps = (np.searchsorted(times, wanted) - 2).clip(0, len(times) - count)[:, None] + np.arange(count)
     for k in range(count):

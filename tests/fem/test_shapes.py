@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
 import fem
-from fem.shapes import measures
+from fem.shapes import is_same_mesh, measures
 from fem.vertices import Vertices
 from tests.fem.ellipses import ellipse, ellipses
 
@@ -85,3 +85,21 @@ def test_the_measures_of_an_ellipse():
     expected = {"size": (2 * np.pi) ** 0.5, "greatest x": 2, "spread in x": 1, "spread in y": 0.5}
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.01)
     assert found["number of separate boundaries"] == 1
+
+
+@given(st.sampled_from([0, 1e3, -1e5, 5e6]), st.integers(0, 100))
+def test_meshes_differ_by_their_size_and_not_by_their_distance_from_zero(origin, seed):
+    grid = fem.Mesh.grid(4, 4)
+    local = 60 * grid.points + np.random.default_rng(seed).uniform(-1, 1, (16, 2))
+    mesh = fem.Mesh(origin + local, grid.cells)
+    assert not is_same_mesh(mesh, fem.Mesh(origin + local * [1.001, 1], grid.cells))
+    printed = [np.char.mod(form, mesh.points).astype(float) for form in ("%.7g", "%.9g", "%.4f")]
+    for points in [mesh.points.astype(np.float32), *printed]:
+        copy = fem.Mesh(points, grid.cells)
+        assert is_same_mesh(mesh, copy) and is_same_mesh(copy, mesh)
+
+
+def test_round_map_coordinates_are_not_taken_for_rounded_ones():
+    grid = fem.Mesh.grid(6, 6)
+    narrow, wide = (fem.Mesh(grid.points * [width, 50] + [5e5, 5e6], grid.cells) for width in (50, 55))
+    assert not is_same_mesh(narrow, wide)

@@ -37,3 +37,21 @@ def test_runs_share_one_row_only_if_their_times_are_the_same():
 def test_bad_times_are_refused(times):
     with pytest.raises(ValueError, match="time"):
         checked_times(times)
+
+
+@given(RUN, st.sampled_from([-1e6, 1e4, 1.7e9]))
+def test_late_times_are_told_apart_like_early_ones(times, start):
+    times = 60 * times + 0.1
+    wanted = 0.6 * times[:-1] + 0.4 * times[1:]
+    assert_allclose(interpolation(start + times, start + wanted) @ times, wanted, atol=1e-3)
+    assert checked_times([start + times, start + times + 1]).ndim == 2
+
+
+def test_single_precision_does_not_part_the_times_of_late_runs():
+    times = 1e4 + 0.1 * np.arange(10)
+    assert_array_equal(checked_times([times, times.astype(np.float32)]), times)
+
+
+def test_short_early_steps_are_not_lost_in_the_rounding_of_late_ones():
+    times = np.geomspace(1e-9, 100, 23)
+    assert_allclose(interpolation(times, np.array([2e-9])) @ times, [2e-9])
