@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from fem import Mesh
+from fem import FESpace, Mesh
 from fem.dataset import from_fields
 from fem.formats.names import listed
 from fem.shapes import have_same_cells, have_same_groups
@@ -163,7 +163,7 @@ def _field(field: Field) -> Rows:
     rows = {role: source, "  runs" if field.steps else "  samples": _samples(field)}
     if field.steps:
         rows |= _steps(field.stored.times)
-    rows |= _numbers(field) if field.space is None else _values_on_mesh(field)
+    rows |= _numbers(field) if field.space is None else _values_on_mesh(field, field.space)
     if left_out := field.stored.left_out:
         rows["  left out"] = ", ".join(left_out[:_MOST_LEFT_OUT])
         if len(left_out) > _MOST_LEFT_OUT:
@@ -206,8 +206,7 @@ def _numbers(field: Field) -> Rows:
     return rows
 
 
-def _values_on_mesh(field: Field) -> Rows:
-    space = field.space
+def _values_on_mesh(field: Field, space: FESpace) -> Rows:
     states = (field.first or field).states
     kind = "scalar field" if space.components == 1 else f"field of {space.components} components"
     places = "vertices" if space.degree else "cells"

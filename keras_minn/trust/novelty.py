@@ -95,12 +95,12 @@ class Extent:
         if not wrong.any():
             return []
         outliers = []
-        for k in np.flatnonzero(wrong.any(axis=0)):
+        for k in np.flatnonzero(wrong.any(axis=0)).tolist():
             rows = np.flatnonzero(wrong[:, k])
             first = rows[0], k
             text = f"runs from {low[first]:.4g} to {high[first]:.4g}" if field else f"is {low[first]:.4g}"
             text += f", but lay between {self.seen[0, k]:.4g} and {self.seen[1, k]:.4g} in training"
-            outliers.append(Outlier(int(k), rows, text + self._hint_at_unit(k, size[first])))
+            outliers.append(Outlier(k, rows, text + self._hint_at_unit(k, size[first])))
         return outliers
 
     def _hint_at_unit(self, quantity: int, size: float) -> str:
@@ -182,7 +182,7 @@ class Shape:
         """For each sample, whether one of its distances is beyond its threshold."""
         if self.fences.min() == np.inf:
             return np.zeros(len(values), bool)
-        return (self.distances(values) > self.fences).any(axis=1)
+        return np.any(self.distances(values) > self.fences, axis=1)
 
     def _standardized(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """A few rows at a time, without the mean and the scale. Then float32 is precise enough, and twice as quick."""
