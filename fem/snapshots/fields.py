@@ -73,8 +73,27 @@ class Field:
 
     @property
     def values(self) -> np.ndarray:
-        """As a `Dataset` takes them: runs have an axis of steps."""
-        return self.rows.reshape(len(self.rows), self.steps, -1) if self.steps else self.rows
+        """The rows as a `Dataset` takes them: runs have an axis of steps."""
+        if not self.steps:
+            return self.rows
+        if self.rows.dtype == object:
+            return np.fromiter((row.reshape(self.steps, -1) for row in self.rows), object, len(self.rows))
+        return self.rows.reshape(len(self.rows), self.steps, -1)
+
+    def is_at_file_points(self) -> bool:
+        """Whether the values were given for the points of the mesh's file, in their order or by their numbers."""
+        if self.space is None or self.layout is None:
+            return False
+        layout, vertex = self.layout, self.space.mesh.vertex_of_source
+        if len(layout.entries) == len(vertex) and np.array_equal(vertex[layout.sites], layout.nodes):
+            return True
+        return len(layout.ids) > 0 and self.stored.points is None and self.space.degree > 0
+
+    def is_at_given_dofs(self) -> bool:
+        """Whether the values were placed by dof coordinates that the user gave apart from them."""
+        if self.layout is None or self.stored.points is not None:
+            return False
+        return len(self.layout.points) > 0 and not len(self.layout.ids)
 
     def by_column(self) -> list["Field"]:
         """Named columns of numbers one by one, since each has its own unit."""

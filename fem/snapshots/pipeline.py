@@ -1,12 +1,20 @@
-"""From the user's files to rows on a mesh. Inputs and outputs go together, since each helps to read the others."""
+"""From the user's files to rows on a mesh. Inputs and outputs go together, since each helps to read the others.
+
+`read_fields` takes these steps:
+
+1. Load: files become plain arrays and tables.
+2. Group: the steps of each series become a run, unless each step has inputs of its own.
+3. Find the meshes: one for all samples, or one for each.
+4. Interpret: list every way in which each array can lie on a mesh, and choose the ways that agree with one another.
+5. Pair: labelled samples come into one order.
+6. Give the runs their times.
+"""
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from fem.formats import by_library
 from fem.formats.stored import Stored
@@ -15,9 +23,50 @@ from fem.shapes import checked_meshes, have_same_cells
 from fem.snapshots import noise, own_meshes, pairing, runs, sites, sources
 from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field, Reader
+from fem.snapshots.pairing import Readings
 from fem.snapshots.roles import Roles
 from fem.snapshots.sources import Dofs, Source
 from fem.times import checked_times
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """What was loaded, and what the user said of it. Runs have so many `steps`, and steady samples none."""
+
+    inputs: list[Source]
+    outputs: list[Source]
+    dofs: Dofs
+    parameters: bool | None
+    samples_in: str | None
+    components: str | None
+    clock: Field | None  # the times that were given, if each run has its own row of them
+    steps: int
+
+    @property
+    def sources(self) -> list[Source]:
+        return [*self.inputs, *self.outputs]
+
+    def roles(self, meshes: Sequence[Mesh | None], partners: tuple[str, ...] = ()) -> Roles:
+        """How arrays are read on the mesh of the outputs, and on that of the inputs if there is a second."""
+        known = [mesh for mesh in meshes if mesh]
+        dof_sites = iter(sites.dof_sites(self.dofs, known) if known else ())
+        readers = [
+            Reader(mesh, next(dof_sites), self.samples_in, self.components, partners=partners) if mesh else None
+            for mesh in meshes
+        ]
+        return Roles(readers, self.steps, partners, self.parameters, self.samples_in)
+
+    def output_labels(self) -> tuple[str, ...]:
+        for source, _ in self.outputs:
+            if isinstance(source, Stored) and source.labels:
+                return source.labels
+        return ()
+
+    def on_one_mesh(self, remedy: str) -> "_Task":
+        """The task without the meshes of single samples. If they do not fit together, the error offers `remedy`."""
+        inputs = [own_meshes.on_one_mesh(each, remedy) for each in self.inputs]
+        outputs = [own_meshes.on_one_mesh(each, remedy) for each in self.outputs]
+        return replace(self, inputs=inputs, outputs=outputs)
 
 
 def read_fields(
@@ -32,7 +81,7 @@ def read_fields(
     components: str | None = None,
     mesh_from: Any = ...,
 ) -> list[Field]:
-    """Each input and then each output. The options are those of `Dataset.read`.
+    """Read each input and then each output. The options are those of `Dataset.read`.
 
     `mesh_from` is what the user gave for the `mesh`. If that was None, or several files, the shapes may vary; each
     field then has the samples' `meshes`.
@@ -41,163 +90,73 @@ def read_fields(
     """
     _check_option("samples_in", samples_in, "rows", "columns")
     _check_option("components", components, "interleaved", "blocked")
-
-    # Load: files become plain arrays and tables.
+    specs = [*inputs, *outputs]
     meshes = [mesh] if input_mesh is None else [mesh, sources.find_mesh(input_mesh)]
     with by_library.session():
-        asked = own_meshes.is_among(mesh_from, [*inputs, *outputs])
-        mesh_from = None if asked else mesh_from
-        listed = own_meshes.given_meshes(mesh_from)
-        listed = listed if listed and own_meshes.differ(listed.meshes) else None
-        given = [sources.load(each, "inputs", meshes[-1], True) for each in inputs]
-        wanted = [sources.load(each, "outputs", mesh, True) for each in outputs]
+        asks_for_own = own_meshes.is_among(mesh_from, specs)
+        from_files = asks_for_own or mesh_from is None
+        listed = None if from_files else _differing_meshes(mesh_from)
+        given = [sources.load(each, "inputs", meshes[-1], pieces=True) for each in inputs]
+        wanted = [sources.load(each, "outputs", mesh, pieces=True) for each in outputs]
     sources.leave_out_shared(given, wanted)
     dofs = sources.load_dofs(dof_coordinates)
     clock = None if times is None else runs.load_times(times)
     steps = 0 if clock is None else checked_times(clock.values).shape[-1]
+    task = _Task(given, wanted, dofs, parameters, samples_in, components, _clock_of_runs(clock, times), steps)
 
-    # Shapes: if the meshes differ, each sample is read on its own.
-    roles = partial(_roles, dofs, parameters, samples_in, components)
-    lead, loaded = (
-        own_meshes.varying(given, wanted, asked or not given) if mesh_from is None else None,
-        [*given, *wanted],
-    )
-    if input_mesh is not None and lead is not None and lead < len(given):
-        lead = None
-    series = [each for each, _ in loaded if isinstance(each, Stored) and runs.are_series(each)]
-    if (listed and (steps or series)) or (lead is not None and (steps or any(s.misfit or s.recut for s in series))):
-        raise ValueError(
-            f"The meshes of the {listed.role if listed else loaded[lead or 0][1]} differ. {own_meshes.IN_TIME}"
-        )
-    if lead is not None and not series:
-        names = ([source.name for source, _ in side] for side in (given, wanted))
-        own = own_meshes.of_files(loaded[lead], [*inputs, *outputs][lead], *names)
-        if len(own) > 1:
-            return _on_own_points(_on_shapes(given, wanted, (lead, own), roles, meshes[1:]))
+    if not from_files and not listed:
+        task = task.on_one_mesh(" Or give no mesh, to learn from each file's own." if input_mesh is None else "")
+    if steps or _are_runs(task, meshes, has_meshes=listed is not None):
+        task = _grouped(task)
+
+    lead = None
+    if from_files:
+        lead = own_meshes.varying(task.inputs, task.outputs, names=asks_for_own or not inputs)
+        if input_mesh is not None and lead is not None and lead < len(inputs):
+            lead = None
+    if lead is not None:
+        own = own_meshes.of_files(task.sources[lead], specs[lead], _names(task.inputs), _names(task.outputs))
         meshes[0] = own[0]
-    elif listed:
-        return _on_shapes(given, wanted, listed, roles, meshes[1:])
-    remedy = " Or give no mesh, to learn from each file's own." * (mesh_from is not None and input_mesh is None)
-    given, wanted = ([own_meshes.on_one_mesh(each, remedy) for each in side] for side in (given, wanted))
+        if len(own) > 1:
+            listed = own_meshes.with_meshes(task.sources[lead], own)
 
-    # Group: the steps of each series become a run, unless each has inputs of its own.
-    if steps or _are_runs(given, wanted, roles(meshes, 0, [])):
-        steps = _group(given, wanted, steps)
-
-    # Interpret: every way in which each array can lie on a mesh. Choose: the ways that agree with one another.
-    fields = _choose(given, wanted, roles(meshes, steps, wanted))
-    if wrongly_merged := _meshes_merged_across_jumps(fields):
-        meshes = [each.unmerged() if each and each in wrongly_merged else each for each in meshes]
-        fields = _choose(given, wanted, roles(meshes, steps, wanted))
-        fields[-1].doubt("The values jump between copies of a point, so the mesh's pieces are kept apart.")
-
-    # Check: the values are finite, and the given coordinates were of use.
-    for field in fields:
-        field.check_finite()
-    _check_dofs_used(fields, dofs)
-    if mesh_from is None:
-        own_meshes.check_runs(fields)
-        own_meshes.note_names(fields, loaded)
-    if lead is not None and not series:
-        _on_own_points(fields)
-
-    # Pair: labelled samples come into one order.
-    own_times = [] if clock is None or clock.values.ndim == 1 else [_own_times(clock, times, fields[-1])]
-    # The last leads, and the names of a field's files say the most.
-    pairing.pair_up(own_times + sorted(fields, key=lambda field: (field.output, field.output and bool(field.space))))
-    runs.set_times(fields, own_times[0].rows if own_times else clock.values if clock else None)
-    return fields
-
-
-def _on_own_points(fields: list[Field]) -> list[Field]:
-    """Without doubts about points that were moved back, which has been warned of."""
-    for field in fields:
-        field.settle(Code.POINTS_MOVED)
-    return fields
-
-
-def _on_shapes(
-    inputs: Sequence[Source],
-    outputs: Sequence[Source],
-    shaped: Field | tuple[int, list[Mesh]],
-    roles: Callable[..., Roles],
-    input_mesh: Sequence[Mesh | None],
-) -> list[Field]:
-    """The meshes are those of `shaped`: samples of their own, or the number of the source that brought them."""
-    if input_mesh:
+    if listed is None:
+        fields = _on_one_mesh(task.on_one_mesh(""), meshes)
+        if from_files:
+            own_meshes.note_names(fields, task.sources)
+    elif input_mesh is None:
+        fields = _on_own_meshes(task, listed, lead)
+    else:
         raise ValueError("Where shapes vary, input fields lie on each sample's own mesh. Give no input mesh.")
-    loaded = [*inputs, *outputs]
-    mesh = shaped.meshes[0] if isinstance(shaped, Field) else shaped[1][0]
-    on_first = roles([mesh], 0, outputs)
-    if isinstance(shaped, Field):
-        on_first = replace(on_first, partners=shaped.stored.labels)
+    if lead is not None and not task.steps:
+        for field in fields:
+            field.settle(Code.POINTS_MOVED)  # they were moved back, which has been warned of
 
-    def readings(k: int, source: Any, role: str, on: Roles) -> pairing.Readings:
-        return on.of_input(source, role, len(inputs) == 1) if k < len(inputs) else on.of_output(source, role, False)
-
-    ways: list[pairing.Readings] = []
-    for k, source in enumerate(loaded):
-        stored: Any = source[0]
-        if isinstance(shaped, tuple) and k == shaped[0]:
-            shaped = own_meshes.with_meshes(stored, source[1], shaped[1])
-            ways.append([shaped])
-        elif own_meshes.has_pieces(source):
-            ways.append([own_meshes.unread(stored, source[1], mesh)])
-        else:
-            ways.append(readings(k, *own_meshes.on_one_mesh(source), on_first))
-    assert isinstance(shaped, Field)
-    fields = pairing.choose([*ways, [shaped]], on_first.samples_in)[:-1]
-    _mark(fields, inputs, outputs)
-    for field in fields:
-        field.check_finite()
-    pairing.pair_up([*(field for field in fields if field is not shaped), shaped])
-    meshes, stand_ins = shaped.meshes, {k: field for k, field in enumerate(fields) if field.stored.pieces}
-
-    def read(k: int, piece: Stored, role: str, own: Mesh) -> Field:
-        ways = readings(k, piece, role, replace(roles([own], 0, []), parameters=False))
-        return pairing.consistent([ways])[0][0]
-
-    samples = {k: own_meshes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
-    if wrongly_merged := _meshes_merged_across_jumps([each for own in samples.values() for each in own]):
-        meshes = checked_meshes([each.unmerged() if each in wrongly_merged else each for each in meshes])
-        samples = {k: own_meshes.read_each(field, meshes, partial(read, k)) for k, field in stand_ins.items()}
-    for k, field in enumerate(fields):
-        if k in samples:
-            own_meshes.joined(field, samples[k])
-        elif field.space and not have_same_cells(meshes):
-            raise ValueError(
-                f"The {field.role} are fields on one mesh, but the {shaped.role} are each meshed anew. Give a file "
-                "for each sample, with the values on its own mesh."
-            )
-        field.meshes = meshes
-    if shaped not in fields:
-        fields[-1].doubts += shaped.doubts
+    if task.clock is not None:
+        runs.set_times(fields, task.clock.rows)
+    else:
+        runs.set_times(fields, None if clock is None else clock.values)
     return fields
 
 
 def check_noise(fields: Sequence[Field]) -> None:
     """Refuse a field whose values seem to lie on the wrong nodes, and note a doubt where that is less sure."""
+    # An output that passes vouches for the order of inputs on its mesh.
+    vouchers = [field for field in fields if field.output and field.space] or fields[-1:]
     for whole in fields:
         field = whole.first or whole
-        space, rows = field.space, field.states
+        space = field.space
         if space is None or field.layout is None or field.stored.from_dataset:
             continue
         if field.stored.cells is not None:  # the file itself says where each value lies
             continue
+        rows = field.states
         noisy = noise.is_noise(space, rows)
-        # An output that passes vouches for the order of inputs on its mesh.
-        vouchers = [other for other in fields if other.output and other.space] or fields[-1:]
         vouched = whole not in vouchers and space.mesh is getattr(vouchers[-1].space, "mesh", None)
         if noisy and not (vouched and noise.is_speckled(space, rows)):
-            if len(field.layout.ids) and field.stored.points is None:
-                cause = "their numbers are those of another mesh. Give the mesh that they were computed on"
-            elif len(field.layout.points):
-                cause = "the dof order is not that of the coordinates given with them. Check how both were saved"
-            else:
-                cause = "their dof order is not the mesh's, as with FEniCS. Give the dofs' places with dof_coordinates="
             raise ValueError(
                 f"The {field.role} look like noise on this mesh: neighbouring nodes differ "
-                f"{noise.roughness(space, rows):.0%} as much as random ones. Most likely {cause}. "
+                f"{noise.roughness(space, rows):.0%} as much as random ones. Most likely {_cause_of_noise(field)}. "
                 "If the field really is that rough, pass allow_noise=True."
             )
         if noisy or noise.is_suspect(space, rows):
@@ -207,8 +166,19 @@ def check_noise(fields: Sequence[Field]) -> None:
 
 
 def warn(fields: Sequence[Field]) -> None:
-    for doubt in (doubt for field in fields for doubt in field.doubts):
-        warnings.warn(doubt.text, stacklevel=4)
+    """Give a warning for each doubt of these fields."""
+    for field in fields:
+        for doubt in field.doubts:
+            warnings.warn(doubt.text, stacklevel=4)
+
+
+def _cause_of_noise(field: Field) -> str:
+    assert field.layout is not None
+    if len(field.layout.ids) and field.stored.points is None:
+        return "their numbers are those of another mesh. Give the mesh that they were computed on"
+    if len(field.layout.points):
+        return "the dof order is not that of the coordinates given with them. Check how both were saved"
+    return "their dof order is not the mesh's, as with FEniCS. Give the dofs' places with dof_coordinates="
 
 
 def _check_option(name: str, value: str | None, first: str, second: str) -> None:
@@ -216,88 +186,172 @@ def _check_option(name: str, value: str | None, first: str, second: str) -> None
         raise ValueError(f"`{name}` must be {first!r} or {second!r}; received {value!r}.")
 
 
-def _roles(
-    dofs: Dofs,
-    parameters: bool | None,
-    samples_in: str | None,
-    components: str | None,
-    meshes: Sequence[Mesh | None],
-    steps: int,
-    outputs: Sequence[Source],
-) -> Roles:
-    known = [mesh for mesh in meshes if mesh]
-    found = iter(sites.dof_sites(dofs, known) if known else ())
-    partners = next(filter(None, (getattr(source, "labels", ()) for source, _ in outputs)), ())
-    readers = [
-        Reader(mesh, next(found), samples_in, components, partners=partners) if mesh else None for mesh in meshes
-    ]
-    return Roles(readers, steps, partners, parameters, samples_in)
+def _names(loaded: Sequence[Source]) -> list[str]:
+    return [source.name for source, _ in loaded]
 
 
-def _are_runs(inputs: Sequence[Source], outputs: Sequence[Source], roles: Roles) -> bool:
+def _differing_meshes(spec: Any) -> Field | None:
+    """The meshes of a folder or a pattern, unless they are all the same."""
+    listed = own_meshes.given_meshes(spec)
+    return listed if listed and own_meshes.differ(listed.meshes) else None
+
+
+def _clock_of_runs(clock: Stored | None, given: Any) -> Field | None:
+    """The times as a field, if they have a row for each run. They are then paired as any other array is."""
+    if clock is None or clock.values.ndim == 1:
+        return None
+    role = f"times in {given}" if sources.is_path(given) else "times"
+    return Field(clock.values, None, None, clock, role)
+
+
+def _are_runs(task: _Task, meshes: Sequence[Mesh | None], has_meshes: bool) -> bool:
     """Whether the outputs are series, and some input is not given for each of their steps."""
-    series = next((source for source, _ in outputs if isinstance(source, Stored) and runs.are_series(source)), None)
+    series = next((each for each, _ in task.outputs if isinstance(each, Stored) and runs.are_series(each)), None)
     if series is None:
         return False
-    for each in inputs:
-        counts = [len(way.rows) for way in roles.of_input(*each, len(inputs) == 1) if isinstance(way, Field)]
+    if not task.inputs:  # the shape is the only input, and it holds for a whole run
+        return has_meshes or bool(series.pieces)
+    roles = task.roles(meshes)
+    for source in task.inputs:
+        counts = _sample_counts(source, roles, alone=len(task.inputs) == 1)
         if len(series.values) not in counts or counts[0] == len(series.runs):
             return True
     return False
 
 
-def _group(inputs: list[Source], outputs: list[Source], steps: int) -> int:
-    """Replace series by runs, and return the number of steps that all runs are padded to."""
-    steps = steps or max(count for source, _ in outputs for _, count in getattr(source, "runs", ()))
-    for side in (inputs, outputs):
-        for i, (source, role) in enumerate(side):
-            if isinstance(source, Stored) and source.runs:
-                side[i] = runs.of_series(source, steps), role
-    return steps
+def _sample_counts(source: Source, roles: Roles, alone: bool) -> list[int]:
+    """The number of samples in each reading of an input."""
+    stored, role = source
+    if isinstance(stored, Stored) and stored.pieces:
+        return [len(stored.pieces)]
+    return [len(way.rows) for way in roles.of_input(stored, role, alone) if isinstance(way, Field)]
 
 
-def _choose(inputs: Sequence[Source], outputs: Sequence[Source], roles: Roles) -> list[Field]:
-    readings = [roles.of_input(*each, len(inputs) == 1) for each in inputs]
-    readings += [roles.of_output(*each, len(outputs) == 1) for each in outputs]
-    fields = pairing.choose(readings, roles.samples_in)
-    _mark(fields, inputs, outputs)
+def _grouped(task: _Task) -> _Task:
+    """The task with runs in place of series. All runs are padded to one number of steps."""
+    steps = task.steps or max(count for source, _ in task.outputs for _, count in getattr(source, "runs", ()))
+
+    def as_runs(source: Source) -> Source:
+        stored, role = source
+        return (runs.of_series(stored, steps), role) if isinstance(stored, Stored) and stored.runs else source
+
+    return replace(task, inputs=list(map(as_runs, task.inputs)), outputs=list(map(as_runs, task.outputs)), steps=steps)
+
+
+def _on_one_mesh(task: _Task, meshes: Sequence[Mesh | None]) -> list[Field]:
+    """The paired fields, where all samples lie on the same `meshes`."""
+    fields = _choose(task, meshes)
+    if wrongly_merged := _meshes_merged_across_jumps(fields):
+        meshes = [mesh.unmerged() if mesh and mesh in wrongly_merged else mesh for mesh in meshes]
+        fields = _choose(task, meshes)
+        fields[-1].doubt("The values jump between copies of a point, so the mesh's pieces are kept apart.")
+    for field in fields:
+        field.check_finite()
+    _check_dofs_used(fields, task.dofs)
+    # The last leads, and the names of an output field's files say the most.
+    ranked = sorted(fields, key=lambda field: (field.output, field.output and field.space is not None))
+    _pair(task, ranked)
     return fields
 
 
-def _mark(fields: Sequence[Field], inputs: Sequence[Source], outputs: Sequence[Source]) -> None:
-    for i, (field, (source, _)) in enumerate(zip(fields, [*inputs, *outputs], strict=True)):
-        field.output = i >= len(inputs)
+def _choose(task: _Task, meshes: Sequence[Mesh | None]) -> list[Field]:
+    roles = task.roles(meshes, task.output_labels())
+    readings = [roles.of_input(*each, alone=len(task.inputs) == 1) for each in task.inputs]
+    readings += [roles.of_output(*each, alone=len(task.outputs) == 1) for each in task.outputs]
+    fields = pairing.choose(readings, task.samples_in)
+    _mark(fields, task)
+    return fields
+
+
+def _on_own_meshes(task: _Task, shapes: Field, lead: int | None) -> list[Field]:
+    """The paired fields, where each sample lies on its mesh among `shapes`.
+
+    `lead` is the number of the source whose files brought those meshes, if any did. Fields are paired first, by
+    stand-ins, since only then is it known which mesh a file belongs to.
+    """
+    first_mesh = shapes.meshes[0]
+    roles = task.roles([first_mesh], shapes.stored.labels if lead is None else task.output_labels())
+    readings: list[Readings] = []
+    for k, (stored, role) in enumerate(task.sources):
+        if k == lead:
+            readings.append([shapes])
+        elif isinstance(stored, Stored) and own_meshes.has_pieces(stored):
+            readings.append([own_meshes.unread(stored, role, first_mesh)])
+        else:
+            readings.append(_readings(task, k, own_meshes.on_one_mesh((stored, role)), roles))
+    fields = pairing.choose([*readings, [shapes]], task.samples_in)[:-1]
+    _mark(fields, task)
+    for field in fields:
+        field.check_finite()
+    _pair(task, [*(field for field in fields if field is not shapes), shapes])
+
+    meshes = shapes.meshes
+    samples = _read_stand_ins(task, fields, meshes)
+    if wrongly_merged := _meshes_merged_across_jumps([each for own in samples.values() for each in own]):
+        meshes = checked_meshes([mesh.unmerged() if mesh in wrongly_merged else mesh for mesh in meshes])
+        samples = _read_stand_ins(task, fields, meshes)
+    for field in fields:
+        if field in samples:
+            own_meshes.joined(field, samples[field])
+        elif field.space and not have_same_cells(meshes):
+            raise ValueError(
+                f"The {field.role} are fields on one mesh, but the {shapes.role} are each meshed anew. Give a file "
+                "for each sample, with the values on its own mesh."
+            )
+        field.meshes = meshes
+    if lead is None:
+        fields[-1].doubts += shapes.doubts
+    return fields
+
+
+def _readings(task: _Task, k: int, source: Source, roles: Roles) -> Readings:
+    """The readings of the `k`-th source, or of one of its samples, where shapes vary."""
+    if k < len(task.inputs):
+        return roles.of_input(*source, alone=len(task.inputs) == 1)
+    return roles.of_output(*source, alone=False)
+
+
+def _read_stand_ins(task: _Task, fields: Sequence[Field], meshes: Sequence[Mesh]) -> dict[Field, list[Field]]:
+    """For each stand-in among the fields, its samples on their meshes."""
+
+    def read(k: int, piece: Stored, role: str, mesh: Mesh) -> Field:
+        roles = replace(task.roles([mesh]), parameters=False)
+        return pairing.consistent([_readings(task, k, (piece, role), roles)])[0][0]
+
+    return {
+        field: own_meshes.read_each(field, meshes, partial(read, k))
+        for k, field in enumerate(fields)
+        if field.stored.pieces
+    }
+
+
+def _mark(fields: Sequence[Field], task: _Task) -> None:
+    """Note which fields are outputs, and which are columns of one table."""
+    for k, (field, (source, _)) in enumerate(zip(fields, task.sources, strict=True)):
+        field.output = k >= len(task.inputs)
         field.table = None if field.space or field.transposed else sources.table_of(source)
 
 
-def _own_times(clock: Stored, given: Any, last: Field) -> Field:
-    """A row of times for each run, which is paired as any other array is."""
-    field = Field(clock.values, None, None, clock, f"times in {given}" if sources.is_path(given) else "times")
-    if len(field.rows) != len(last.rows):
+def _pair(task: _Task, fields: list[Field]) -> None:
+    """Bring the samples of the fields, and the times of each run, into the order of the last field."""
+    clock, last = task.clock, fields[-1]
+    if clock is not None and len(clock.rows) != len(last.rows):
         raise ValueError(
-            f"The {field.role} have shape {field.rows.shape}, but the {last.role} hold {len(last.rows)} runs. "
+            f"The {clock.role} have shape {clock.rows.shape}, but the {last.role} hold {len(last.rows)} runs. "
             "Give one row of times, or a row for each run."
         )
-    return field
+    pairing.pair_up(fields if clock is None else [clock, *fields])
 
 
 def _meshes_merged_across_jumps(fields: Sequence[Field]) -> list[Mesh]:
-    """Those on which a field, given at the points of the mesh's file, differs between points that were merged."""
-    meshes = []
-    for field in fields:
-        if field.space and (layout := field.layout) and field.jumps:
-            vertex = field.space.mesh.vertex_of_source
-            in_order = len(layout.entries) == len(vertex) and np.array_equal(vertex[layout.sites], layout.nodes)
-            if in_order or (len(layout.ids) and field.stored.points is None and field.space.degree):
-                meshes.append(field.space.mesh)
-    return meshes
+    """The meshes on which a field, given at the points of the mesh's file, differs between points that were merged."""
+    return [field.space.mesh for field in fields if field.space and field.jumps and field.is_at_file_points()]
 
 
 def _check_dofs_used(fields: Sequence[Field], dofs: Dofs) -> None:
-    if dofs and not any(
-        f.layout and len(f.layout.points) and f.stored.points is None and not len(f.layout.ids) for f in fields
-    ):
+    if dofs and not any(field.is_at_given_dofs() for field in fields):
+        points, role = dofs[0]
         raise ValueError(
-            f"The {dofs[0][1]} list {len(dofs[0][0]):,} dofs, but no array has a value for each. "
+            f"The {role} list {len(points):,} dofs, but no array has a value for each. "
             "Give the coordinates of the space that the snapshots are in, or leave them out."
         )

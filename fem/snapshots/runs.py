@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem.checks import real_array
+from fem.formats import frames
 from fem.formats.stored import Stored
 from fem.snapshots import sources
 from fem.snapshots.fields import Field
@@ -22,60 +23,54 @@ def load_times(given: Any) -> Stored:
         ragged = isinstance(given, list | tuple) and len(set(map(np.shape, given))) > 1
         stored = Stored(checked_times(given) if ragged else np.asarray(given), "times")
     values = real_array(stored.values, "The times").squeeze()
-    if values.ndim == 2 and values.shape[1] == 2 and stored.columns and (np.diff(values, axis=0) > 0).all():
+    has_two_columns = values.ndim == 2 and values.shape[1] == 2 and bool(stored.columns)
+    if has_two_columns and (np.diff(values, axis=0) > 0).all():  # as a step's number beside its time
         raise ValueError(f"{given} has the columns {list(stored.columns)}. Choose the times, as in {given}:NAME.")
     return replace(stored, values=np.atleast_1d(values))
 
 
-def are_series(source: Any) -> bool:
+def are_series(stored: Stored) -> bool:
     """Whether it comes from several files whose samples each have a time."""
-    origins = source.origins if isinstance(source, Stored) and source.runs else ()
-    return bool(origins) and all(origin.time is not None for origin in origins)
+    return bool(stored.runs and stored.origins) and all(origin.time is not None for origin in stored.origins)
 
 
 def of_series(flat: Stored, steps: int) -> Stored:
     """A sample for each series, with `steps` steps or more. One that ends early repeats its last."""
     labels, lengths = zip(*flat.runs, strict=True)
-    starts, steps = np.cumsum([0, *lengths[:-1]]), max(steps, *lengths)
+    starts = np.cumsum([0, *lengths[:-1]])
+    steps = max(steps, *lengths)
     if min(lengths) == steps:
         values = flat.values.reshape(len(labels), steps, *flat.values.shape[1:])
     else:
-        values = flat.values[starts[:, None] + np.minimum(np.arange(steps), np.array(lengths)[:, None] - 1)]
+        values = flat.values[starts[:, None] + _held_steps(np.array(lengths), steps)]
     times = np.split(np.array([origin.time for origin in flat.origins]), starts[1:]) if are_series(flat) else []
-    origins = flat.origins and tuple(flat.origins[start] for start in starts)
+    origins = tuple(flat.origins[start] for start in starts) if flat.origins else ()
+    pieces = []
+    if flat.pieces:
+        for label, start, length in zip(labels, starts, lengths, strict=True):
+            pieces.append(_as_one_run(flat.pieces[start : start + length], label, steps))
     whole = replace(flat, values=values, labels=labels, settings=(), origins=origins, runs=())
-    return replace(whole, times=tuple(times), lengths=lengths)
+    return replace(whole, times=tuple(times), lengths=lengths, pieces=tuple(pieces))
 
 
-def step_by_step(runs: Stored, read: Callable[[Stored], Readings]) -> list[Field | ValueError]:
+def step_by_step(runs: Stored, read: Callable[[Stored], Readings]) -> Readings:
     """The readings of `(runs, steps, ...)` values, given those that `read` finds of single steps."""
-    runs = runs if runs.lengths else _unpadded(runs)
+    if not runs.lengths:
+        runs = _unpadded(runs)
     count, steps, *shape = runs.values.shape
     flat = replace(runs, values=runs.values.reshape(count * steps, *shape), samples_first=True)
-    flat = replace(flat, labels=(), settings=(), origins=(), columns=(), lengths=(), times=())
-
-    def whole(field: Field) -> Field:
-        field.rows, field.steps = field.rows.reshape(count, -1), steps
-        field.stored = replace(runs, values=field.values, columns=())  # so that the file's own array can be freed
-        return field
-
-    return [whole(each) if isinstance(each, Field) else each for each in read(flat)]
-
-
-def _unpadded(runs: Stored) -> Stored:
-    """With the last step of each run in place of the steps of NaN that follow it."""
-    values = real_array(runs.values, f"The array {runs.name!r}")
-    empty = np.array([np.isnan(run).reshape(len(run), -1).all(axis=1) for run in values])
-    lengths = values.shape[1] - empty[:, ::-1].argmin(axis=1)
-    if lengths.min() < values.shape[1]:
-        values = values[np.arange(len(values))[:, None], np.minimum(np.arange(values.shape[1]), lengths[:, None] - 1)]
-    return replace(runs, values=values, lengths=tuple(lengths.tolist()))
+    readings = read(replace(flat, labels=(), settings=(), origins=(), columns=(), lengths=(), times=()))
+    for field in readings:
+        if isinstance(field, Field):
+            field.rows = field.rows.reshape(count, -1)
+            field.steps = steps
+            field.stored = replace(runs, values=field.values, columns=())  # so that the file's own array can be freed
+    return readings
 
 
 def set_times(fields: Sequence[Field], given: np.ndarray | None) -> None:
     """Give all runs of paired fields the `given` times, or else those of the files, which must agree."""
     timed = [field for field in fields if field.steps]
-    series = [field for field in timed if field.stored.times]
     if not timed:
         if given is not None:
             raise ValueError(
@@ -84,18 +79,15 @@ def set_times(fields: Sequence[Field], given: np.ndarray | None) -> None:
             )
         return
     if given is None:
+        series = [field for field in timed if field.stored.times]
         times = series[-1].stored.times
         for field in series:
             _check_own_times(field, series[-1])
     else:
-        times = tuple(row[~np.isnan(row)] for row in np.broadcast_to(given, (len(timed[0].rows), given.shape[-1])))
+        rows = np.broadcast_to(given, (len(timed[0].rows), given.shape[-1]))
+        times = tuple(row[~np.isnan(row)] for row in rows)
     for field in timed:
-        for run, (own, length) in enumerate(zip(times, field.stored.lengths, strict=True)):
-            if length < len(own) or (field.stored.times and length != len(own)):
-                raise ValueError(
-                    f"Run {_label(field, run)} of the {field.role} has {length} steps, but {len(own)} times. "
-                    "Give a row of times for each run, with NaN after its end."
-                )
+        _check_lengths(field, times)
         field.stored = replace(field.stored, times=times)
 
 
@@ -106,6 +98,44 @@ def times_of(fields: Sequence[Field]) -> np.ndarray | None:
         return None
     rows = [np.pad(row, (0, field.steps - len(row)), constant_values=np.nan) for row in field.stored.times]
     return checked_times(rows)
+
+
+def _as_one_run(states: Sequence[Stored], label: str, steps: int) -> Stored:
+    """The steps of one series as one sample, on the mesh of its first step."""
+    try:
+        series = frames.series(((f"step {k} of {label}", state) for k, state in enumerate(states)), len(states))
+    except ValueError as error:
+        raise ValueError(
+            f"The mesh of run {label!r} changes from step to step. Interpolate its steps onto one mesh, or learn one "
+            "step, as with NAME@last."
+        ) from error
+    return of_series(replace(series, runs=((label, len(states)),)), steps)
+
+
+def _held_steps(lengths: np.ndarray, steps: int) -> np.ndarray:
+    """For each run the numbers of so many steps, with its last repeated after its end."""
+    return np.minimum(np.arange(steps), lengths[:, None] - 1)
+
+
+def _unpadded(runs: Stored) -> Stored:
+    """The runs with their lengths, and with the last step of each in place of the steps of NaN that follow it."""
+    values = real_array(runs.values, f"The array {runs.name!r}")
+    count, steps = values.shape[:2]
+    empty = np.array([np.isnan(run).reshape(steps, -1).all(axis=1) for run in values])
+    lengths = steps - empty[:, ::-1].argmin(axis=1)
+    if lengths.min() < steps:
+        values = values[np.arange(count)[:, None], _held_steps(lengths, steps)]
+    return replace(runs, values=values, lengths=tuple(lengths.tolist()))
+
+
+def _check_lengths(field: Field, times: Sequence[np.ndarray]) -> None:
+    """Each time needs a step. An array may go on after a run's end, but a series of files may not."""
+    for run, (own, length) in enumerate(zip(times, field.stored.lengths, strict=True)):
+        if length < len(own) or (field.stored.times and length != len(own)):
+            raise ValueError(
+                f"Run {_label(field, run)} of the {field.role} has {length} steps, but {len(own)} times. "
+                "Give a row of times for each run, with NaN after its end."
+            )
 
 
 def _check_own_times(field: Field, lead: Field) -> None:

@@ -86,19 +86,21 @@ def test_a_collection_may_list_the_shapes():
     for name in ("a.pvd", "b.pvd"):
         Path(name).write_text(text)
     assert_allclose(read(None, None, "a.pvd:u").outputs[2], truth.outputs["u"][2])
-    with pytest.raises(ValueError, match="in time on shapes that vary"):
+    with pytest.raises(ValueError, match=r"run 'a.pvd' changes from step to step.*@last"):
         read(None, np.eye(2), "*.pvd:u")
 
 
-def test_runs_in_time_on_moved_meshes_are_refused():
+def test_runs_in_time_may_lie_on_moved_meshes():
     for k in range(3):
         mesh = ellipse(1 + k / 5, 1)
         with meshio.xdmf.TimeSeriesWriter(f"run{k}.xdmf") as writer:
             writer.write_points_cells(mesh.points, [("triangle", mesh.cells)])
             for time in (0.0, 1.0):
                 writer.write_data(time, {"u": mesh.points[:, 0] + time})
-    with pytest.raises(ValueError, match=r"in time on shapes that vary.*@last"):
-        read(None, np.eye(3), "run*.xdmf:u")
+    data = read(None, np.eye(3), "run*.xdmf:u")
+    assert data.times.tolist() == [0, 1]
+    assert_allclose(data.meshes[2].points, mesh.points)
+    assert_allclose(data.outputs[2], mesh.points[:, 0] + [[0], [1]])
     assert_allclose(read(None, None, "run*.xdmf:u@last").outputs[2], mesh.points[:, 0] + 1)
 
 
