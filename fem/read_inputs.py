@@ -20,9 +20,10 @@ from fem.shapes import stacked
 from fem.snapshots import noise, own_meshes, pairing, sites, sources, tables
 from fem.snapshots.checking import as_samples, is_linear
 from fem.snapshots.doubts import Code
-from fem.snapshots.fields import Field, Reader, WrongSize, as_numbers
+from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout, known_sites, place
 from fem.snapshots.pairing import Readings
+from fem.snapshots.reader import Reader, WrongSize, as_numbers
 from fem.snapshots.sources import Dofs, Source
 from fem.space import FESpace
 

@@ -23,7 +23,8 @@ def as_samples(values: ArrayLike, space: FESpace | None, name: str = "inputs") -
     array = some_samples(values, name)
     shape = array.shape
     if space is not None and shape == (space.dim,) and space.dim > 1:
-        array, shape = array[None], (1, space.dim)
+        array = array[None]
+        shape = array.shape
     array = array.reshape(len(array), math.prod(shape[1:]))
     if isinstance(space, FESpace):
         array = _align(array, shape, space, name)
@@ -35,6 +36,7 @@ def as_samples(values: ArrayLike, space: FESpace | None, name: str = "inputs") -
 
 
 def some_samples(values: ArrayLike, name: str) -> np.ndarray:
+    """`values` as real numbers, with at least one sample."""
     array = real_array(values, f"The {name}")
     if not array.size or not array.ndim:
         raise ValueError(f"The {name} must hold a row for each of one or more samples; received shape {array.shape}.")
@@ -44,14 +46,16 @@ def some_samples(values: ArrayLike, name: str) -> np.ndarray:
 def check_finite(rows: np.ndarray, name: str, place: Callable[[int], str], labels: Sequence[str] = ()) -> None:
     """Refuse NaN and infinity. `place` says where a column lies."""
     finite = np.isfinite(rows)
-    if not finite.all():
-        sample, column = divmod(int(finite.argmin()), rows.shape[1])
-        raise ValueError(
-            f"The {name} hold {'NaN' if np.isnan(rows[sample, column]) else 'infinity'} at sample {sample}, "
-            f"{place(column)} ({f'in {labels[sample]!r}; ' if labels else ''}counting from 0; "
-            f"{(~finite.all(axis=1)).sum()} of {len(rows)} samples are affected). "
-            "Masked and missing values count as NaN. Remove or recompute those samples."
-        )
+    if finite.all():
+        return
+    sample, column = divmod(int(finite.argmin()), rows.shape[1])
+    kind = "NaN" if np.isnan(rows[sample, column]) else "infinity"
+    label = f"in {labels[sample]!r}; " if labels else ""
+    affected = np.count_nonzero(~finite.all(axis=1))
+    raise ValueError(
+        f"The {name} hold {kind} at sample {sample}, {place(column)} ({label}counting from 0; {affected} of "
+        f"{len(rows)} samples are affected). Masked and missing values count as NaN. Remove or recompute those samples."
+    )
 
 
 def is_grid(mesh: Mesh, axes: Sequence[int]) -> bool:
@@ -62,6 +66,7 @@ def is_grid(mesh: Mesh, axes: Sequence[int]) -> bool:
 
 
 def no_grid(axes: Sequence[int], name: str) -> ValueError:
+    """The error for samples that are grids, on a mesh that is none."""
     return ValueError(
         f"The {name} are grids of shape {tuple(axes)}, but the mesh's points are not in the order of "
         "such a grid. Use Mesh.grid(nx, ny) for (samples, nx, ny), or flatten them in vertex order."
@@ -72,7 +77,8 @@ def _align(rows: np.ndarray, shape: tuple[int, ...], space: FESpace, name: str) 
     """Flattened samples without the columns of dropped points. Refuses a `shape` that flattens wrongly."""
     mesh, components = space.mesh, space.components
     at_vertices = space.degree == 1 and not space.bubble
-    if at_vertices and rows.shape[1] == mesh.source_size * components != space.dim:
+    has_dropped_points = mesh.source_size * components != space.dim
+    if at_vertices and has_dropped_points and rows.shape[1] == mesh.source_size * components:
         rows = rows.reshape(len(rows), -1, components)[:, mesh.source_indices].reshape(len(rows), -1)
     axes = [size for size in shape[1:] if size != 1]
     if len(axes) > 1 and rows.shape[1] == space.dim:

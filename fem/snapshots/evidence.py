@@ -14,6 +14,9 @@ from fem.snapshots.fields import Field
 from fem.snapshots.naming import Slot
 
 _MOST_WAYS = 200  # of giving the numbers in the names to columns, of which two that differ suffice to refuse
+_FEWEST_TELLING = 4  # different values in the names: fewer may be in a column by chance
+_SEPARATORS = 3  # characters that may stand between a name and its number, as in "k = 4"
+_TIME_ROUNDING = 1e-4  # relative: a table may print its times with five digits
 REMEDY = "Add a column `file` with each sample's name, or a column `run` with the number in it."
 
 
@@ -28,18 +31,27 @@ class _Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Match:
-    """For each sample its row, by these `columns`. `weak` says that the names may merely count the runs."""
+    """How the names of the samples fit a table.
+
+    Attributes:
+        order: for each sample its row.
+        columns: the columns whose values are in the names.
+        named: whether the names also hold the name of such a column.
+        weak: whether the names may merely count the runs.
+        unique: whether samples with the same values in their names also have the same rows.
+        complete: whether the names hold no other number.
+    """
 
     order: list[int]
     columns: list[int]
     named: bool
     weak: bool
-    unique: bool  # no two samples have the same values in their names
-    complete: bool  # the names hold no other number
+    unique: bool
+    complete: bool
 
 
 def by_values(table: Field, lead: Field) -> Match | None:
-    """Raises where the names contradict the table, or fit it in two ways."""
+    """How the table's rows fit the samples of `lead`. Raises where the names contradict it, or fit it in two ways."""
     names = lead.stored.labels or lead.stored.settings
     columns = [without_unit(name) for name in table.stored.columns] or [""] * table.rows.shape[1]
     if len(table.rows) < 2:
@@ -49,15 +61,8 @@ def by_values(table: Field, lead: Field) -> Match | None:
     _check_unmatched(table, lead, slots, links, columns)
     if not links:
         return _by_time(table, lead, columns)
-    named = {link.slot.position for link in links if link.named}
-    links = [link for link in links if link.named or link.slot.position not in named]
-    # A run number beside real values says nothing more, and may equal a column by chance.
-    sure = [link for link in links if link.named or not naming.counts(np.unique(link.slot.values))]
-    if sure and len(set(zip(*(link.slot.values for link in sure), strict=True))) == len(names):
-        links = sure
-    positions = sorted({link.slot.position for link in links})
-    ways = islice(product(*([link for link in links if link.slot.position == p] for p in positions)), _MOST_WAYS)
-    orders = {tuple(rows): way for way in ways if (rows := _order(way))}
+    named = any(link.named for link in links)
+    orders = _orders(_telling(links, len(names)))
     if not orders:
         if named:
             raise ValueError(
@@ -71,11 +76,41 @@ def by_values(table: Field, lead: Field) -> Match | None:
             f"{names[0]!r} fit several columns. Name the values in the names, as in k2_q5. Or: {REMEDY}"
         )
     order, way = next(iter(orders.items()))
-    keys = list(zip(*(link.slot.values for link in way), strict=True))
-    unique = len(set(keys)) == len(set(zip(keys, map(bytes, table.rows[list(order)]), strict=True)))
-    weak = len(way) == 1 and not way[0].named and naming.counts(way[0].slot.values)
-    complete = len(way) == len({slot.position for slot in slots})
-    return Match(list(order), [link.column for link in way], bool(named), weak, unique, complete)
+    keys = _keys(way)
+    keys_with_rows = zip(keys, map(bytes, table.rows[list(order)]), strict=True)
+    return Match(
+        order=list(order),
+        columns=[link.column for link in way],
+        named=named,
+        weak=len(way) == 1 and not way[0].named and naming.counts(way[0].slot.values),
+        unique=len(set(keys)) == len(set(keys_with_rows)),
+        complete=len(way) == len({slot.position for slot in slots}),
+    )
+
+
+def _keys(links: Sequence[_Link]) -> list[tuple[float, ...]]:
+    """For each sample the values that these links take from its name."""
+    return list(zip(*(link.slot.values for link in links), strict=True))
+
+
+def _telling(links: list[_Link], count: int) -> list[_Link]:
+    """The links without those that better ones make needless, for `count` samples."""
+    named = {link.slot.position for link in links if link.named}
+    links = [link for link in links if link.named or link.slot.position not in named]
+    # A run number beside real values says nothing more, and may equal a column by chance.
+    sure = [link for link in links if link.named or not naming.counts(np.unique(link.slot.values))]
+    return sure if sure and len(set(_keys(sure))) == count else links
+
+
+def _orders(links: list[_Link]) -> dict[tuple[int, ...], tuple[_Link, ...]]:
+    """The orders of rows that come of taking one link for each number in the names, each with those links."""
+    positions = sorted({link.slot.position for link in links})
+    choices = [[link for link in links if link.slot.position == position] for position in positions]
+    orders = {}
+    for way in islice(product(*choices), _MOST_WAYS):
+        if rows := _order(way):
+            orders[tuple(rows)] = way
+    return orders
 
 
 def _links(slots: list[Slot], rows: np.ndarray, columns: Sequence[str]) -> Iterator[_Link]:
@@ -88,9 +123,11 @@ def _links(slots: list[Slot], rows: np.ndarray, columns: Sequence[str]) -> Itera
 
 def _called(slot: Slot, columns: Sequence[str]) -> list[int]:
     """The columns whose name stands before the number: the longest such, and in the same case if one is."""
-    ranks = {
-        j: (len(name), name in slot.before[-len(name) - 3 :]) for j, name in enumerate(columns) if slot.is_called(name)
-    }
+    ranks = {}
+    for j, name in enumerate(columns):
+        if slot.is_called(name):
+            same_case = name in slot.before[-len(name) - _SEPARATORS :]
+            ranks[j] = (len(name), same_case)
     return [j for j, rank in ranks.items() if rank == max(ranks.values())]
 
 
@@ -99,22 +136,29 @@ def _strength(links: list[_Link]) -> tuple[int, int]:
 
 
 def _order(links: Sequence[_Link]) -> list[int] | None:
-    own, theirs = np.array([link.slot.values for link in links]), np.array([link.keys for link in links])
-    samples, rows = np.lexsort(own), np.lexsort(theirs)
+    """For each sample the row that has its values, or `None` if the table combines the values otherwise."""
+    own = np.array([link.slot.values for link in links])
+    theirs = np.array([link.keys for link in links])
+    samples = np.lexsort(own)
+    rows = np.lexsort(theirs)
     return rows[np.argsort(samples)].tolist() if np.array_equal(own[:, samples], theirs[:, rows]) else None
 
 
 def _check_unmatched(table: Field, lead: Field, slots: list[Slot], links: list[_Link], columns: list[str]) -> None:
     """Refuse values that are a column's, by their name or because most are, although some have no row."""
-    names, linked = lead.stored.labels or lead.stored.settings, {link.slot.position for link in links}
-    for slot in (slot for slot in slots if slot.position not in linked):
+    names = lead.stored.labels or lead.stored.settings
+    linked = {link.slot.position for link in links}
+    for slot in slots:
         called = _called(slot, columns)
-        twin = any(other.position == slot.position and other.whole for other in slots)  # T-1, T-2 may be runs of T
-        stated = not twin or slot.before.rstrip().endswith("=")
-        for j in called or range(len(columns)) if not twin or called else ():
+        # T-1, T-2 may be runs of T.
+        may_count = any(other.position == slot.position and other.whole for other in slots)
+        if slot.position in linked or (may_count and not called):
+            continue
+        stated = not may_count or slot.before.rstrip().endswith("=")
+        for j in called or range(len(columns)):
             lone = slot.lone(table.rows[:, j])
-            most = 2 * len(lone) < len(names) and len(np.unique(slot.values)) > 3
-            if (called and stated and not links) or (most and (called or len(lone))):
+            most_are_there = 2 * len(lone) < len(names) and len(np.unique(slot.values)) >= _FEWEST_TELLING
+            if (called and stated and not links) or (most_are_there and (called or len(lone))):
                 column = f"column {columns[j]!r}" if columns[j] else f"column {j}"
                 cause = f"{names[lone[0]]!r} has no partner in" if len(lone) else "their values do not repeat as in"
                 raise ValueError(
@@ -124,14 +168,17 @@ def _check_unmatched(table: Field, lead: Field, slots: list[Slot], links: list[_
 
 
 def _by_time(table: Field, lead: Field, columns: list[str]) -> Match | None:
+    """The match by a column of times, if each sample is a step with a time of its own."""
     times = np.array([origin.time for origin in lead.stored.origins], float)
-    if len(np.unique(times[np.isfinite(times)])) == len(table.rows):
-        slot = Slot(0, "", times, 1e-4 * np.abs(times))
-        for j, name in enumerate(columns):
-            # Steps that are only counted may equal a thickness `t` by chance.
-            timed = name.casefold() == "time" or (name == "t" and not naming.counts(times))
-            if timed and (keys := slot.keys(table.rows[:, j].astype(np.float64), True)) is not None:
-                return Match(_order([_Link(slot, j, True, keys)]) or [], [j], True, False, True, True)
+    if len(np.unique(times[np.isfinite(times)])) != len(table.rows):
+        return None
+    slot = Slot(0, "", times, _TIME_ROUNDING * np.abs(times))
+    for j, name in enumerate(columns):
+        # Steps that are only counted may equal a thickness `t` by chance.
+        timed = name.casefold() == "time" or (name == "t" and not naming.counts(times))
+        if timed and (keys := slot.keys(table.rows[:, j].astype(np.float64), True)) is not None:
+            order = _order([_Link(slot, j, True, keys)]) or []
+            return Match(order, [j], named=True, weak=False, unique=True, complete=True)
     return None
 
 

@@ -15,6 +15,7 @@ from fem.snapshots.sites import MOST_COMPONENTS, Sites, of_mesh, of_polytopes, o
 from fem.space import FESpace
 
 FEW_PARAMETERS = 10  # so many values a sample are parameters even on a small mesh
+_LEAST_JUMP = 1e-4  # of the largest value: copies of a point that differ less count as equal
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Layout:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], entries: np.ndarray, sites: Sites) -> Layout:
+        """The layout of samples whose values lie at these sites."""
         points = np.zeros((0, 1)) if sites.points is None else sites.points
         return cls(shape, entries, sites.sites, sites.nodes, sites.between, points)
 
@@ -49,7 +51,8 @@ class Layout:
     def gather(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
         """The user's samples as rows of dofs, and whether copies of a node disagreed and were averaged."""
         flat = values.reshape(len(values), -1)
-        if len(self.sites) == len(self.entries) and np.array_equal(self.sites, self.nodes) and self.in_order:
+        are_the_nodes = len(self.sites) == len(self.entries) and np.array_equal(self.sites, self.nodes)
+        if are_the_nodes and self.in_order:
             return np.ascontiguousarray(flat), False
         rows, jumps = _mean(flat, self.entries[self.sites], self.nodes, np.ones(len(self.nodes)))
         return rows.reshape(len(rows), -1), jumps
@@ -68,32 +71,59 @@ class Layout:
         return flat.reshape(len(rows), *self.shape)
 
     def site_of(self, dof: int) -> int:
+        """The first of the user's sites that gives this dof its value."""
         return int(self.sites[np.argmax(self.nodes == dof // self.entries.shape[1])])
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
-        return {
-            prefix + f.name: np.asarray(getattr(self, f.name)) for f in fields(self) if f.name != "ids" or len(self.ids)
-        }
+        """The attributes as arrays to store, with `prefix` before their names. Empty `ids` are left out."""
+        names = [each.name for each in fields(self) if each.name != "ids" or len(self.ids)]
+        return {prefix + name: np.asarray(getattr(self, name)) for name in names}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], prefix: str, space: FESpace) -> Layout | None:
+        """The layout that `to_arrays` stored with this prefix, if there is one. It must fit `space`."""
         if f"{prefix}shape" not in arrays:
             return None
-        shape, entries, sites, nodes, between, points, *flags = (arrays[prefix + f.name] for f in fields(cls)[:-1])
-        ids = arrays[f"{prefix}ids"] if f"{prefix}ids" in arrays else np.zeros(0, np.int64)
-        ranges = (entries, math.prod(shape.tolist())), (sites, len(entries)), (between, len(entries))
-        if not (
-            all(index.dtype.kind == "i" and ((index >= 0) & (index < size)).all() for index, size in ranges)
-            and entries.shape[1:] == (space.components,)
-            and ranges[0][1] <= 2 * entries.size
-            and sites.shape == nodes.shape
-            and len(points) in (0, len(entries))
-            and ids.shape in ((0,), (len(entries),))
-            and ids.dtype.kind == "i"
-            and np.array_equal(np.unique(nodes), np.arange(space.dim // space.components))
-        ):
+        layout = cls(
+            shape=tuple(arrays[f"{prefix}shape"].tolist()),
+            entries=arrays[f"{prefix}entries"],
+            sites=arrays[f"{prefix}sites"],
+            nodes=arrays[f"{prefix}nodes"],
+            between=arrays[f"{prefix}between"],
+            points=arrays[f"{prefix}points"],
+            transposed=bool(arrays[f"{prefix}transposed"]),
+            with_coordinates=bool(arrays[f"{prefix}with_coordinates"]),
+            ids=arrays.get(f"{prefix}ids", np.zeros(0, np.int64)),
+        )
+        if not layout._is_whole() or not layout._covers(space):
             raise ValueError(f"its {prefix[:-1]} does not fit its mesh. Save it again.")
-        return cls(tuple(shape.tolist()), entries, sites, nodes, between, points, bool(flags[0]), bool(flags[1]), ids)
+        return layout
+
+    def _is_whole(self) -> bool:
+        """Whether its arrays agree with one another, as those of a damaged file may not."""
+        size = math.prod(self.shape)
+        count = len(self.entries)
+        return (
+            _are_indices(self.entries, size)
+            and _are_indices(self.sites, count)
+            and _are_indices(self.between, count)
+            and size <= 2 * self.entries.size  # only a padding component has no entries
+            and self.sites.shape == self.nodes.shape
+            and len(self.points) in (0, count)
+            and self._has_valid_ids()
+        )
+
+    def _has_valid_ids(self) -> bool:
+        return self.ids.dtype.kind == "i" and self.ids.shape in ((0,), (len(self.entries),))
+
+    def _covers(self, space: FESpace) -> bool:
+        """Whether it gives a value to each dof of the space."""
+        nodes = np.arange(space.dim // space.components)
+        return self.entries.shape[1:] == (space.components,) and np.array_equal(np.unique(self.nodes), nodes)
+
+
+def _are_indices(index: np.ndarray, size: int) -> bool:
+    return index.dtype.kind == "i" and bool(((index >= 0) & (index < size)).all())
 
 
 def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -106,13 +136,15 @@ def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np
     # Adding differences keeps equal copies exact.
     with np.errstate(invalid="ignore"):
         gaps = np.take(flat, columns[others], axis=1) - means[:, groups[others]]
-        jumps = bool(np.abs(gaps).max() > 1e-4 * np.abs(means).max())
+        jumps = bool(np.abs(gaps).max() > _LEAST_JUMP * np.abs(means).max())
         shares = weights[others] / np.bincount(groups, weights)[groups[others]]
-        np.add.at(means.swapaxes(0, 1), groups[others], (gaps * shares[:, None]).astype(means.dtype).swapaxes(0, 1))
+        corrections = (gaps * shares[:, None]).astype(means.dtype)
+        np.add.at(means.swapaxes(0, 1), groups[others], corrections.swapaxes(0, 1))
     return means, jumps
 
 
 def known_sites(mesh: Mesh) -> list[Sites]:
+    """The sites that need no coordinates: the vertices and the cells, of the mesh and of its file."""
     return [of_mesh(mesh, 1), of_source(mesh, 1), of_mesh(mesh, 0), of_source(mesh, 0), *of_polytopes(mesh)]
 
 
@@ -132,17 +164,7 @@ def place(
     """
     axes = [size for size in shape if size != 1] or [1]
     width = math.prod(axes)
-    options: list[tuple[int, int | None]]  # the number of components, and their axis
-    if len(axes) == 1:
-        options = [
-            (1, 0),
-            *((c, 0) for c in (range(2, MOST_COMPONENTS + 1) if any_multiple else mesh.points.shape[1:])),
-        ]
-    else:
-        options = [(1, None), (axes[-1], -1), (axes[0], 0)]
-        if len(axes) == 2 and any(axes[0] == sites.count for sites in choices):
-            options.insert(0, options[1])
-    for components, axis in options:
+    for components, axis in _component_options(mesh, axes, choices, any_multiple):
         for sites in choices:
             if sites.repeats is not None and axes == [sites.repeats.size]:
                 return FESpace(mesh, sites.degree, sites.repeats.shape[1]), Layout.of(shape, sites.repeats, sites)
@@ -164,10 +186,28 @@ def is_few(mesh: Mesh, width: int) -> bool:
     return width <= max(vertices // 4, min(FEW_PARAMETERS, vertices // 2))
 
 
+def _component_options(
+    mesh: Mesh, axes: list[int], choices: Sequence[Sites], any_multiple: bool
+) -> list[tuple[int, int | None]]:
+    """The numbers of components that a sample may have, each with their axis, the likeliest first."""
+    if len(axes) == 1:
+        counts = range(2, MOST_COMPONENTS + 1) if any_multiple else [mesh.points.shape[1]]
+        return [(count, 0) for count in (1, *counts)]
+    scalar = (1, None)
+    last = (axes[-1], -1)
+    first = (axes[0], 0)
+    has_a_row_for_each_site = len(axes) == 2 and any(axes[0] == sites.count for sites in choices)
+    return [last, scalar, first] if has_a_row_for_each_site else [scalar, last, first]
+
+
 def _flattened(entries: np.ndarray, mesh: Mesh, sites: Sites, name: str, column_major: bool) -> np.ndarray:
+    """A row of `entries` for each site. A grid of vertices is flattened in the way that fits the mesh."""
     grid = entries.shape[:-1]
-    ways = [entries.transpose(*reversed(range(len(grid))), -1)] * column_major + [entries]
-    if len(grid) > 1 and sites.degree and sites.points is None and mesh.source_size == len(mesh.points):
+    ways = [entries]
+    if column_major:
+        ways.insert(0, entries.transpose(*reversed(range(len(grid))), -1))
+    in_order_of_vertices = sites.degree > 0 and sites.points is None and mesh.source_size == len(mesh.points)
+    if len(grid) > 1 and in_order_of_vertices:
         ways = [way for way in ways if is_grid(mesh, way.shape[:-1])]
         if not ways:
             raise no_grid(grid, name)

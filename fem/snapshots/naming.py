@@ -12,6 +12,8 @@ _NUMBERS = [
     for mark in (r"\.", "p", "_", ",", "point|pt|dot|d")
 ]
 _ROUNDING = 2e-6  # relative: a table of parameters may hold single precision
+_LONGEST_NAME = 200  # characters before a number that are searched for its name
+_GREATEST_POWER, _MOST_DIGITS = 300, 17  # that double precision holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +31,23 @@ class Slot:
         return bool(((self.values == self.values.round()) & (self.values >= 0)).all())
 
     def is_called(self, name: str) -> bool:
+        """Whether this name stands before the number, in any case and with any separators."""
         letters = "[\\W_]*".join(map(re.escape, re.findall(r"[^\W_]+", name)))
-        return bool(letters) and bool(re.search(rf"(?i)(?<![^\W\d_]){letters}[\W_]*$", self.before[-200:]))
+        return bool(letters) and bool(re.search(rf"(?i)(?<![^\W\d_]){letters}[\W_]*$", self.before[-_LONGEST_NAME:]))
 
     def keys(self, column: np.ndarray, named: bool) -> np.ndarray | None:
         """The slot's value for each of the column's, if the two hold the same values. A name allows another unit."""
-        own, theirs = np.argsort(self.values), np.argsort(column)
+        own = np.argsort(self.values)
+        theirs = np.argsort(column)
         gaps = np.diff(np.unique(self.values))
         # Random numbers, rounded, can match evenly spaced ones by chance.
-        margins = self.margins[own] * (named or not (self.whole or np.allclose(gaps, gaps[0])))
+        exact = not named and (self.whole or np.allclose(gaps, gaps[0]))
+        reach = self._rounding() if exact else self._rounding() + self.margins
         scales = [1.0]
         if named and 0 < np.abs(column).max() < np.inf:
             scales.append(10 ** np.log10(np.abs(self.values).max() / np.abs(column).max()).round())
         for scale in scales:
-            if (
-                np.abs(scale * column[theirs] - self.values[own]) <= margins + _ROUNDING * np.abs(self.values[own])
-            ).all():
+            if (np.abs(scale * column[theirs] - self.values[own]) <= reach[own]).all():
                 keys = np.empty(len(column))
                 keys[theirs] = self.values[own]
                 return keys
@@ -53,8 +56,13 @@ class Slot:
     def lone(self, column: np.ndarray) -> np.ndarray:
         """The names whose value the column lacks."""
         known = np.sort(column)
-        above = known.searchsorted(self.values - (reach := _ROUNDING * np.abs(self.values)))
-        return np.flatnonzero(~(np.abs(known.take(above, mode="clip") - self.values) <= 2 * reach))
+        reach = self._rounding()
+        next_above = known.take(known.searchsorted(self.values - reach), mode="clip")
+        return np.flatnonzero(~(np.abs(next_above - self.values) <= 2 * reach))
+
+    def _rounding(self) -> np.ndarray:
+        """How far a table's copy of each value may be off."""
+        return _ROUNDING * np.abs(self.values)
 
 
 def spellings(names: Sequence[str]) -> Iterator[list[Slot]]:
@@ -70,24 +78,35 @@ def spellings(names: Sequence[str]) -> Iterator[list[Slot]]:
 
 
 def _slots(position: int, matches: Sequence[re.Match[str]]) -> Iterator[Slot]:
+    """The readings of one number of each name. What looks like a minus in all of them may be none."""
+    sizes, margins = _sizes_and_margins(matches)
+    first = matches[0]
+    before_sign = first.string[: first.start()]
+    before_digits = first.string[: first.start(2)]
+    negative = np.array([bool(match[1]) for match in matches])
+    doubled = np.array([match.string.endswith("--", 0, match.start(2)) for match in matches])
+    if negative.all() and doubled.any() and not doubled.all():  # T--5 beside T-5
+        yield Slot(position, before_sign, np.where(doubled, -sizes, sizes), margins)
+        return
+    if negative.all() and not re.search(r"[-_= ]-$", before_digits):
+        yield Slot(position, before_digits, sizes, margins)
+        if not re.search(r"(?i)(-|(?<![a-z])(m|n|neg|minus))$", before_digits):
+            return  # the last letter of a word, as in run7
+    yield Slot(position, before_sign, np.where(negative, -sizes, sizes), margins)
+
+
+def _sizes_and_margins(matches: Sequence[re.Match[str]]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers without their signs, and how far each may have been rounded when it was written."""
     digits = [re.sub(r"\D+", ".", match[2]) for match in matches]
-    powers = np.array([int((match[3] or "0").lower().replace("m", "-")) for match in matches]).clip(-300, 300)
+    exponents = [int((match[3] or "0").lower().replace("m", "-")) for match in matches]
+    powers = np.array(exponents).clip(-_GREATEST_POWER, _GREATEST_POWER)
     sizes = np.array([float(f"{text}e{power}") for text, power in zip(digits, powers, strict=True)])
     # Trailing zeros are often left out, so the longest number shows how many digits were kept.
     decimals = np.array([len(text.partition(".")[2]) for text in digits])
-    figures = min(17, max(len(text.replace(".", "").lstrip("0")) for text in digits))
-    fixed, floating = 10.0 ** (powers - decimals.max()), 10.0 ** (1 - figures) * sizes
-    margins = 0.5 * np.minimum(10.0 ** (powers - decimals), np.maximum(fixed, floating))
-    signs, first = np.array([-1 if match[1] else 1 for match in matches]), matches[0]
-    doubled = np.array([match.string.endswith("--", 0, match.start(2)) for match in matches])
-    if (signs < 0).all() and 0 < doubled.sum() < len(doubled):  # T--5 beside T-5
-        yield Slot(position, first.string[: first.start()], np.where(doubled, -sizes, sizes), margins)
-        return
-    if (signs < 0).all() and not re.search(r"[-_= ]-$", first.string[: first.start(2)]):
-        yield Slot(position, first.string[: first.start(2)], sizes, margins)
-        if not re.search(r"(?i)(-|(?<![a-z])(m|n|neg|minus))$", first.string[: first.start(2)]):
-            return  # the last letter of a word, as in run7
-    yield Slot(position, first.string[: first.start()], signs * sizes, margins)
+    figures = min(_MOST_DIGITS, max(len(text.replace(".", "").lstrip("0")) for text in digits))
+    fixed = 10.0 ** (powers - decimals.max())
+    floating = 10.0 ** (1 - figures) * sizes
+    return sizes, 0.5 * np.minimum(10.0 ** (powers - decimals), np.maximum(fixed, floating))
 
 
 def counts(values: np.ndarray) -> bool:
@@ -100,7 +119,8 @@ def identities(labels: Sequence[str], others: Sequence[str]) -> tuple[list[tuple
 
     One list may hold more numbers, as the files `run3_k0.5` do beside the run numbers of a table.
     """
-    own, theirs = distinction(labels), distinction(others)
+    own = distinction(labels)
+    theirs = distinction(others)
     if not set(own) & set(theirs) and len(own[0]) != len(theirs[0]):
         pairs = [(a, b) for a in _columns(own) for b in _columns(theirs) if set(a) & set(b)]
         return max(pairs, key=lambda pair: len(set(pair[0]) & set(pair[1])), default=(own, theirs))
@@ -108,6 +128,7 @@ def identities(labels: Sequence[str], others: Sequence[str]) -> tuple[list[tuple
 
 
 def _columns(rows: list[tuple]) -> list[list[tuple]]:
+    """The columns that tell all rows apart, each as identities of one item."""
     return [[(item,) for item in column] for column in zip(*rows, strict=True) if len(set(column)) == len(rows)]
 
 
@@ -116,7 +137,8 @@ def distinction(labels: Sequence[str]) -> list[tuple]:
     numbers = [tuple(map(float, re.findall(r"\d+(?:\.\d+)?", label))) for label in labels]
     if len({len(row) for row in numbers}) == 1:
         varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
-        if len(set(ids := list(zip(*varying, strict=True)))) == len(labels):
+        ids = list(zip(*varying, strict=True))
+        if len(set(ids)) == len(labels):
             return ids
     labels = [label.casefold() for label in labels]
     start = _common(labels)
@@ -126,5 +148,6 @@ def distinction(labels: Sequence[str]) -> list[tuple]:
 
 def _common(labels: Sequence[str]) -> int:
     """The length of the start that all labels share."""
-    low, high = min(labels), max(labels)
+    low = min(labels)
+    high = max(labels)
     return next((i for i, (a, b) in enumerate(zip(low, high, strict=False)) if a != b), len(low))

@@ -20,6 +20,11 @@ _FEWEST_ACTIVE = 10  # a point load is as rough in one order as in another
 _SUSPECT, _STRIPED, _SHUFFLED, _WAVE = 0.2, 0.4, 0.93, 1.08
 # Values of `best_gain` that show a wrong order. Fainter stripes need stronger evidence.
 _CLEAR_GAIN, _STRONG_GAIN = 4, 9
+_GAIN_PROBES = 100  # nodes for which `best_gain` searches all the others
+_GAIN_RANK = 3  # a node chooses several neighbours, so its fourth best match counts and not its best
+_RESOLVED = 0.73  # of the squared distance that noise would have from the mean of a node's neighbours
+# A background is the lowest 2% of a field's range, and must cover a quarter of the nodes.
+_BACKGROUND_BAND, _BACKGROUND_SHARE = 0.02, 0.25
 
 
 def roughness(space: FESpace, rows: np.ndarray) -> float | None:
@@ -28,6 +33,7 @@ def roughness(space: FESpace, rows: np.ndarray) -> float | None:
 
 
 def is_noise(space: FESpace, rows: np.ndarray) -> bool:
+    """Whether the values seem to lie on the wrong nodes."""
     jumps = _Jumps(space, rows)
     if jumps.ratio is None or not _STRIPED < jumps.ratio < _WAVE or jumps.is_resolved():
         return False
@@ -45,8 +51,8 @@ def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
 def is_speckled(space: FESpace, rows: np.ndarray) -> bool:
     """Whether noise may be features finer than the mesh on an even background, and no other order would smooth it."""
     jumps = _Jumps(space, rows)
-    background = np.mean(jumps.values <= jumps.values.min(axis=0) + 0.02 * np.ptp(jumps.values, axis=0))
-    return bool(background > 0.25) and jumps.best_gain() < _STRONG_GAIN
+    ceiling = jumps.values.min(axis=0) + _BACKGROUND_BAND * np.ptp(jumps.values, axis=0)
+    return bool(np.mean(jumps.values <= ceiling) > _BACKGROUND_SHARE) and jumps.best_gain() < _STRONG_GAIN
 
 
 def squared_jumps(space: FESpace, rows: np.ndarray) -> float:
@@ -57,6 +63,8 @@ def squared_jumps(space: FESpace, rows: np.ndarray) -> float:
 
 
 class _Jumps:
+    """The jumps of a few samples between neighbours `a` and `b`, and their `ratio` to those between random nodes."""
+
     def __init__(self, space: FESpace, rows: np.ndarray) -> None:
         self.ratio: float | None = None
         values = _few_samples(space, rows)
@@ -73,6 +81,7 @@ class _Jumps:
         scale = spread.reshape(-1, space.components).max(axis=1).repeat(space.components)
         self.values = values[:, telling] / scale[telling]
         self.near = np.abs(self.values[self.a] - self.values[self.b])
+        # The mean difference over all pairs of nodes follows from the sorted values.
         weights = 2 * np.arange(self.size) - self.size + 1.0
         self.random = 2 * (weights @ np.sort(self.values, axis=0)) / (self.size * (self.size - 1))
         self.ratio = float(self.near.mean(axis=0).sum() / self.random.sum())
@@ -82,17 +91,19 @@ class _Jumps:
         nodes, row, counts = np.unique(self.a, return_inverse=True, return_counts=True)
         mean = sparse.csr_array((1 / counts[row], (row, self.b)), shape=(len(nodes), self.size))
         of_noise = np.mean(self.near**2) * np.mean(1 + 1 / counts) / 2
-        return bool(np.mean((self.values[nodes] - mean @ self.values) ** 2) < 0.73 * of_noise)
+        return bool(np.mean((self.values[nodes] - mean @ self.values) ** 2) < _RESOLVED * of_noise)
 
     def best_gain(self) -> float:
         """By what factor squared jumps would shrink if each node could choose its neighbours."""
         nodes, row, counts = np.unique(self.a, return_inverse=True, return_counts=True)
         around = np.bincount(row, np.sum(self.near**2, axis=1)) / counts
-        lengths, gains = np.einsum("ij,ij->i", self.values, self.values), []
-        for k in range(0, len(nodes), max(1, len(nodes) // 100)):
+        lengths = np.einsum("ij,ij->i", self.values, self.values)
+        gains = []
+        for k in range(0, len(nodes), max(1, len(nodes) // _GAIN_PROBES)):
             squares = lengths - 2 * (self.values @ self.values[nodes[k]]) + lengths[nodes[k]]
             squares = squares[squares > 1e-9 * lengths.mean()]  # the nodes of a constant region say nothing
-            gains.append(around[k] / np.partition(squares, 3)[3] if len(squares) > 3 else 0)
+            best = np.partition(squares, _GAIN_RANK)[_GAIN_RANK] if len(squares) > _GAIN_RANK else np.inf
+            gains.append(around[k] / best)
         return float(np.median(gains))
 
 
@@ -107,12 +118,15 @@ def _few_samples(space: FESpace, rows: np.ndarray) -> np.ndarray:
 def _neighbours(space: FESpace) -> tuple[np.ndarray, np.ndarray]:
     """Some nodes, each paired with all the nodes that share a cell, or for degree 0 a facet, with it."""
     cells = space.mesh.cells
-    ones, starts = np.ones(cells.size, np.int32), np.arange(0, cells.size + 1, cells.shape[1])
+    ones = np.ones(cells.size, np.int32)
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
     touches = sparse.csr_array((ones, cells.ravel().copy(), starts))
-    touches = touches.T.tocsr() if space.degree else touches
+    if space.degree:
+        touches = touches.T.tocsr()
     probes = np.sort(np.random.default_rng(0).permutation(touches.shape[0])[:_PROBES])
     shared = (touches[probes] @ touches.T).tocoo()
-    a, b = probes[shared.row], shared.col
+    a = probes[shared.row]
+    b = shared.col
     # The diagonals of quadrilaterals and hexahedra lie in one or two cells only.
     least = space.mesh.dim if not space.degree else {"quad": 2, "hexahedron": 3}.get(space.mesh.cell_type, 1)
     kept = (a != b) & (shared.data >= least)

@@ -12,6 +12,7 @@ from fem.snapshots.fields import Field
 
 _FEWEST_COUNTED = 5  # a shorter column may count by chance
 _MEAN_STEP = 1.25  # of run numbers, which lack those of a few failed runs
+_LONGEST_SYMBOL = 2  # letters: such a name in the samples' names, as `k` in `k_1.vtu`, is a parameter's
 
 Readings = Sequence[Field | ValueError]
 
@@ -19,92 +20,143 @@ Readings = Sequence[Field | ValueError]
 def choose(readings: Sequence[Readings], samples_in: str | None) -> list[Field]:
     """One reading of each array, such that all have as many samples. Refuses where rows and columns both would do."""
     ways = consistent(readings)
-    if len(ways) > 1 and samples_in is None:  # as many samples as the mesh has cells, say
-        ways.sort(key=lambda way: any(f.space and noise.is_noise(f.space, f.rows) for f in way))
-    for chosen, each in zip(ways[0], readings, strict=True):
-        rivals = [f for f in each if isinstance(f, Field) and f.space and f.transposed != chosen.transposed]
-        shape = chosen.stored.values.shape
-        # Outside MATLAB, as many samples as components or grid lines is too usual to question.
-        square = chosen.layout and len(chosen.rows) in (len(chosen.layout.entries), chosen.layout.entries.size)
-        doubtful = samples_in is None and chosen.space and (square or chosen.stored.column_major)
-        if doubtful and any(len(rival.rows) == len(chosen.rows) for rival in rivals):
+    if samples_in is not None:
+        return ways[0]
+    if len(ways) > 1:  # as many samples as the mesh has cells, say
+        ways.sort(key=_has_noise)
+    for chosen, others in zip(ways[0], readings, strict=True):
+        if _is_ambiguous(chosen, others):
             raise ValueError(
-                f"The {chosen.role} have the square shape {shape}, so it is ambiguous whether a sample is a row "
-                'or a column (transposed). Pass samples_in="rows" or samples_in="columns".'
+                f"The {chosen.role} have the square shape {chosen.stored.values.shape}, so it is ambiguous whether a "
+                'sample is a row or a column (transposed). Pass samples_in="rows" or samples_in="columns".'
             )
     return ways[0]
 
 
 def consistent(readings: Sequence[Readings]) -> list[list[Field]]:
     """The ways to read all arrays with one number of samples, the likeliest first. The last array leads."""
-    ways = []
-    for each in readings:
-        if all(isinstance(reading, ValueError) for reading in each):
-            raise each[0]  # type: ignore[misc]
     fields = [[reading for reading in each if isinstance(reading, Field)] for each in readings]
+    for each, usable in zip(readings, fields, strict=True):
+        if not usable and isinstance(each[0], ValueError):
+            raise each[0]
+    ways = []
     for count in dict.fromkeys(len(last.rows) for last in fields[-1]):
-        way = [next((field for field in each if len(field.rows) == count), None) for each in fields]
-        if None not in way:
-            ways.append([field for field in way if field])
-    if ways:
-        return ways
-    last = fields[-1][0]
-    if last.space is None and isinstance(error := readings[-1][0], ValueError):  # it was meant as a field
-        raise error
-    odd = next(i for i, each in enumerate(fields) if all(len(field.rows) != len(last.rows) for field in each))
-    if isinstance(error := readings[odd][0], ValueError):
-        raise error
-    first = next((field for field in fields[odd] if field.space is not None), fields[odd][0])
-    lone = _unpaired(first, last) or _unpaired(last, first)
-    steps = len({origin.time for origin in last.stored.origins}) > 1 and len(last.rows) > len(first.rows)
-    raise ValueError(
-        f"The {_called(first)} hold {len(first.rows)} samples and the {_called(last)} {len(last.rows)}"
-        f"{f'; {lone!r} has no partner' * bool(lone)}. Give one of each per sample."
-        + " Each time step is a sample; NAME@last takes the last of each file." * steps
-        + " Each series is a run, unless the inputs have a sample for each step." * bool(last.stored.times)
-    )
+        fitting = [_with_count(each, count) for each in fields]
+        if all(fitting):
+            ways.append([each[0] for each in fitting])
+    if not ways:
+        raise _inconsistency(readings, fields)
+    return ways
 
 
 def pair_up(fields: Sequence[Field]) -> None:
     """Bring the samples into one order: that of the last field that names them. Refuses evidence that half matches."""
-    telling = [f for f in fields if f.stored.labels or f.stored.settings or (f is fields[-1] and f.stored.origins)]
-    lead = (telling or fields)[-1]
-    if not _names(lead):
-        lead = next((field for field in reversed(fields) if _names(field) and field.space is not None), lead)
-    orders: dict[Field, list[int] | None] = {}
-    for field in (field for field in fields if field is not lead):
-        twin = next((other for other in (lead, *orders) if field.table and other.table == field.table), None)
-        if twin is lead:
-            field.notes.append("paired by the table's rows")
-        else:
-            orders[field] = (orders[twin] if twin else None) or _order(field, lead)
-    for field, other in product(orders, orders):  # what pairs one column of a table pairs them all
-        if field.table and field.table == other.table:
-            orders[field] = orders[field] or orders[other]
+    lead = _lead(fields)
+    orders = _orders(fields, lead)
     loose = [field for field, order in orders.items() if order is None]
     for field, order in orders.items():
-        if order is not None and order != sorted(order):
-            if loose:
-                raise ValueError(
-                    f"The {field.role} and the {lead.role} list their samples in different orders, so those without "
-                    "labels cannot be paired. Sort them alike."
-                )
-            field.reorder(order)
-    if loose and lead.stored.labels and len(loose) == len(orders):
-        evidence.check_sorted(lead)
-    for field in (lead, *loose) if loose else ():
+        if order is None or order == sorted(order):
+            continue
+        if loose:
+            raise ValueError(
+                f"The {field.role} and the {lead.role} list their samples in different orders, so those without "
+                "labels cannot be paired. Sort them alike."
+            )
+        field.reorder(order)
+    if loose:
+        if lead.stored.labels and len(loose) == len(orders):
+            evidence.check_sorted(lead)
+        _note_pairing_by_position(lead, loose)
+    for field in fields:
+        _check_counters(field)
+
+
+def _has_noise(fields: Sequence[Field]) -> bool:
+    return any(field.space and noise.is_noise(field.space, field.rows) for field in fields)
+
+
+def _is_ambiguous(chosen: Field, readings: Readings) -> bool:
+    """Whether the array would be a field of as many samples if it were turned."""
+    if chosen.space is None:
+        return False
+    count = len(chosen.rows)
+    is_square = chosen.layout is not None and count in (len(chosen.layout.entries), chosen.layout.entries.size)
+    # Outside MATLAB, as many samples as components or grid lines is too usual to question.
+    if not is_square and not chosen.stored.column_major:
+        return False
+    turned = [way for way in readings if isinstance(way, Field) and way.space and way.transposed != chosen.transposed]
+    return bool(_with_count(turned, count))
+
+
+def _with_count(fields: Sequence[Field], count: int) -> list[Field]:
+    return [field for field in fields if len(field.rows) == count]
+
+
+def _inconsistency(readings: Sequence[Readings], fields: Sequence[Sequence[Field]]) -> ValueError:
+    """Why no readings agree in their number of samples: the failure of a likelier one, or else the two numbers."""
+    last = fields[-1][0]
+    if last.space is None and isinstance(readings[-1][0], ValueError):  # it was meant as a field
+        return readings[-1][0]
+    odd = next(k for k, each in enumerate(fields) if not _with_count(each, len(last.rows)))
+    likeliest = readings[odd][0]
+    if isinstance(likeliest, ValueError):
+        return likeliest
+    first = next((field for field in fields[odd] if field.space is not None), likeliest)
+    message = f"The {_called(first)} hold {len(first.rows)} samples and the {_called(last)} {len(last.rows)}"
+    if lone := _unpaired(first, last) or _unpaired(last, first):
+        message += f"; {lone!r} has no partner"
+    message += ". Give one of each per sample."
+    times = {origin.time for origin in last.stored.origins}
+    if len(times) > 1 and len(last.rows) > len(first.rows):
+        message += " Each time step is a sample; NAME@last takes the last of each file."
+    if last.stored.times:
+        message += " Each series is a run, unless the inputs have a sample for each step."
+    return ValueError(message)
+
+
+def _names(field: Field) -> tuple[str, ...]:
+    return field.stored.labels or field.stored.settings
+
+
+def _lead(fields: Sequence[Field]) -> Field:
+    """The field whose order the others take: the last with names, unless the very last comes with its own files."""
+    last = fields[-1]
+    named = [field for field in fields if _names(field)]
+    if not last.stored.origins:
+        return named[-1] if named else last
+    on_mesh = [field for field in named if field.space is not None]
+    return on_mesh[-1] if on_mesh and not _names(last) else last
+
+
+def _orders(fields: Sequence[Field], lead: Field) -> dict[Field, list[int] | None]:
+    """The order of each field that is not in the table of `lead`. What pairs one column of a table pairs them all."""
+    orders: dict[Field, list[int] | None] = {}
+    for field in fields:
+        if field is lead:
+            continue
+        if _share_table(field, lead):
+            field.notes.append("paired by the table's rows")
+            continue
+        earlier = next((orders[other] for other in orders if _share_table(field, other)), None)
+        orders[field] = earlier or _order(field, lead)
+    for field, other in product(orders, orders):
+        if _share_table(field, other):
+            orders[field] = orders[field] or orders[other]
+    return orders
+
+
+def _share_table(field: Field, other: Field) -> bool:
+    return field.table is not None and field.table == other.table
+
+
+def _note_pairing_by_position(lead: Field, loose: Sequence[Field]) -> None:
+    for field in (lead, *loose):
         if field.stored.labels and _is_shuffled(naming.distinction(field.stored.labels)):
             field.doubt(
                 f"The samples of the {field.role} are not in the order of their numbers. They are paired as they stand."
             )
     for field in loose:
         field.notes.append("paired by position")
-    for field in fields:
-        _check_counters(field)
-
-
-def _names(field: Field) -> tuple[str, ...]:
-    return field.stored.labels or field.stored.settings
 
 
 def _order(field: Field, lead: Field) -> list[int] | None:
@@ -120,26 +172,29 @@ def _order(field: Field, lead: Field) -> list[int] | None:
         if labelled is None:
             raise
         match = None
-    if match is None or (labelled is not None and not (match.named and match.unique)):
-        if failure:
-            raise failure
-        if labelled:
-            field.notes.append(
-                "paired by labels" if labelled == sorted(labelled) else "samples reordered by their labels"
-            )
-        return labelled
-    columns = listed([field.stored.columns[j] if field.stored.columns else f"column {j}" for j in match.columns])
-    moves = match.order != sorted(match.order)
-    if match.weak and failure:
+    if failure and (match is None or match.weak):
         raise failure
-    contradicted = (
-        labelled is not None and not match.complete and (field.rows[labelled] != field.rows[match.order]).any()
-    )
-    if contradicted or (moves and (match.weak or not match.unique)):
+    if match is not None and (labelled is None or (match.named and match.unique)):
+        return _by_match(field, lead, match, labelled)
+    if labelled:
+        field.notes.append("paired by labels" if labelled == sorted(labelled) else "samples reordered by their labels")
+    return labelled
+
+
+def _by_match(field: Field, lead: Field, match: evidence.Match, labelled: list[int] | None) -> list[int] | None:
+    """The order that the values in the names give. Refuses if the labels, or the positions, are as likely."""
+    names = field.stored.columns
+    columns = listed([names[j] if names else f"column {j}" for j in match.columns])
+    contradicted = False
+    if labelled is not None and not match.complete:
+        contradicted = bool((field.rows[labelled] != field.rows[match.order]).any())
+    reorders = match.order != sorted(match.order)
+    if contradicted or (reorders and (match.weak or not match.unique)):
+        rival = "labels" if labelled else "position"
+        remedy = "Mend the table or the names." if labelled else evidence.REMEDY
         raise ValueError(
-            f"The {field.role} can be paired with the {lead.role} in two ways: "
-            f"by {'labels' if labelled else 'position'}, or by the values of {columns} in names such as "
-            f"{_names(lead)[0]!r}. " + ("Mend the table or the names." if labelled else evidence.REMEDY)
+            f"The {field.role} can be paired with the {lead.role} in two ways: by {rival}, or by the values of "
+            f"{columns} in names such as {_names(lead)[0]!r}. {remedy}"
         )
     if match.weak:
         return None
@@ -149,12 +204,12 @@ def _order(field: Field, lead: Field) -> list[int] | None:
 
 
 def _by_labels(field: Field, lead: Field) -> list[int] | None:
-    own, theirs = _names(field), _names(lead)
+    """The order that the names of the samples give, or `None` if they give none."""
+    own = _names(field)
+    theirs = _names(lead)
     if not own or not theirs or bool(field.stored.labels) != bool(lead.stored.labels):
         return None
-    stems = [[Path(name).stem if Path(name).suffix[1:2].isalpha() else name for name in each] for each in (own, theirs)]
-    same = set(stems[0]) == set(stems[1]) and len(set(stems[0])) == len(own)
-    ids, wanted = ([(stem,) for stem in each] for each in stems) if same else naming.identities(own, theirs)
+    ids, wanted = _identities(own, theirs)
     if len(set(ids)) < len(ids):
         return None
     if set(ids) == set(wanted):
@@ -179,23 +234,41 @@ def _by_labels(field: Field, lead: Field) -> list[int] | None:
     return None
 
 
+def _identities(own: Sequence[str], theirs: Sequence[str]) -> tuple[list[tuple], list[tuple]]:
+    """What identifies each sample of two lists: its whole name, if the lists differ only in their suffixes."""
+    own_stems = [(_stem(name),) for name in own]
+    their_stems = [(_stem(name),) for name in theirs]
+    if set(own_stems) == set(their_stems) and len(set(own_stems)) == len(own):
+        return own_stems, their_stems
+    return naming.identities(own, theirs)
+
+
+def _stem(name: str) -> str:
+    """The name without a file's suffix. The decimals of a number are no suffix."""
+    return Path(name).stem if Path(name).suffix[1:2].isalpha() else name
+
+
 def _check_counters(field: Field) -> None:
     """A parameter that goes 1, 2, 3, ... may be a run number under a name that is not known."""
-    plain = field.space is None and not field.output
-    if plain and field.stored.columns and len(field.rows) >= _FEWEST_COUNTED and field.rows.shape[1] > 1:
-        for j, (name, column) in enumerate(zip(field.stored.columns, field.rows.T, strict=False)):
-            symbol = j in field.vouched and len(name) <= 2  # as `k` is, beside `k_1.vtu`
-            steps = np.diff(column)
-            rises = column[0] in (0, 1) and (steps >= 1).all() and (steps == steps.round()).all()
-            if name == without_unit(name) and not symbol and rises and steps.mean() < _MEAN_STEP:
-                field.doubt(
-                    f"Column {name!r} of the {field.role} counts the samples, and is used as a parameter. "
-                    "If it numbers the runs, call it `run`."
-                )
+    if field.space is not None or field.output or len(field.rows) < _FEWEST_COUNTED or field.rows.shape[1] < 2:
+        return
+    for j, (name, column) in enumerate(zip(field.stored.columns, field.rows.T, strict=False)):
+        is_symbol = j in field.vouched and len(name) <= _LONGEST_SYMBOL
+        if name == without_unit(name) and not is_symbol and _could_number_runs(column):
+            field.doubt(
+                f"Column {name!r} of the {field.role} counts the samples, and is used as a parameter. "
+                "If it numbers the runs, call it `run`."
+            )
+
+
+def _could_number_runs(column: np.ndarray) -> bool:
+    steps = np.diff(column)
+    rises_by_whole_steps = (steps >= 1).all() and (steps == steps.round()).all()
+    return bool(column[0] in (0, 1) and rises_by_whole_steps and steps.mean() < _MEAN_STEP)
 
 
 def _called(field: Field) -> str:
-    return field.role + " (transposed)" * field.transposed
+    return f"{field.role} (transposed)" if field.transposed else field.role
 
 
 def _are_numbers(ids: list[tuple]) -> bool:
@@ -207,10 +280,12 @@ def _is_shuffled(ids: list[tuple]) -> bool:
 
 
 def _shifted(ids: list[tuple], wanted: list[tuple]) -> bool:
+    """Whether both are numbers that differ by a constant, as when one list counts from 0 and the other from 1."""
     return _are_numbers(ids + wanted) and len({round(a - b, 9) for (a,), (b,) in zip(ids, wanted, strict=True)}) == 1
 
 
 def _unpaired(field: Field, other: Field) -> str | None:
+    """The name of a sample of `field` that `other` lacks, if the two share any."""
     if not _names(field) or not _names(other):
         return None
     ids, theirs = naming.identities(_names(field), _names(other))

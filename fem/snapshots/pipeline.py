@@ -22,8 +22,9 @@ from fem.mesh import Mesh
 from fem.shapes import checked_meshes, have_same_cells
 from fem.snapshots import noise, own_meshes, pairing, runs, sites, sources
 from fem.snapshots.doubts import Code
-from fem.snapshots.fields import Field, Reader
+from fem.snapshots.fields import Field
 from fem.snapshots.pairing import Readings
+from fem.snapshots.reader import Reader
 from fem.snapshots.roles import Roles
 from fem.snapshots.sources import Dofs, Source
 from fem.times import checked_times

@@ -7,16 +7,24 @@ from dataclasses import dataclass
 from fem.formats.stored import Stored
 from fem.formats.table import NODE, TableFile, key
 from fem.snapshots import runs, sources
-from fem.snapshots.fields import Field, Reader, WrongSize, are_parameter_names, as_numbers
+from fem.snapshots.fields import Field, are_parameter_names
 from fem.snapshots.layout import FEW_PARAMETERS, is_few
 from fem.snapshots.pairing import Readings
+from fem.snapshots.reader import Reader, WrongSize, as_numbers
+
+_USUAL_COMPONENTS = 3  # a leading axis that is longer may be one of steps
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Outputs lie on the first reader's mesh and a lone input on the last's; `None` stands for no mesh.
+    """Reads arrays as inputs or as outputs.
 
-    Runs have so many `steps`, and `partners` label the outputs. The rest are users' choices.
+    Attributes:
+        readers: outputs lie on the first one's mesh, and a lone input on the last one's. `None` stands for no mesh.
+        steps: the number of steps of a run, or 0 for steady samples.
+        partners: the labels of the outputs.
+        parameters: the user's word on whether the inputs are plain parameters, if any.
+        samples_in: the user's choice of "rows" or "columns", if any.
     """
 
     readers: Sequence[Reader | None]
@@ -26,35 +34,45 @@ class Roles:
     samples_in: str | None
 
     def of_input(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
+        """The readings as parameters, a steady field or a load history. `alone` says that it is the only input."""
         if isinstance(source, Stored) and source.lengths:
             raise ValueError(
                 f"The {role} have several steps in each run, but an input field must hold for the whole run. "
                 "NAME@first takes the first step of each file."
             )
-        steady, timed = self._steady_input(source, role, alone), self._with_steps(source, role)
+        steady = self._steady_input(source, role, alone)
+        timed = self._with_steps(source, role)
         if timed is None or (self.parameters and timed.values.ndim == 2):
             return steady
-        fields = [way for way in steady if isinstance(way, Field) and way.space and not way.transposed]
+        if fields := _upright_fields(steady):
+            if timed.values.ndim == 2:
+                fields[0].doubt(f"The {role} have as many values as a run has steps, and are taken for a field.")
+            return fields
         width = timed.values[0, 0].size
-        if not self.parameters and not fields and not self._is_few(width):
+        if not self.parameters and not self._is_few(width):
             raise ValueError(
                 f"The {role} have {width} values at every step, but an input field must hold for the whole run. "
                 "Give the first step alone; or, if these are plain loads, pass parameters=True."
             )
-        if fields and timed.values.ndim == 2:
-            fields[0].doubt(f"The {role} have as many values as a run has steps, and are taken for a field.")
-        return fields or runs.step_by_step(timed, lambda step: self._numbers(step, role))
+        return runs.step_by_step(timed, lambda step: self._numbers(step, role))
 
     def of_output(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
+        """The readings as a field or as numbers, steady or in time. `alone` says that it is the only output."""
+
         def read(each: Stored | TableFile) -> Readings:
             return self._steady_output(each, role, alone)
 
-        if (timed := self._with_steps(source, role)) is None:
-            return [_doubting_steps(way) if isinstance(way, Field) and not self.steps else way for way in read(source)]
+        timed = self._with_steps(source, role)
+        if timed is None:
+            steady = read(source)
+            for way in steady:
+                if isinstance(way, Field) and not self.steps:
+                    _doubt_components(way)
+            return steady
         in_time = runs.step_by_step(timed, read)
-        if timed.lengths or any(isinstance(way, Field) and way.space for way in in_time):
+        if timed.lengths or any(map(_is_field, in_time)):
             return in_time
-        fields = [way for way in read(source) if isinstance(way, Field) and way.space and not way.transposed]
+        fields = _upright_fields(read(source))
         for field in fields:
             field.doubt(f"The {role} have an axis as long as the times, but are taken for a steady field.")
         return fields or in_time
@@ -63,28 +81,35 @@ class Roles:
         """The array, if its second axis may be that of the steps."""
         if isinstance(source, Stored) and source.lengths:
             return source
-        if self.steps and isinstance(source, TableFile):
+        if not self.steps:
+            return None
+        if isinstance(source, TableFile):
             with suppress(ValueError):
                 source = as_numbers(source, role, None, self.partners)[0].stored
-        if not self.steps or isinstance(source, TableFile) or source.points is not None or source.ids is not None:
+        if isinstance(source, TableFile) or source.points is not None or source.ids is not None:
             return None
-        fits = source.values.shape[1:2] == (self.steps,) and source.values.size
+        fits = source.values.shape[1:2] == (self.steps,) and source.values.size > 0
         return source if fits and not are_parameter_names(source.columns) else None
 
     def _steady_input(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
         readers = [reader for reader in self.readers if reader]
         if not readers:
-            return (self.parameters is not False and self._numbers(source, role)) or [ValueError(sources.NO_MESH)]
+            numbers = [] if self.parameters is False else self._numbers(source, role)
+            return numbers or [ValueError(sources.NO_MESH)]
         if alone:
             return readers[-1].readings(source, role, self.parameters)
-        # Such an input may lie on either mesh, and `parameters` is for what lies on none.
-        ways = [way for reader in readers[::-1] for way in reader.readings(source, role, self.parameters and None)]
-        ways.sort(key=lambda way: len(readers) > 1 and not getattr(way, "space", None))
-        return ways + (readers[0].readings(source, role, True) if self.parameters else [])
+        # One of several inputs may lie on either mesh, and `parameters=True` is for what lies on none.
+        parameters = None if self.parameters else self.parameters
+        ways = [way for reader in reversed(readers) for way in reader.readings(source, role, parameters)]
+        if len(readers) > 1:
+            ways.sort(key=lambda way: not _is_field(way))
+        if self.parameters:
+            ways += readers[0].readings(source, role, True)
+        return ways
 
     def _steady_output(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
-        reader, numbers = self.readers[0], []
-        ways: list[Field | ValueError] = reader.readings(source, role, False) if reader else []
+        reader = self.readers[0]
+        ways = reader.readings(source, role, False) if reader else []
         if any(isinstance(way, Field) and not way.transposed and len(way.rows) > 1 for way in ways):
             return ways
         if ways and isinstance(source, TableFile) and any(NODE.fullmatch(key(name)) for name in source.table.names):
@@ -92,7 +117,7 @@ class Roles:
         try:
             numbers = [way for way in self._numbers(source, role) if self._is_numbers(way, alone)]
         except ValueError as error:
-            ways.append(error)
+            return [*ways, error]
         if numbers and not numbers[0].transposed:  # that they fit no mesh is then no fault
             ways = [way for way in ways if not isinstance(way, WrongSize)]
         return [*ways, *numbers] or [
@@ -102,11 +127,16 @@ class Roles:
     def _is_numbers(self, way: Field, alone: bool) -> bool:
         """One value a sample and named columns are numbers. A few more may be, but many are a field of another mesh."""
         width = way.rows.shape[1]
-        if width == 1 or way.transposed or are_parameter_names(way.stored.columns):
-            return width == 1 or not way.transposed
-        if self.readers[0]:
-            way.doubt(f"The {way.role} do not fit the mesh, and are taken for {width} plain numbers a sample.")
-        return self._is_few(width) and not (alone and self.readers[0])
+        if width == 1:
+            return True
+        if way.transposed:
+            return False
+        if are_parameter_names(way.stored.columns):
+            return True
+        if not self.readers[0]:
+            return self._is_few(width)
+        way.doubt(f"The {way.role} do not fit the mesh, and are taken for {width} plain numbers a sample.")
+        return self._is_few(width) and not alone
 
     def _is_few(self, width: int) -> bool:
         return is_few(self.readers[0].mesh, width) if self.readers[0] else width <= FEW_PARAMETERS
@@ -115,16 +145,22 @@ class Roles:
         return as_numbers(source, role, self.samples_in, self.partners)
 
 
-def _doubting_steps(field: Field) -> Field:
+def _is_field(way: Field | ValueError) -> bool:
+    return isinstance(way, Field) and way.space is not None
+
+
+def _upright_fields(ways: Readings) -> list[Field]:
+    """The readings that lie on a mesh, with a sample in each row of the array."""
+    return [way for way in ways if isinstance(way, Field) and way.space and not way.transposed]
+
+
+def _doubt_components(field: Field) -> None:
     """`(runs, steps, vertices)` fits a field with its components first, if the steps are few."""
-    if (
-        field.space
-        and field.layout
-        and len(shape := field.layout.shape) == 2
-        and field.space.components == shape[0] > 3
-    ):
+    if field.space is None or field.layout is None or len(field.layout.shape) != 2:
+        return
+    components = field.space.components
+    if components == field.layout.shape[0] and components > _USUAL_COMPONENTS:
         field.doubt(
-            f"The {field.role} are taken for a field of {shape[0]} components. If those are the steps of runs, give "
+            f"The {field.role} are taken for a field of {components} components. If those are the steps of runs, give "
             "their times with times=."
         )
-    return field

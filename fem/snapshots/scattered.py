@@ -19,19 +19,28 @@ def join(given: np.ndarray) -> Mesh:
     points = given[np.sort(np.unique(given, axis=0, return_index=True)[1])]
     centred = points - points.mean(axis=0)
     _, spread, axes = np.linalg.svd(centred, full_matrices=False)
-    if not (dim := int((spread > _THIN * spread[0]).sum())):
+    dim = int(np.count_nonzero(spread > _THIN * spread[0]))
+    if not dim:
         raise ValueError("The snapshots have values at one point only. Give the mesh's file with mesh=.")
     local = centred @ axes[:dim].T
     if dim == 1:
         order = np.argsort(local[:, 0])
         return build_mesh(RawMesh(points, [("line", np.column_stack([order[:-1], order[1:]]))]), False)
+    kind = "triangle" if dim == 2 else "tetra"
+    return build_mesh(RawMesh(points, [(kind, _simplices(local))]), False)
+
+
+def _simplices(local: np.ndarray) -> np.ndarray:
+    """Delaunay's simplices, without those that have no measure or span a hole."""
+    dim = local.shape[1]
     cells = scipy.spatial.Delaunay(local).simplices
     corners = local[cells]
     longest = np.max([np.linalg.norm(corners - corners[:, [k]], axis=2).max(axis=1) for k in range(dim)], axis=0)
     solid = np.abs(determinants(corners[:, 1:] - corners[:, :1])) > _FLAT * longest**dim
-    cells, longest = cells[solid], longest[solid]
+    cells = cells[solid]
+    longest = longest[solid]
     reach = scipy.spatial.cKDTree(local).query(local, [min(len(local), 4 * dim)])[0][:, 0]
     kept = longest <= _LONG * reach[cells].max(axis=1)
     # The points of a stretched grid have all their nearest neighbours in one row, and must keep their cells.
-    kept |= (np.bincount(cells[kept].ravel(), minlength=len(points)) == 0)[cells].any(axis=1)
-    return build_mesh(RawMesh(points, [(("triangle", "tetra")[dim - 2], cells[kept])]), False)
+    stranded = np.bincount(cells[kept].ravel(), minlength=len(local)) == 0
+    return cells[kept | stranded[cells].any(axis=1)]

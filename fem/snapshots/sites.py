@@ -11,6 +11,9 @@ from fem.formats import frames
 from fem.mesh import Mesh
 
 MOST_COMPONENTS = 9  # a tensor in 3D
+_CONSTANT = 1e-6  # of the mesh's `h`: a coordinate that varies less is no dimension
+_SAME_POINT = 0.01  # of the width of the thinnest cell
+_INSIDE = 0.75  # of the diameter of a vertex's cells: a node within them is nearer than that to some vertex
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,15 @@ class Sites:
     moved: bool = False  # matched by cells, since the coordinates differ
 
 
+def degrees(on_cells: bool | None) -> tuple[int, ...]:
+    """The degrees that values may have, the likelier first: 1 at the vertices, and 0 on the cells."""
+    if on_cells is None:
+        return 1, 0
+    return (0,) if on_cells else (1,)
+
+
 def of_mesh(mesh: Mesh, degree: int) -> Sites:
+    """The vertices or cells of the mesh itself."""
     index = np.arange(len(mesh.points if degree else mesh.cells))
     return Sites(len(index), degree, index, index)
 
@@ -40,7 +51,8 @@ def of_source(mesh: Mesh, degree: int) -> Sites:
     """The points or cells of the mesh's file."""
     if not degree:
         return Sites(mesh.source_cell_count, 0, mesh.source_cells, np.arange(len(mesh.cells)))
-    vertex, used = mesh.vertex_of_source, np.zeros(mesh.source_size, bool)
+    vertex = mesh.vertex_of_source
+    used = np.zeros(mesh.source_size, bool)
     if (vertex < 0).any():
         used[frames.connectivity(mesh.source_blocks)] = True
     sites = np.flatnonzero(vertex >= 0)
@@ -67,14 +79,15 @@ def _of_dofs(mesh: Mesh, points: np.ndarray) -> Sites:
 
 def locate(mesh: Mesh, given: np.ndarray, on_cells: bool | None = None, cells: np.ndarray | None = None) -> Sites:
     """The sites at the `given` points: the mesh's vertices, or else the centres of its cells."""
-    points, errors = _in_space_of(mesh, given), []
-    for degree in (1, 0) if on_cells is None else (int(not on_cells),):
+    points = _in_space_of(mesh, given)
+    errors = []
+    for degree in degrees(on_cells):
         try:
             return _at_vertices(mesh, points) if degree else _at_cells(mesh, points)
         except ValueError as error:
             errors.append(error)
     if cells is not None and np.array_equal(cells, frames.connectivity(mesh.source_blocks)):
-        source = of_source(mesh, int(not on_cells))
+        source = of_source(mesh, degrees(on_cells)[0])
         if source.count == len(points):
             return replace(source, moved=True)
     raise errors[0]
@@ -84,7 +97,7 @@ def _in_space_of(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """Files of plane meshes often carry a constant third coordinate."""
     d = mesh.points.shape[1]
     missing = np.broadcast_to(mesh.points[0, points.shape[1] :], (len(points), max(0, d - points.shape[1])))
-    if not (np.ptp(points[:, d:], axis=0) <= 1e-6 * mesh.h).all():
+    if not (np.ptp(points[:, d:], axis=0) <= _CONSTANT * mesh.h).all():
         raise ValueError(f"their points fill {points.shape[1]} dimensions, and the mesh has {d}")
     return np.hstack([points[:, :d], missing]).astype(np.float64)
 
@@ -97,7 +110,7 @@ def _at_vertices(mesh: Mesh, points: np.ndarray) -> Sites:
     sites, nodes, distances, closest = _match(mesh.points, points, "vertex")
     reach = np.zeros(len(mesh.points))
     np.maximum.at(reach, mesh.cells, mesh.cell_diameters[:, None])
-    inside = distances <= 0.75 * reach[closest]
+    inside = distances <= _INSIDE * reach[closest]
     inside[sites] = False
     return Sites(len(points), 1, sites, nodes, np.flatnonzero(inside), points)
 
@@ -109,24 +122,30 @@ def _at_cells(mesh: Mesh, points: np.ndarray) -> Sites:
         site_of = frames.nearest(targets, points)[0][cell_of]
     except ValueError:
         site_of = np.array([-1])
-    for whole in of_polytopes(mesh) if (site_of < 0).any() else ():
-        moments = mesh.points[mesh.cells].mean(axis=1) * mesh.cell_measures[:, None]
-        _, member = np.unique(whole.sites, return_inverse=True)
-        centroids = np.array([np.bincount(member, axis) for axis in moments.T]) / np.bincount(
-            member, mesh.cell_measures
-        )
-        site_of = frames.nearest(centroids.T, points)[0][member]
+    if (site_of < 0).any():
+        for polytopes in of_polytopes(mesh):
+            site_of = _at_centroids(mesh, polytopes, points)
     if (site_of < 0).any():
         sites, nodes, *_ = _match(mesh.points[mesh.cells].mean(axis=1), points, "the centre of cell")
         return Sites(len(points), 0, sites, nodes, points=points)
     return Sites(len(points), 0, site_of, np.arange(len(mesh.cells)), points=points)
 
 
+def _at_centroids(mesh: Mesh, polytopes: Sites, points: np.ndarray) -> np.ndarray:
+    """For each cell the point at the centroid of the polytope that it was cut from, or -1."""
+    _, member = np.unique(polytopes.sites, return_inverse=True)
+    moments = mesh.points[mesh.cells].mean(axis=1) * mesh.cell_measures[:, None]
+    sums = np.column_stack([np.bincount(member, axis) for axis in moments.T])
+    centroids = sums / np.bincount(member, mesh.cell_measures)[:, None]
+    return frames.nearest(centroids, points)[0][member]
+
+
 def _in_order(known: np.ndarray, points: np.ndarray, used: np.ndarray | slice, mesh: Mesh) -> bool:
+    """Whether the `used` ones of the points are the `known` ones, in the same order."""
     if known.shape != points.shape:
         return False
     width = mesh.cell_measures / mesh.cell_diameters ** (mesh.dim - 1)
-    return bool((np.abs(known[used] - points[used]) <= 0.01 * width.min()).all())
+    return bool((np.abs(known[used] - points[used]) <= _SAME_POINT * width.min()).all())
 
 
 def _match(targets: np.ndarray, points: np.ndarray, what: str) -> tuple[np.ndarray, ...]:
@@ -136,9 +155,10 @@ def _match(targets: np.ndarray, points: np.ndarray, what: str) -> tuple[np.ndarr
     except ValueError:  # its remedy would stand in the middle of the caller's sentence
         raise ValueError("some coordinates are missing or not finite") from None
     if (lost := np.flatnonzero(index < 0)).size:
+        first = f"{what} {lost[0]} at {_place(targets[lost[0]])}"
         raise ValueError(
-            f"none of their {len(points):,} points lies on {what} {lost[0]} at {_place(targets[lost[0]])}, nor on "
-            f"{len(lost) - 1:,} more of the {len(targets):,}; they span {_box(points)}, and the mesh {_box(targets)}"
+            f"none of their {len(points):,} points lies on {first}, nor on {len(lost) - 1:,} more of the "
+            f"{len(targets):,}; they span {_box(points)}, and the mesh {_box(targets)}"
         )
     distances, closest = scipy.spatial.cKDTree(targets).query(points)
     sites = np.flatnonzero(distances <= reach[closest])
@@ -163,9 +183,9 @@ def dof_sites(dofs: Sequence[tuple[np.ndarray, str]], meshes: Sequence[Mesh]) ->
     for values, role in dofs:
         errors = []
         for mesh, sites in zip(meshes, found, strict=True):
-            d = mesh.points.shape[1]
-            flat = values.ndim == 1 and not len(values) % d  # as older DOLFIN returns them
-            points = coordinates(values.reshape(-1, d) if flat else values, f"The {role}")
+            axes = mesh.points.shape[1]
+            flat = values.ndim == 1 and len(values) % axes == 0  # as older DOLFIN returns them
+            points = coordinates(values.reshape(-1, axes) if flat else values, f"The {role}")
             try:
                 sites.append(_of_dofs(mesh, points))
             except ValueError as error:

@@ -26,9 +26,14 @@ from fem.formats.table import AXIS, TableFile, key
 from fem.mesh import Mesh
 from fem.snapshots import scattered, tables
 
-Source = tuple[Stored | TableFile, str]  # with its role in messages
+Source = tuple[Stored | TableFile, str]  # what is stored, and its role in messages
+Dofs = list[tuple[np.ndarray, str]]  # sets of dof coordinates, each with its role in messages
 NO_MESH = "The snapshots bring neither a mesh nor coordinates. Give the mesh's file with mesh=."
-Dofs = list[tuple[np.ndarray, str]]  # sets of dof coordinates, likewise
+
+_COLON = re.compile(r"(?<=..):|(?<=^.):(?![/\\])")  # but not that of a drive, as in C:\runs
+_NUMBER = re.compile(r"(-|(?<=[_=])m)?\d([\d.p]*\d)?(e[-+]?\d+)?")  # in a file's name, as 7, -0.5, m0p5 or 1e-06
+# Pieces, heavy data and a table of parameters may lie beside samples of these kinds, and outnumber them.
+_LEADING_SUFFIXES = (".pvtu", *array_files.XDMF, ".vtu", ".frd", ".e")
 
 
 def is_path(source: Any) -> bool:
@@ -37,14 +42,22 @@ def is_path(source: Any) -> bool:
 
 def as_list(given: Any, outputs: Any = None) -> list[Any]:
     """`given` as a list of sources. A list of arrays is one source, of samples, unless each has all the samples."""
-    if not isinstance(given, list | tuple):
-        return [given]
-    whole = given and all(isinstance(each, np.ndarray) and each.ndim for each in given)
-    if whole and len({len(each) for each in given}) == 1:
-        counted = isinstance(outputs, np.ndarray) and outputs.shape[:1] == given[0].shape[:1] != (len(given),)
-        whole = len({each.shape for each in given}) > 1 or (counted and given[0].ndim > 1)
-        return list(given) if whole else [given]
-    return list(given) if any(map(is_path, given)) else [given]
+    if isinstance(given, list | tuple) and (any(map(is_path, given)) or _each_has_all_samples(given, outputs)):
+        return list(given)
+    return [given]
+
+
+def _each_has_all_samples(arrays: Sequence[Any], outputs: Any) -> bool:
+    """Whether the arrays are equally long, and their other axes or the `outputs` show that they are no samples."""
+    if not all(isinstance(each, np.ndarray) and each.ndim for each in arrays):
+        return False
+    if len({len(each) for each in arrays}) != 1:
+        return False
+    if len({each.shape for each in arrays}) > 1:
+        return True
+    count = len(arrays[0])
+    as_long_as_outputs = isinstance(outputs, np.ndarray) and outputs.shape[:1] == (count,)
+    return as_long_as_outputs and count != len(arrays) and arrays[0].ndim > 1
 
 
 def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False) -> Source:
@@ -59,15 +72,18 @@ def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False) -> Sour
 
 def leave_out_shared(inputs: list[Source], outputs: list[Source]) -> None:
     """A whole table loses the columns that the other side chose from it: an output must not be its own input."""
-    for own, others, side in ((inputs, outputs, "outputs"), (outputs, inputs, "inputs")):
-        for i, (file, role) in enumerate(own):
-            if isinstance(file, TableFile) and file.wanted is None:
-                same = [
-                    other for other, _ in others if isinstance(other, TableFile) and table_of(other) == table_of(file)
-                ]
-                with reading(file.path):
-                    taken = sorted({j for other in same for j in tables.asked_for(other)})
-                own[i] = replace(file, taken=tuple(taken), taken_by=side), role
+    inputs[:] = [_without_shared(each, outputs, "outputs") for each in inputs]
+    outputs[:] = [_without_shared(each, inputs, "inputs") for each in outputs]
+
+
+def _without_shared(source: Source, others: Sequence[Source], side: str) -> Source:
+    file, role = source
+    if not isinstance(file, TableFile) or file.wanted is not None:
+        return source
+    same = [other for other, _ in others if isinstance(other, TableFile) and table_of(other) == table_of(file)]
+    with reading(file.path):
+        taken = sorted({j for other in same for j in tables.asked_for(other)})
+    return replace(file, taken=tuple(taken), taken_by=side), role
 
 
 def table_of(source: Stored | TableFile) -> tuple[Path, str] | None:
@@ -79,7 +95,10 @@ def mesh_of(mesh: Any, inputs: Sequence[Any], outputs: Sequence[Any], input_mesh
     """The given mesh, or the one in the snapshots' files, or that of the outputs' coordinates, if there is any."""
     if mesh is not None:
         return find_mesh(mesh)
-    fields = [each for each in outputs or inputs[:1] if is_path(each) and not (outputs and _is_design(each, inputs))]
+    if outputs:
+        fields = [each for each in outputs if is_path(each) and not _is_design(each, inputs)]
+    else:
+        fields = [each for each in inputs[:1] if is_path(each)]
     others = [each for each in inputs if is_path(each) and input_mesh is None]
     found = chain(map(_own_mesh, fields), map(_joined, fields), map(_own_mesh, others))
     return next(filter(None, found), None)
@@ -89,8 +108,8 @@ def find_mesh(mesh: Any) -> Mesh:
     """A mesh, or that of a file or of the first of several."""
     if isinstance(mesh, Mesh):
         return mesh
-    series = not os.path.isfile(mesh) and (os.path.isdir(mesh) or glob.has_magic(os.fspath(mesh)))
-    return Mesh.read((members(os.fspath(mesh)) or [mesh])[0] if series else mesh)
+    files = None if os.path.isfile(mesh) else members(os.fspath(mesh))
+    return Mesh.read(files[0] if files else mesh)
 
 
 def _is_design(output: PathLike, inputs: Sequence[Any]) -> bool:
@@ -98,11 +117,18 @@ def _is_design(output: PathLike, inputs: Sequence[Any]) -> bool:
     where, column = split_spec(output)
     specs = [split_spec(each) for each in inputs if is_path(each)]
     same = [wanted for path, wanted in specs if os.path.realpath(path) == os.path.realpath(where)]
-    chosen = any(wanted is None or any(AXIS.fullmatch(key(name)) for name in wanted.split(",")) for wanted in same)
-    return chosen and column is not None and os.path.isfile(where) and mesh_file(output) is None
+    if column is None or not any(map(_may_choose_axes, same)):
+        return False
+    return os.path.isfile(where) and mesh_file(output) is None
+
+
+def _may_choose_axes(wanted: str | None) -> bool:
+    """Whether this choice of a table's columns takes them all, or one that is named as a coordinate is."""
+    return wanted is None or any(AXIS.fullmatch(key(name)) for name in wanted.split(","))
 
 
 def _own_mesh(spec: PathLike) -> Mesh | None:
+    """The mesh in the file, if it brings one with cells."""
     with suppress(NoCells):
         if (file := mesh_file(spec)) is not None:
             return Mesh.read(file)
@@ -110,9 +136,11 @@ def _own_mesh(spec: PathLike) -> Mesh | None:
 
 
 def _joined(spec: PathLike) -> Mesh | None:
+    """A triangulation of the points in the file, if it gives any."""
     where, wanted = split_spec(spec)
     files = members(where)
-    found = array_files.read((files or [Path(where)])[0], wanted, files is not None)
+    first = files[0] if files else Path(where)
+    found = array_files.read(first, wanted, one_sample=files is not None)
     points = tables.coordinates(found.table) if isinstance(found, TableFile) else found.points
     if points is None:
         return None
@@ -125,6 +153,7 @@ def _joined(spec: PathLike) -> Mesh | None:
 
 
 def load_dofs(given: Any) -> Dofs:
+    """The sets of dof coordinates in a file or an array, or in a list of those."""
     return [] if given is None else [_coordinates(each) for each in as_list(given)]
 
 
@@ -133,9 +162,10 @@ def split_spec(spec: PathLike) -> tuple[str, str | None]:
     whole = os.fspath(spec)
     if not os.path.exists(whole):
         # A path and a name may both hold colons, so a known suffix or an existing path marks the split.
-        for i in (match.start() for match in re.finditer("(?<=..):|(?<=^.):(?![/\\\\])", whole)):
-            if Path(whole[:i]).suffix.lower() in SUFFIXES or os.path.exists(whole[:i]) or glob.has_magic(whole[:i]):
-                return whole[:i], whole[i + 1 :]
+        for colon in _COLON.finditer(whole):
+            where = whole[: colon.start()]
+            if Path(where).suffix.lower() in SUFFIXES or os.path.exists(where) or glob.has_magic(where):
+                return where, whole[colon.end() :]
     return whole, None
 
 
@@ -176,7 +206,7 @@ def _load_spec(spec: PathLike, mesh: Mesh | None = None, pieces: bool = False) -
 
 
 def labels_of(files: Sequence[Path]) -> tuple[str, ...]:
-    """Their paths from the folder that holds them all."""
+    """The paths of the files, from the folder that holds them all."""
     root = _root(files)
     return tuple(file.absolute().relative_to(root).as_posix() for file in files)
 
@@ -195,6 +225,7 @@ def load_plain(spec: PathLike) -> Stored:
 
 
 def load_array(spec: PathLike) -> np.ndarray:
+    """The values that `spec` names. A scalar field at points has no axis for its one component."""
     found = load_plain(spec)
     return found.values[:, :, 0] if found.points is not None and found.values.shape[2] == 1 else found.values
 
@@ -207,6 +238,7 @@ def mesh_file(spec: PathLike) -> Path | None:
 
 
 def _in_folder(folder: Path) -> list[Path]:
+    """The files of the one series of samples in a folder."""
     every = [file for file in folder.iterdir() if file.name[0] not in ".~" and file.is_file()]
     files = [file for file in every if file.suffix.lower() in SUFFIXES] or [file for file in every if not file.suffix]
     counts = Counter(file.suffix.lower() for file in files)
@@ -215,24 +247,22 @@ def _in_folder(folder: Path) -> list[Path]:
             f"The folder {folder} holds no snapshot files. For files in its subfolders, give a pattern in quotes, "
             f"such as '{folder / '*' / 'u.vtu'}'."
         )
-    # Pieces, heavy data and a table of parameters may lie beside the samples.
-    suffix = next((s for s in (".pvtu", *array_files.XDMF, ".vtu", ".frd", ".e") if counts[s] > 1), None) or max(
-        sorted(counts), key=counts.__getitem__
-    )
+    commonest = max(sorted(counts), key=counts.__getitem__)
+    suffix = next((each for each in _LEADING_SUFFIXES if counts[each] > 1), commonest)
     files = [file for file in files if file.suffix.lower() == suffix]
     files = [file for file in files if file.stem.lower() != "mesh"] or files
-    kinds = Counter(re.sub(r"(-|(?<=[_=])m)?\d([\d.p]*\d)?(e[-+]?\d+)?", "*", file.name) for file in files).most_common(
-        2
-    )
-    if len(kinds) > 1 and kinds[1][1] > 1:
+    patterns = Counter(_NUMBER.sub("*", file.name) for file in files)
+    series = [pattern for pattern, count in patterns.most_common(2) if count > 1]
+    if len(series) > 1:
         raise ValueError(
-            f"The folder {folder} holds several series, {kinds[0][0]} and {kinds[1][0]}. Give a pattern in quotes, "
-            f"such as '{folder / kinds[0][0]}', or '{folder / f'*{suffix}'}' for all."
+            f"The folder {folder} holds several series, {series[0]} and {series[1]}. Give a pattern in quotes, "
+            f"such as '{folder / series[0]}', or '{folder / f'*{suffix}'}' for all."
         )
     return files
 
 
 def _sample(path: Path, wanted: str | None, mesh: Mesh | None, pieces: bool) -> Stored:
+    """What one file of a folder or pattern holds, with an axis for its samples."""
     found = array_files.read(path, wanted, True, pieces)
     if isinstance(found, TableFile):
         with reading(path):
@@ -245,7 +275,8 @@ def _sample(path: Path, wanted: str | None, mesh: Mesh | None, pieces: bool) -> 
 def _coordinates(given: Any) -> tuple[np.ndarray, str]:
     role = f"dof coordinates in {given}" if is_path(given) else "dof coordinates"
     values = real_array(_named_coordinates(given) if is_path(given) else given, f"The {role}")
-    return (values.T if values.ndim == 2 and len(values) <= 3 < values.shape[1] else values), role
+    has_a_row_for_each_axis = values.ndim == 2 and len(values) <= 3 < values.shape[1]
+    return (values.T if has_a_row_for_each_axis else values), role
 
 
 def _named_coordinates(spec: PathLike) -> np.ndarray:

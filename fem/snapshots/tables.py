@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,121 +23,108 @@ _BOOKKEEPING = re.compile(r"int(\.? ?pt)?|intpt|integration point|section point"
 _STEP = re.compile(r"t|time|step|time ?step")
 
 
+@dataclass
+class _Labelling:
+    """What a table with a row for each sample holds beside its values.
+
+    Attributes:
+        reasons: for each column that holds no values, why it is left out.
+        labels: of the samples, from the most telling column.
+        certain: whether that column's name shows that a row is a sample.
+        confirmed: whether the outputs have those labels too.
+        doubts: what is worth a warning.
+    """
+
+    reasons: dict[int, str]
+    labels: tuple[str, ...] = ()
+    certain: bool = False
+    confirmed: bool = False
+    doubts: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _NodalColumns:
+    """What the columns hold in a table that has a row for each node or element.
+
+    Attributes:
+        ids: the column of their numbers, if any.
+        on_cells: whether those are of elements, if their name says.
+        axes: the columns of coordinates.
+        steps: the column that tells apart samples that stand below one another, if any.
+        parts: the column of the parts in which the numbers count, if any.
+        values: the columns that may be fields.
+    """
+
+    ids: int | None
+    on_cells: bool | None
+    axes: list[int]
+    steps: int | None
+    parts: int | None
+    values: list[int]
+
+    @property
+    def places(self) -> list[int]:
+        """The columns that say where and when a row's values hold."""
+        return [*self.axes, *(j for j in (self.ids, self.steps, self.parts) if j is not None)]
+
+
 def by_sample(file: TableFile, mesh: Mesh | None = None, partners: Sequence[str] = ()) -> Stored:
     """The values without their columns of labels. A row is probably a sample. `partners` label the outputs."""
-    table, width = file.table, file.table.values.shape[1]
+    table = file.table
     asked = asked_for(file)
-    reasons = {j: "remarks" for j in range(width) if _is_remark(table, j)}
-    labels: tuple[str, ...] = ()
-    certain, confirmed, doubts = False, False, []
-    for j in (j for j in range(width) if j not in reasons and j not in (*asked, *file.taken)):
-        name, leading = key(table.names[j]) if table.names else None, len(reasons) == j
-        named = name is not None and bool(SAMPLE.fullmatch(name))
-        guessed = name is not None and bool(PERHAPS_SAMPLE.fullmatch(name) or (leading and INDEX.fullmatch(name)))
-        if not (named or guessed or j in table.texts) or width - len(reasons) < 2 or not (cells := _labels(table, j)):
-            continue
-        partnered = _are_partners(cells, partners)
-        if j in table.texts and not (named or leading or partnered):
-            continue
-        # A unit marks a quantity, also in cells that are text because their units differ.
-        if (not named and all(map(unit, cells))) if j in table.texts else _has_unit(table.names[j]):
-            continue
-        if not named and not partnered and not _is_index(table, j):
-            # `ID` may be an inner diameter, and `DP` a pressure drop.
-            kept = j not in table.texts and (bool(partners) or not INDEX.fullmatch(str(name)))
-            if not asked:
-                doubts.append(
-                    f"Column {_title(table, j)} of {file.path} is taken for {'a parameter' if kept else 'labels'}. "
-                    + (
-                        "If it numbers the runs, call it `run`."
-                        if kept
-                        else "If it is a parameter, give it numbers and a unit."
-                    )
-                )
-            if kept:
-                continue
-        reasons[j] = "labels of the samples"
-        # pandas' index tells nothing unless the rows were shuffled.
-        telling = named or j in table.texts or name == "id" or not INDEX.fullmatch(str(name))
-        if (telling or (np.diff(table.values[:, j]) < 0).any()) and (partnered or not confirmed):
-            labels, certain, confirmed = cells, named and name not in ("name", "label"), partnered
-    reasons |= dict.fromkeys(file.taken, f"among the {file.taken_by}")
+    found = _labelling(file, asked, partners)
+    reasons = found.reasons | dict.fromkeys(file.taken, f"among the {file.taken_by}")
+    columns = [j for j in range(table.values.shape[1]) if j not in reasons]
     if file.taken:
+        if not columns:
+            raise ValueError("it has no column left that is not both an input and an output. Name the columns of each.")
         shared = listed([table.names[j] for j in file.taken])
-        doubts.append(f"The columns {shared} of {file.path} are {file.taken_by}, so they are left out of the rest.")
-    if not (columns := [j for j in range(width) if j not in reasons]) and file.taken:
-        raise ValueError("it has no column left that is not both an input and an output. Name the columns of each.")
-    counted = not table.names and len(columns) - 1 in _sizes(mesh) and _counts(table.values[:, 0])
-    if counted and len(columns) not in _sizes(mesh) and columns[0] == 0:
+        found.doubts.append(
+            f"The columns {shared} of {file.path} are {file.taken_by}, so they are left out of the rest."
+        )
+    if _starts_with_counter(table, columns, mesh):
         reasons[columns.pop(0)] = "a counter"
     columns = asked or columns
-    chosen = tuple(table.names[j] for j in columns) if table.names else ()
-    found = Stored(_numbers(file, columns), file.wanted or file.name, certain, labels=labels, columns=chosen)
-    return replace(found, left_out=_left_out(table, columns, reasons), doubts=tuple(doubts), from_table=True)
+    return Stored(
+        _numbers(file, columns),
+        file.wanted or file.name,
+        samples_first=found.certain,
+        labels=found.labels,
+        columns=tuple(table.names[j] for j in columns) if table.names else (),
+        left_out=_left_out(table, columns, reasons),
+        doubts=tuple(found.doubts),
+        from_table=True,
+    )
 
 
 def by_node(file: TableFile, mesh: Mesh | None, one_sample: bool = False, is_field: bool = False) -> Stored | None:
     """The samples of a table that has a row a node, if coordinates or node numbers show that it has."""
-    table, keys = file.table, [key(name) for name in file.table.names]
-    ids, on_cells = _id_column(table, mesh, one_sample or is_field)
-    skipped = [j for j, name in enumerate(keys[:2]) if INDEX.fullmatch(name) and _labels(table, j)]
-    skipped += [j for j, name in enumerate(keys) if NODE.fullmatch(name) or _BOOKKEEPING.fullmatch(name)]
-    axes = _axes(table, mesh, ids)
-    if not axes and ids is None and not (one_sample and keys):
+    table = file.table
+    columns = _nodal_columns(table, mesh, one_sample, is_field)
+    if columns is None:
         return None
-    steps = _first(table, SAMPLE) if _first(table, SAMPLE) is not None else _first(table, _STEP, "T")
-    if steps is not None and not _repeats(table, axes or [j for j in [ids] if j is not None], steps):
-        steps = None
-    parts = _first(table, _PART) if ids is not None else None
-    taken = {ids, steps, parts, *axes, *skipped}
-    columns = [j for j in range(table.values.shape[1]) if j not in taken and not _is_remark(table, j)]
-    if not (columns := [j for j in columns if j not in table.texts] or columns):
-        return None
-    labels: tuple[str, ...] = ()
-    settings: tuple[str, ...] = ()
-    if keys:
-        names = _names(file, columns)
-        name, samples = choose_columns(names, file.wanted, file.path, one_sample or steps is not None)
-        if any("@" in name for name in names):
-            settings = tuple(setting(names[sample[0]]) for sample in samples)
-        else:
-            labels = tuple(names[sample[0]] for sample in samples)
-    else:
-        _names(file, [])
-        each = list(range(len(columns)))
-        name, samples = file.name, [each] if one_sample else [[i] for i in each]
-    if len({len(sample) for sample in samples}) > 1:
-        raise ValueError(f"the samples of {name!r} differ in their components. Name one of them.")
-    used = [columns[i] for sample in samples for i in sample]
-    values = _numbers(file, used).reshape(len(table.values), len(samples), -1).swapaxes(0, 1)
-    numbers = None if ids is None else _whole(table, ids, bool(axes))
-    if numbers is not None and parts is not None and mesh is not None:
-        numbers = numbering.in_parts(mesh, numbers, _cells(table, parts))
-    left_out = _left_out(table, [*used, *axes, *(j for j in (ids, steps, parts) if j is not None)], {})
-    whole = Stored(values, name, True, settings=settings, left_out=left_out, from_table=True)
+    whole = _nodal_values(file, columns, one_sample)
+    numbers = None if columns.ids is None else _whole(table, columns.ids, optional=bool(columns.axes))
+    if numbers is not None and columns.parts is not None and mesh is not None:
+        numbers = numbering.in_parts(mesh, numbers, _cells(table, columns.parts))
 
     def part(rows: np.ndarray, time: float | None = None) -> Stored:
-        if axes:
-            points = table.values[rows[:, None], axes]
-            once = numbers is not None and len(np.unique(numbers[rows])) == len(rows)
-            found = replace(
-                whole, values=values[:, rows], points=points, ids=np.asarray(numbers)[rows] if once else None
-            )
+        if columns.axes:
+            found = _at_points(whole, rows, table.values[rows[:, None], columns.axes], numbers)
         else:
-            rows = rows if numbers is None else rows[_order(numbers[rows], values[:, rows])]
-            found = replace(whole, values=values[:, rows, 0] if values.shape[2] == 1 else values[:, rows])
-            found = replace(found, ids=None if numbers is None else numbers[rows], on_cells=on_cells)
-        return replace(found, origins=(Origin(file.path, time, found.points),) * len(samples))
+            found = _at_numbers(whole, rows, numbers, columns.on_cells)
+        return replace(found, origins=(Origin(file.path, time, found.points),) * len(whole.values))
 
-    if steps is None:
-        return replace(part(np.arange(len(table.values))), labels=labels if len(samples) > 1 else ())
+    if columns.steps is None:
+        return part(np.arange(len(table.values)))
     groups: dict[str, list[int]] = {}
-    for row, label in enumerate(_cells(table, steps)):
+    for row, label in enumerate(_cells(table, columns.steps)):
         groups.setdefault(label, []).append(row)
-    runs = bool(SAMPLE.fullmatch(keys[steps]))
-    timed = not runs and steps not in table.texts
-    found = ((repr(label), part(np.array(rows), float(label) if timed else None)) for label, rows in groups.items())
-    return replace(frames.series(found, len(groups)), labels=tuple(groups) if runs and len(samples) == 1 else ())
+    are_runs = bool(SAMPLE.fullmatch(key(table.names[columns.steps])))
+    timed = not are_runs and columns.steps not in table.texts
+    parts = ((repr(label), part(np.array(rows), float(label) if timed else None)) for label, rows in groups.items())
+    labels = tuple(groups) if are_runs and len(whole.values) == 1 else ()
+    return replace(frames.series(parts, len(groups)), labels=labels)
 
 
 def coordinates(table: Table) -> np.ndarray | None:
@@ -155,6 +142,144 @@ def asked_for(file: TableFile) -> list[int]:
     return [j for samples in found for sample in samples for j in sample]
 
 
+def _labelling(file: TableFile, asked: Sequence[int], partners: Sequence[str]) -> _Labelling:
+    """Find the columns of remarks and of labels, among those that neither side has chosen."""
+    table = file.table
+    width = table.values.shape[1]
+    found = _Labelling({j: "remarks" for j in range(width) if _is_remark(table, j)})
+    for j in range(width):
+        is_the_last_left = width - len(found.reasons) < 2
+        if j not in found.reasons and j not in asked and j not in file.taken and not is_the_last_left:
+            _take_if_labels(found, file, j, partners, quiet=bool(asked))
+    return found
+
+
+def _take_if_labels(found: _Labelling, file: TableFile, j: int, partners: Sequence[str], quiet: bool) -> None:
+    """Add column `j` to what was `found`, if it labels the samples. Unless `quiet`, a guess is a doubt."""
+    table = file.table
+    name = key(table.names[j]) if table.names else None
+    is_text = j in table.texts
+    leading = len(found.reasons) == j
+    named = _is_called(name, SAMPLE)
+    called_index = _is_called(name, INDEX)
+    guessed = _is_called(name, PERHAPS_SAMPLE) or (leading and called_index)
+    cells = _labels(table, j) if named or guessed or is_text else ()
+    if not cells:
+        return
+    partnered = _are_partners(cells, partners)
+    # A unit marks a quantity, also in cells that are text because their units differ.
+    if is_text:
+        if not named and (not (leading or partnered) or all(map(unit, cells))):
+            return
+    elif _has_unit(table.names[j]):
+        return
+    if not named and not partnered and not _is_index(table, j):
+        # `ID` may be an inner diameter, and `DP` a pressure drop.
+        is_parameter = not is_text and (bool(partners) or not called_index)
+        if not quiet:
+            found.doubts.append(_doubt_of_column(file, j, is_parameter))
+        if is_parameter:
+            return
+    found.reasons[j] = "labels of the samples"
+    # pandas' index tells nothing unless the rows were shuffled.
+    telling = named or is_text or name == "id" or not called_index or (np.diff(table.values[:, j]) < 0).any()
+    if telling and (partnered or not found.confirmed):
+        found.labels = cells
+        found.certain = named and name not in ("name", "label")
+        found.confirmed = partnered
+
+
+def _is_called(name: str | None, pattern: re.Pattern[str]) -> bool:
+    return name is not None and bool(pattern.fullmatch(name))
+
+
+def _doubt_of_column(file: TableFile, j: int, is_parameter: bool) -> str:
+    column = f"Column {_title(file.table, j)} of {file.path}"
+    if is_parameter:
+        return f"{column} is taken for a parameter. If it numbers the runs, call it `run`."
+    return f"{column} is taken for labels. If it is a parameter, give it numbers and a unit."
+
+
+def _starts_with_counter(table: Table, columns: list[int], mesh: Mesh | None) -> bool:
+    """Whether a table without a header fits the mesh only once a first column that counts its rows is left out."""
+    fits_without = len(columns) - 1 in _sizes(mesh) and len(columns) not in _sizes(mesh)
+    return not table.names and fits_without and columns[0] == 0 and _counts(table.values[:, 0])
+
+
+def _nodal_columns(table: Table, mesh: Mesh | None, one_sample: bool, is_field: bool) -> _NodalColumns | None:
+    """What the columns hold, or `None` if nothing shows that the table has a row for each node and some values."""
+    ids, on_cells = _id_column(table, mesh, one_sample or is_field)
+    axes = _axes(table, mesh, ids)
+    if not axes and ids is None and not (one_sample and table.names):
+        return None
+    steps = _step_column(table, axes if axes or ids is None else [ids])
+    parts = None if ids is None else _first(table, _PART)
+    taken = {ids, steps, parts, *axes, *_bookkeeping(table)}
+    rest = [j for j in range(table.values.shape[1]) if j not in taken and not _is_remark(table, j)]
+    if not rest:
+        return None
+    numeric = [j for j in rest if j not in table.texts]
+    return _NodalColumns(ids, on_cells, axes, steps, parts, numeric or rest)
+
+
+def _bookkeeping(table: Table) -> list[int]:
+    """The columns that count rows, nodes, elements or integration points."""
+    keys = [key(name) for name in table.names]
+    indices = [j for j, name in enumerate(keys[:2]) if INDEX.fullmatch(name) and _labels(table, j)]
+    return indices + [j for j, name in enumerate(keys) if NODE.fullmatch(name) or _BOOKKEEPING.fullmatch(name)]
+
+
+def _step_column(table: Table, places: list[int]) -> int | None:
+    """The column of runs or of times, if the `places` repeat for each of its values. `T` is a temperature."""
+    j = _first(table, SAMPLE)
+    if j is None:
+        j = _first(table, _STEP, but="T")
+    return j if j is not None and _repeats(table, places, j) else None
+
+
+def _nodal_values(file: TableFile, columns: _NodalColumns, one_sample: bool) -> Stored:
+    """The chosen field as `(samples, rows, components)`, with the samples that stand side by side."""
+    table = file.table
+    labels: tuple[str, ...] = ()
+    settings: tuple[str, ...] = ()
+    if table.names:
+        names = _names(file, columns.values)
+        name, samples = choose_columns(names, file.wanted, file.path, one_sample or columns.steps is not None)
+        if any("@" in each for each in names):
+            settings = tuple(setting(names[sample[0]]) for sample in samples)
+        elif len(samples) > 1:
+            labels = tuple(names[sample[0]] for sample in samples)
+    else:
+        _check_header(file)
+        name = file.name
+        every = list(range(len(columns.values)))
+        samples = [every] if one_sample else [[i] for i in every]
+    if len({len(sample) for sample in samples}) > 1:
+        raise ValueError(f"the samples of {name!r} differ in their components. Name one of them.")
+    used = [columns.values[i] for sample in samples for i in sample]
+    values = _numbers(file, used).reshape(len(table.values), len(samples), -1).swapaxes(0, 1)
+    left_out = _left_out(table, [*used, *columns.places], {})
+    return Stored(values, name, True, labels=labels, settings=settings, left_out=left_out, from_table=True)
+
+
+def _at_points(whole: Stored, rows: np.ndarray, points: np.ndarray, numbers: np.ndarray | None) -> Stored:
+    """Some rows with their coordinates, and with their numbers if none of those repeats."""
+    ids = None
+    if numbers is not None and len(np.unique(numbers[rows])) == len(rows):
+        ids = numbers[rows]
+    return replace(whole, values=whole.values[:, rows], points=points, ids=ids)
+
+
+def _at_numbers(whole: Stored, rows: np.ndarray, numbers: np.ndarray | None, on_cells: bool | None) -> Stored:
+    """Some rows that have no coordinates, sorted by their numbers if they have any."""
+    ids = None
+    if numbers is not None:
+        rows = rows[_order(numbers[rows], whole.values[:, rows])]
+        ids = numbers[rows]
+    values = whole.values[:, rows, 0] if whole.values.shape[2] == 1 else whole.values[:, rows]
+    return replace(whole, values=values, ids=ids, on_cells=on_cells)
+
+
 def _title(table: Table, j: int) -> str:
     return repr(table.names[j]) if table.names and table.names[j] else str(j + 1)
 
@@ -165,6 +290,7 @@ def _left_out(table: Table, used: list[int], reasons: dict[int, str]) -> tuple[s
 
 
 def _has_unit(name: str) -> bool:
+    """Whether a unit follows the name. `[-]`, `(#)` and `(no.)` are none."""
     return without_unit(name) != name.strip() and not re.search(r"[\[(]\s*(-|#|1|no\.?|)\s*[\])]$", name.casefold())
 
 
@@ -188,30 +314,43 @@ def _id_column(table: Table, mesh: Mesh | None, is_field: bool) -> tuple[int | N
     """The column that numbers the nodes or elements, and whether its name says elements."""
     if not table.names:
         return _counter(table, mesh), None
-    named = [
-        (j, bool(re.match("e|cell", key(name)))) for j, name in enumerate(table.names) if NODE.fullmatch(key(name))
-    ]
+    keys = [key(name) for name in table.names]
+    named = [j for j, name in enumerate(keys) if NODE.fullmatch(name)]
     if named:
-        j, on_cells = min(named, key=lambda each: each[1])
-        return j, None if key(table.names[j]).startswith(("dof", "point")) else on_cells
-    name, column = key(table.names[0]), table.values[:, 0]
-    # Under any other name, a column that holds just the mesh's numbers is known by them.
-    other = any(pattern.fullmatch(name) for pattern in (SAMPLE, PERHAPS_SAMPLE, AXIS, _STEP)) or _counts(column)
-    known = INDEX.fullmatch(name) or name == "label" or not (other or _has_unit(table.names[0]))
-    indexed = is_field and known and not (column[0] == 0 and _counts(column))
-    return (_counter(table, mesh) if indexed else None), True if name.startswith(("elem", "cell")) else None
+        of_nodes = [j for j in named if not keys[j].startswith(("e", "cell"))]
+        j = (of_nodes or named)[0]
+        return j, None if keys[j].startswith(("dof", "point")) else not of_nodes
+    on_cells = True if keys[0].startswith(("elem", "cell")) else None
+    if is_field and _may_number_nodes(table):
+        return _counter(table, mesh), on_cells
+    return None, on_cells
+
+
+def _may_number_nodes(table: Table) -> bool:
+    """Whether the first column may hold the mesh's numbers under another name. It is then known by them."""
+    name = key(table.names[0])
+    column = table.values[:, 0]
+    if column[0] == 0 and _counts(column):  # pandas' index
+        return False
+    if INDEX.fullmatch(name) or name == "label":
+        return True
+    means_otherwise = any(pattern.fullmatch(name) for pattern in (SAMPLE, PERHAPS_SAMPLE, AXIS, _STEP))
+    return not (means_otherwise or _counts(column) or _has_unit(table.names[0]))
 
 
 def _whole(table: Table, j: int, optional: bool) -> np.ndarray | None:
     """A column of node or element numbers, which may be written as `N12`."""
     column = table.values[:, j]
     if j in table.texts:
-        column = np.array(
-            [float(m[1]) if (m := re.fullmatch(r"\D*(\d+)", cell)) else np.nan for cell in table.texts[j]]
-        )
-    if (bad := np.flatnonzero(~((column == column.round()) & (np.abs(column) < PART)))).size and not optional:
-        raise ValueError(f"{_cells(table, j)[bad[0]]!r} in column {_title(table, j)} is no whole number. Mend it.")
-    return None if bad.size else column.astype(np.int64)
+        matches = [re.fullmatch(r"\D*(\d+)", cell) for cell in table.texts[j]]
+        column = np.array([float(match[1]) if match else np.nan for match in matches])
+    valid = (column == column.round()) & (np.abs(column) < PART)
+    if valid.all():
+        return column.astype(np.int64)
+    if optional:
+        return None
+    cell = _cells(table, j)[valid.argmin()]
+    raise ValueError(f"{cell!r} in column {_title(table, j)} is no whole number. Mend it.")
 
 
 def _is_remark(table: Table, j: int) -> bool:
@@ -220,34 +359,49 @@ def _is_remark(table: Table, j: int) -> bool:
 
 
 def _first(table: Table, pattern: re.Pattern[str], but: str = "") -> int | None:
+    """The first column whose name fits the pattern, and is not exactly `but`."""
     names = table.names
     return next((j for j, name in enumerate(names) if pattern.fullmatch(key(name)) and name != but), None)
 
 
 def _axes(table: Table, mesh: Mesh | None, ids: int | None) -> list[int]:
     """The columns of coordinates: by their names, or in a table without names because they fit the mesh."""
-    values, found = table.values, dict[str, int]()
+    if table.names:
+        return _named_axes(table)
+    values = table.values
+    if mesh is None or len(values) < min(len(mesh.points), mesh.source_cell_count):
+        return []
+    for first in (0,) if ids is None else (0, 1):
+        end = first + mesh.points.shape[1]
+        try:
+            locate(mesh, values[:, first:end])
+        except ValueError:
+            continue
+        if end >= values.shape[1]:  # no column is left for the values
+            return []
+        # A plane mesh may come with a third coordinate of zero.
+        padding = [j for j in range(end, min(first + 3, values.shape[1] - 1)) if not values[:, j].any()]
+        return [*range(first, end), *padding]
+    return []
+
+
+def _named_axes(table: Table) -> list[int]:
+    """The columns that are called x, y, z, or r, z, or by numbers from 0 or 1, in that order."""
+    found: dict[str, int] = {}
     for j, name in enumerate(table.names):
         if (match := AXIS.fullmatch(key(name))) and j not in table.texts:
             found.setdefault(match[1] or match[2], j)
     if "x" in found or "z" not in found:
         found.pop("r", None)
-    if found or table.names or mesh is None or len(values) < min(len(mesh.points), mesh.source_cell_count):
-        return [found[axis] for axis in sorted(found)] if found and min(found) in "rx01" else []
-    start, d = int(ids is not None), mesh.points.shape[1]
-    for first in {start, 0}:
-        try:
-            locate(mesh, values[:, first : first + d])
-        except ValueError:
-            continue
-        padding = [j for j in range(first + d, min(first + 3, values.shape[1] - 1)) if not values[:, j].any()]
-        return [*range(first, first + d), *padding] if first + d < values.shape[1] else []
-    return []
+    if not found or min(found) not in "rx01":
+        return []
+    return [found[axis] for axis in sorted(found)]
 
 
 def _counter(table: Table, mesh: Mesh | None) -> int | None:
     """A first column that numbers the mesh's points or cells."""
-    (rows, columns), first = table.values.shape, table.values[:, 0]
+    rows, columns = table.values.shape
+    first = table.values[:, 0]
     if mesh is None or columns < 2 or columns - 1 in _sizes(mesh) or not (np.abs(first) < PART).all():
         return None
     if rows in _sizes(mesh) and _counts(np.sort(first)):
@@ -288,9 +442,13 @@ def _labels(table: Table, j: int) -> tuple[str, ...]:
     return tuple(cells) if whole and len(set(cells)) == len(cells) else ()
 
 
-def _names(file: TableFile, columns: list[int]) -> list[str]:
+def _check_header(file: TableFile) -> None:
     if not file.table.names and file.wanted is not None:
         raise ValueError(f"it has no header, so no column is called {file.wanted!r}. Leave the name out.")
+
+
+def _names(file: TableFile, columns: list[int]) -> list[str]:
+    _check_header(file)
     return [file.table.names[j] for j in columns]
 
 
@@ -304,8 +462,10 @@ def _numbers(file: TableFile, columns: list[int]) -> np.ndarray:
 
 
 def _sizes(mesh: Mesh | None) -> tuple[int, ...]:
+    """The numbers of values that a scalar field on the mesh may have."""
     return (len(mesh.points), mesh.source_size, mesh.source_cell_count) if mesh else ()
 
 
 def _counts(column: np.ndarray) -> bool:
+    """Whether it goes up in steps of one, from 0 or from 1."""
     return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())

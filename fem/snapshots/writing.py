@@ -25,6 +25,7 @@ SUFFIXES = (*ARRAY_SUFFIXES, *MESH_SUFFIXES)
 
 
 def printable(name: str) -> str:
+    """The name with `_` for each character that cannot be printed."""
     return "".join(c if c.isprintable() else "_" for c in name)
 
 
@@ -57,7 +58,8 @@ def write_field(
     path: Path, rows: np.ndarray, space: FESpace, layout: Layout | None, name: str, single: bool, overwrite: bool
 ) -> None:
     """Write rows of dofs in the format that the suffix names. A `single` sample gets no axis of its own."""
-    suffix, name = path.suffix.lower(), printable(name)
+    suffix = path.suffix.lower()
+    name = printable(name)
     if suffix not in ARRAY_SUFFIXES:
         write_on_mesh(path, [(name, rows, space)], range(len(rows)), overwrite)
         return
@@ -77,20 +79,25 @@ def _on_mesh(rows: np.ndarray, space: FESpace) -> np.ndarray:
     """`(samples, places, components)` at the points or cells of the mesh's file."""
     mesh, components = space.mesh, space.components
     if not is_linear(space):
-        rows, space = space.evaluate(rows, mesh.points).reshape(len(rows), -1), FESpace(mesh, 1, components)
+        rows = space.evaluate(rows, mesh.points).reshape(len(rows), -1)
+        space = FESpace(mesh, 1, components)
     source = sites.of_source(mesh, space.degree)
     entries = np.arange(source.count * components).reshape(-1, components)
     values = Layout.of(entries.shape, entries, source).scatter(rows, space)
-    return np.pad(values, ((0, 0), (0, 0), (0, int(components == 2))))  # ParaView's vectors have three
+    if components == 2:  # ParaView's vectors have three
+        values = np.pad(values, ((0, 0), (0, 0), (0, 1)))
+    return values
 
 
 def _write_by_node(path: Path, values: np.ndarray, space: FESpace, layout: Layout, name: str, overwrite: bool) -> None:
     """A table with a row a node or element, after its number and coordinates where the training tables had them."""
     tails = [f":{c}" for c in range(values.shape[2])] if values.shape[2] > 1 else [""]
     header = [f"{name} @ {k}{tail}" for k in range(len(values)) for tail in tails]
-    table, labels = values.swapaxes(0, 1).reshape(values.shape[1], -1), {}
+    table = values.swapaxes(0, 1).reshape(values.shape[1], -1)
     if layout.with_coordinates:
-        header, table = [*"xyz"[: layout.points.shape[1]], *header], np.hstack([layout.points, table])
+        header = [*"xyz"[: layout.points.shape[1]], *header]
+        table = np.hstack([layout.points, table])
+    labels = {}
     if len(layout.ids):
         labels["node" if space.degree else "element"] = list(map(str, layout.ids % PART))
         if layout.ids.max() >= PART:
