@@ -76,7 +76,7 @@ def have_same_shape(a: RawMesh, b: RawMesh) -> bool:
 def _sharing(part: Stored, first: Stored) -> Stored:
     """`part` with the first's places and mesh instead of equal ones, which would take more room than the values."""
     points = first.origins[0].points if first.origins else None
-    same_mesh = part.mesh and first.mesh and _are_equal(part.mesh, first.mesh)
+    same_mesh = part.mesh and first.mesh and are_equal(part.mesh, first.mesh)
     return replace(
         part,
         points=_shared(part.points, first.points),
@@ -91,7 +91,7 @@ def _shared(own: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | No
     return other if own is not None and other is not None and np.array_equal(own, other) else own
 
 
-def _are_equal(a: RawMesh, b: RawMesh) -> bool:
+def are_equal(a: RawMesh, b: RawMesh) -> bool:
     """Whether two meshes have the same shape, groups and cell data."""
     if not have_same_shape(a, b) or list(a.named) != list(b.named) or list(a.cell_data) != list(b.cell_data):
         return False

@@ -187,7 +187,8 @@ def _brings_meshes(stored: Stored) -> bool:
 
 def _only_names_differ(stored: Stored) -> bool:
     first, *others = (piece.mesh for piece in stored.pieces if piece.mesh)
-    return any(mesh is not first and varying_meshes.have_same_shape(mesh, first) for mesh in others)
+    alike = (mesh for mesh in others if mesh is not first and varying_meshes.have_same_shape(mesh, first))
+    return any(not varying_meshes.are_equal(mesh, first) for mesh in alike)
 
 
 def _without_arrays(raw: RawMesh, names: Sequence[str]) -> RawMesh:

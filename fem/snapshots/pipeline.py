@@ -335,7 +335,8 @@ def _mark(fields: Sequence[Field], task: _Task) -> None:
 
 def _pair(task: _Task, fields: list[Field]) -> None:
     """Bring the samples of the fields, and the times of each run, into the order of the last field."""
-    clock, last = task.clock, fields[-1]
+    clock = task.clock
+    last = fields[-1]
     if clock is not None and len(clock.rows) != len(last.rows):
         raise ValueError(
             f"The {clock.role} have shape {clock.rows.shape}, but the {last.role} hold {len(last.rows)} runs. "

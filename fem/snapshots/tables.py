@@ -129,7 +129,8 @@ def by_node(file: TableFile, mesh: Mesh | None, one_sample: bool = False, is_fie
 
 def coordinates(table: Table) -> np.ndarray | None:
     """The columns that are named as coordinates."""
-    return table.values[:, axes] if (axes := _axes(table, None, None)) else None
+    axes = _named_axes(table)
+    return table.values[:, axes] if axes else None
 
 
 def asked_for(file: TableFile) -> list[int]:
@@ -437,7 +438,8 @@ def _cells(table: Table, j: int) -> list[str]:
 
 def _labels(table: Table, j: int) -> tuple[str, ...]:
     """A column's cells, if they are words or whole numbers and all differ."""
-    values, cells = table.values[:, j], _cells(table, j)
+    values = table.values[:, j]
+    cells = _cells(table, j)
     whole = j in table.texts or (values == np.round(values)).all()
     return tuple(cells) if whole and len(set(cells)) == len(cells) else ()
 
