@@ -6,12 +6,14 @@ from itertools import combinations
 
 import numpy as np
 
+from fem.formats.rounding import is_rounding
 from fem.mesh import Mesh
 
 _DISPLACEMENT = re.compile(r"(?i)(?!.*(mesh|morph|shape|design))(u|d|.*(disp|deform|depl|deflect|verschieb).*)")
 _EXAMINED = 4  # samples, spread over all
 _EXPLAINED = 1e-2  # of the points' movement, that may be left over by the displacement
 _MOST_LEFT_OVER = 0.3  # likewise, however coarsely the coordinates are rounded
+_LEAST_MOVE = 1e-6  # of the mesh's extent: less is lost in the digits of its coordinates
 _ALIKE = 1e-2  # relative difference between factors that count as one
 _ROUND = 2e-3  # a factor this near to one of two digits is that one, since people choose round factors
 _FLAT_SHARE = 0.1  # of the boundary's edges, that must become parallel to an axis
@@ -48,9 +50,10 @@ def _common_factor(meshes: Sequence[Mesh], moves: Sequence[np.ndarray]) -> float
         return None
     found = float(np.vdot(x, u) / np.vdot(u, u))
     movement = np.abs(x).max()
-    rounding = 1e-6 * np.abs(meshes[0].points).max()
-    allowed = min(_EXPLAINED * movement + rounding, _MOST_LEFT_OVER * movement)
-    explained = np.abs(x - found * u).max() <= allowed
+    left_over = np.abs(x - found * u).max()
+    extent = np.ptp(points[0], axis=0).max()
+    rounded = is_rounding(left_over - _EXPLAINED * movement, _LEAST_MOVE, extent, points)
+    explained = rounded and left_over <= _MOST_LEFT_OVER * movement
     return found if explained and _keeps_its_size(meshes[0], found * moves[0]) else None
 
 

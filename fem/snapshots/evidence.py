@@ -172,7 +172,7 @@ def _by_time(table: Field, lead: Field, columns: list[str]) -> Match | None:
     times = np.array([origin.time for origin in lead.stored.origins], float)
     if len(np.unique(times[np.isfinite(times)])) != len(table.rows):
         return None
-    slot = Slot(0, "", times, _TIME_ROUNDING * np.abs(times))
+    slot = Slot(0, "", times, naming.tolerances(times, _TIME_ROUNDING))
     for j, name in enumerate(columns):
         # Steps that are only counted may equal a thickness `t` by chance.
         timed = name.casefold() == "time" or (name == "t" and not naming.counts(times))

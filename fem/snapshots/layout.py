@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from fem.formats.rounding import is_rounding
 from fem.mesh import Mesh
 from fem.snapshots.checking import is_grid, no_grid
 from fem.snapshots.sites import MOST_COMPONENTS, Sites, of_mesh, of_polytopes, of_source
 from fem.space import FESpace
 
 FEW_PARAMETERS = 10  # so many values a sample are parameters even on a small mesh
-_LEAST_JUMP = 1e-4  # of the largest value: copies of a point that differ less count as equal
+_LEAST_JUMP = 1e-4  # of the field's range: copies of a point that differ less count as equal
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,7 @@ def _mean(flat: np.ndarray, columns: np.ndarray, groups: np.ndarray, weights: np
     # Adding differences keeps equal copies exact.
     with np.errstate(invalid="ignore"):
         gaps = np.take(flat, columns[others], axis=1) - means[:, groups[others]]
-        jumps = bool(np.abs(gaps).max() > _LEAST_JUMP * np.abs(means).max())
+        jumps = not is_rounding(np.abs(gaps).max(), _LEAST_JUMP, np.ptp(means), means)
         shares = weights[others] / np.bincount(groups, weights)[groups[others]]
         corrections = (gaps * shares[:, None]).astype(means.dtype)
         np.add.at(means.swapaxes(0, 1), groups[others], corrections.swapaxes(0, 1))

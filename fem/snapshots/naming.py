@@ -12,6 +12,7 @@ _NUMBERS = [
     for mark in (r"\.", "p", "_", ",", "point|pt|dot|d")
 ]
 _ROUNDING = 2e-6  # relative: a table of parameters may hold single precision
+_MOST_OF_GAP = 0.1  # of the distance to the next value, that rounding may account for
 _LONGEST_NAME = 200  # characters before a number that are searched for its name
 _GREATEST_POWER, _MOST_DIGITS = 300, 17  # that double precision holds
 
@@ -41,7 +42,7 @@ class Slot:
         theirs = np.argsort(column)
         gaps = np.diff(np.unique(self.values))
         # Random numbers, rounded, can match evenly spaced ones by chance.
-        exact = not named and (self.whole or np.allclose(gaps, gaps[0]))
+        exact = not named and (self.whole or np.allclose(gaps, gaps[0], atol=0))
         reach = self._rounding() if exact else self._rounding() + self.margins
         scales = [1.0]
         if named and 0 < np.abs(column).max() < np.inf:
@@ -62,7 +63,18 @@ class Slot:
 
     def _rounding(self) -> np.ndarray:
         """How far a table's copy of each value may be off."""
-        return _ROUNDING * np.abs(self.values)
+        return tolerances(self.values, _ROUNDING)
+
+
+def tolerances(values: np.ndarray, rounding: float) -> np.ndarray:
+    """How far a copy of each value may be off: by a relative `rounding`, but never far towards the next value.
+
+    Without that limit, values that lie close together and far from zero, as timestamps do, would match any others.
+    """
+    distinct = np.unique(values)
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    to_next = np.minimum(gaps[:-1], gaps[1:])[distinct.searchsorted(values)]
+    return np.minimum(rounding * np.abs(values), _MOST_OF_GAP * to_next)
 
 
 def spellings(names: Sequence[str]) -> Iterator[list[Slot]]:

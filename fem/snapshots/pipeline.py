@@ -16,6 +16,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fem.formats import by_library
 from fem.formats.stored import Stored
 from fem.mesh import Mesh
@@ -312,7 +314,7 @@ def _readings(task: _Task, k: int, source: Source, roles: Roles) -> Readings:
     return roles.of_output(*source, alone=False)
 
 
-def _read_stand_ins(task: _Task, fields: Sequence[Field], meshes: Sequence[Mesh]) -> dict[Field, list[Field]]:
+def _read_stand_ins(task: _Task, fields: Sequence[Field], meshes: np.ndarray) -> dict[Field, list[Field]]:
     """For each stand-in among the fields, its samples on their meshes."""
 
     def read(k: int, piece: Stored, role: str, mesh: Mesh) -> Field:

@@ -264,7 +264,7 @@ class Reader:
         except ValueError:
             return None
         axes = min(own.shape[1], given.shape[1])
-        stayed = np.allclose(own[:, :axes], given[:, :axes], atol=_LEAST_MOVE * self.mesh.h)
+        stayed = np.allclose(own[:, :axes], given[:, :axes], rtol=0, atol=_LEAST_MOVE * self.mesh.h)
         return replace(sites, moved=not stayed)
 
     def _at(self, stored: Stored, sites: Sites, role: str, numbered: bool) -> Field:

@@ -13,6 +13,7 @@ from fem.mesh import Mesh
 MOST_COMPONENTS = 9  # a tensor in 3D
 _CONSTANT = 1e-6  # of the mesh's `h`: a coordinate that varies less is no dimension
 _SAME_POINT = 0.01  # of the width of the thinnest cell
+_DIGITS = 4  # of a coordinate in a message, counted from the size of the mesh
 _INSIDE = 0.75  # of the diameter of a vertex's cells: a node within them is nearer than that to some vertex
 
 
@@ -155,7 +156,7 @@ def _match(targets: np.ndarray, points: np.ndarray, what: str) -> tuple[np.ndarr
     except ValueError:  # its remedy would stand in the middle of the caller's sentence
         raise ValueError("some coordinates are missing or not finite") from None
     if (lost := np.flatnonzero(index < 0)).size:
-        first = f"{what} {lost[0]} at {_place(targets[lost[0]])}"
+        first = f"{what} {lost[0]} at {_place(targets[lost[0]], targets)}"
         raise ValueError(
             f"none of their {len(points):,} points lies on {first}, nor on {len(lost) - 1:,} more of the "
             f"{len(targets):,}; they span {_box(points)}, and the mesh {_box(targets)}"
@@ -164,17 +165,21 @@ def _match(targets: np.ndarray, points: np.ndarray, what: str) -> tuple[np.ndarr
     sites = np.flatnonzero(distances <= reach[closest])
     if (lost := np.setdiff1d(np.arange(len(targets)), closest[sites])).size:
         raise ValueError(
-            f"the mesh has several points at {_place(targets[lost[0]])}, which coordinates cannot tell apart"
+            f"the mesh has several points at {_place(targets[lost[0]], targets)}, which coordinates cannot tell apart"
         )
     return sites, closest[sites], distances, closest
 
 
-def _place(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in point)})"
+def _place(point: np.ndarray, among: np.ndarray) -> str:
+    """A point for a message, with enough digits to tell it from the others that it lies `among`."""
+    extent = np.ptp(among, axis=0).max()
+    distance = np.abs(point).max() / extent if extent > 0 else 1
+    digits = _DIGITS + int(np.log10(max(distance, 1)))
+    return f"({', '.join(f'{x:.{digits}g}' for x in point)})"
 
 
 def _box(points: np.ndarray) -> str:
-    return f"{_place(points.min(axis=0))} to {_place(points.max(axis=0))}"
+    return f"{_place(points.min(axis=0), points)} to {_place(points.max(axis=0), points)}"
 
 
 def dof_sites(dofs: Sequence[tuple[np.ndarray, str]], meshes: Sequence[Mesh]) -> list[list[Sites]]:
