@@ -31,11 +31,12 @@ def check_supported(mesh: Mesh, degree: int, bubble: bool) -> None:
         return
     if _is_embedded(mesh):
         raise ValueError("A surface or curve has spaces of degree 0 and 1 only, with no bubble. Use degree=1.")
-    _import.require(f"A space of degree {degree}{' with a bubble' * bubble} on {mesh.cell_type} cells")
+    element = f"degree {degree} with a bubble" if bubble else f"degree {degree}"
+    _import.require(f"A space of {element} on {mesh.cell_type} cells")
 
 
 def make_basis(mesh: Mesh, degree: int, bubble: bool) -> Basis:
-    """Dofs at cells or vertices need no numbering, so they never wait for sfepy."""
+    """The scalar basis. Dofs at cells or vertices need no numbering, so they never wait for sfepy."""
     return linear.basis(mesh, degree) if degree <= 1 and not bubble else _sfepy.basis(mesh, degree, bubble)
 
 

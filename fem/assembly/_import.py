@@ -43,7 +43,8 @@ def quiet_sfepy() -> Iterator[None]:
     with _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its parsers use deprecated names
         options = _load()
-        verbose, options["verbose"] = options["verbose"], False
+        verbose = options["verbose"]
+        options["verbose"] = False
         try:
             yield
         finally:

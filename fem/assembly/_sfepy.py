@@ -19,7 +19,8 @@ def basis(mesh: Mesh, degree: int, bubble: bool) -> Basis:
     cell = CELLS[mesh.cell_type]
     with quiet_sfepy():
         field = _field(mesh.cell_type, mesh.points / _unit(mesh), mesh.cells, degree, bubble)
-    polynomials, cell_dofs = field.poly_space, np.array(field.econn, dtype=np.int64)
+    polynomials = field.poly_space
+    cell_dofs = np.array(field.econn, dtype=np.int64)
     reference = np.array(polynomials.node_coors)
     nodes = np.empty((field.n_nod, cell.dim))
     nodes[cell_dofs] = cell.values(reference) @ mesh.points[mesh.cells]
@@ -36,11 +37,13 @@ def basis(mesh: Mesh, degree: int, bubble: bool) -> Basis:
 def matrix(kind: str, mesh: Mesh, degree: int, bubble: bool, cell_dofs: np.ndarray) -> sparse.csr_array:
     """Assemble a few cells at a time: sfepy holds every gradient at every quadrature point."""
     cell = CELLS[mesh.cell_type]
+    derivatives = 1 if kind == "stiffness" else 0  # of each of the form's two functions
     # Our own rule, since sfepy's default is too low for the bubble, which has degree dim + 1.
     highest = cell.dim + 1 if bubble else degree
-    order = 2 * max(highest - (kind == "stiffness"), 0) if cell.is_simplex else 2 * highest + cell.dim - 1
+    order = 2 * max(highest - derivatives, 0) if cell.is_simplex else 2 * highest + cell.dim - 1
     xi, weights = cell.rule(order)
-    width, unit = cell_dofs.shape[1], _unit(mesh)
+    width = cell_dofs.shape[1]
+    unit = _unit(mesh)
     blocks = np.empty((len(mesh.cells), width, width))
     step = min(_CHUNK // (len(xi) * width), _MOST_CELLS)
     with quiet_sfepy():
@@ -59,7 +62,7 @@ def matrix(kind: str, mesh: Mesh, degree: int, bubble: bool, cell_dofs: np.ndarr
             term.setup()
             values = term.evaluate(mode="weak", diff_var="u", standalone=False)[0]
             blocks[start : start + step] = values.reshape(-1, width, width)
-    blocks *= unit ** (cell.dim - 2 * (kind == "stiffness"))
+    blocks *= unit ** (cell.dim - 2 * derivatives)
     return scatter(blocks, cell_dofs)
 
 
@@ -69,6 +72,7 @@ def _unit(mesh: Mesh) -> float:
 
 
 def _field(cell_type: str, points: np.ndarray, cells: np.ndarray, degree: int, bubble: bool) -> Any:
+    """sfepy's scalar field on these cells."""
     from sfepy.discrete import fem
 
     mesh = fem.Mesh.from_data(

@@ -28,6 +28,8 @@ class Basis:
 
 def scatter(blocks: np.ndarray, cell_dofs: np.ndarray) -> sparse.csr_array:
     """Add element matrices `(cells, local dofs, local dofs)` into a global one."""
-    dofs, size = cell_dofs.astype(np.int32), int(cell_dofs.max()) + 1
-    rows, columns = np.repeat(dofs, dofs.shape[1], axis=1), np.tile(dofs, dofs.shape[1])
+    dofs = cell_dofs.astype(np.int32)
+    size = int(cell_dofs.max()) + 1
+    rows = np.repeat(dofs, dofs.shape[1], axis=1)
+    columns = np.tile(dofs, dofs.shape[1])
     return sparse.coo_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size)).tocsr()

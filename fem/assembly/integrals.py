@@ -26,18 +26,17 @@ class Quadrature:
 
 
 def quadrature(mesh: Mesh, basis: Basis, order: int) -> Quadrature:
-    cell, corners = CELLS[mesh.cell_type], mesh.points[mesh.cells]
+    cell = CELLS[mesh.cell_type]
+    corners = mesh.points[mesh.cells]
     # The Jacobian of a quadrilateral or hexahedron is a polynomial too.
     xi, weights = cell.rule(order if cell.is_simplex else order + cell.dim - 1)
     jacobians = cell.jacobians(corners, xi)
     slopes = inverses(jacobians) @ basis.gradients(xi)
     dofs = np.repeat(basis.cell_dofs, len(xi), axis=0)
-    return Quadrature(
-        (cell.values(xi) @ corners).reshape(len(dofs), -1),
-        (determinants(jacobians) * weights).ravel(),
-        basis.rows(np.tile(basis.values(xi), (len(corners), 1)), dofs),
-        tuple(basis.rows(slopes[:, :, axis], dofs) for axis in range(corners.shape[2])),
-    )
+    points = (cell.values(xi) @ corners).reshape(len(dofs), -1)
+    values = basis.rows(np.tile(basis.values(xi), (len(corners), 1)), dofs)
+    gradients = tuple(basis.rows(slopes[:, :, axis], dofs) for axis in range(corners.shape[2]))
+    return Quadrature(points, (determinants(jacobians) * weights).ravel(), values, gradients)
 
 
 def facet_dofs(mesh: Mesh, basis: Basis, facets: np.ndarray) -> np.ndarray:
@@ -50,14 +49,13 @@ def facet_mass(mesh: Mesh, basis: Basis, facets: np.ndarray, degree: int) -> spa
     """The integrals of products of basis functions over `facets`."""
     cell = CELLS[mesh.cell_type]
     facet = CELLS[cell.facet_name]
-    xi, weights = facet.rule(2 * degree + (not facet.is_simplex))
+    xi, weights = facet.rule(2 * degree if facet.is_simplex else 2 * degree + 1)  # one more for a quad's Jacobian
     total = sparse.csr_array((len(basis.nodes), len(basis.nodes)))
     for side, cells in facet_owners(mesh, facets):
         local = _reach(mesh, basis, side)
         values = basis.values(facet.values(xi) @ cell.vertices[side])[:, local]
-        trace = basis.rows(
-            np.tile(values, (len(cells), 1)), np.repeat(basis.cell_dofs[cells][:, local], len(xi), axis=0)
-        )
+        dofs = np.repeat(basis.cell_dofs[cells][:, local], len(xi), axis=0)
+        trace = basis.rows(np.tile(values, (len(cells), 1)), dofs)
         measures = determinants(facet.jacobians(mesh.points[mesh.cells[cells][:, side]], xi)) * weights
         total = total + trace.T @ trace.multiply(measures.reshape(-1, 1))
     return sparse.csr_array(total)

@@ -23,9 +23,12 @@ def basis(mesh: Mesh, degree: int) -> Basis:
 
 
 def matrix(kind: str, mesh: Mesh, degree: int) -> sparse.csr_array:
-    cell, measures = CELLS[mesh.cell_type], mesh.cell_measures[:, None, None]
+    """The scalar "mass" or "stiffness" matrix."""
+    cell = CELLS[mesh.cell_type]
+    measures = mesh.cell_measures[:, None, None]
     if degree == 0:
-        return scatter(measures * (kind == "mass"), np.arange(len(mesh.cells))[:, None])
+        entries = measures if kind == "mass" else np.zeros_like(measures)
+        return scatter(entries, np.arange(len(mesh.cells))[:, None])
     if kind == "mass":
         k = cell.dim + 1
         return scatter(measures * (1 + np.eye(k)) / (k * (k + 1)), mesh.cells)
