@@ -13,7 +13,8 @@ __all__ = ["Euclidean", "Geodesic", "Metric", "Periodic", "metric_from_config"]
 
 def metric_from_config(config: Mapping[str, Any]) -> Metric:
     """Rebuild a metric from its `get_config()`."""
-    version, kind = config.get("version", 1), config.get("kind")
+    version = config.get("version", 1)
+    kind = config.get("kind")
     if version > CONFIG_VERSION:
         raise ValueError(
             f"This metric is stored in format {version}, but only formats up to {CONFIG_VERSION} "

@@ -12,6 +12,7 @@ from fem.distance._simplices import Locator, project
 from fem.mesh import Mesh
 
 _VALUES = 1 << 22  # distances held at a time
+_ON_CELL = 1e-8  # of a cell's radius: a point that lies nearer to it is on it
 
 
 class Centroids:
@@ -47,7 +48,9 @@ class Centroids:
         return dijkstra(self.graph, indices=np.unique(self._cells(sources)), min_only=True)[self._cells(targets)]
 
     def _searches(self, points: np.ndarray, width: int, reach: float) -> Iterator[tuple[slice, np.ndarray]]:
-        cells, step = self._cells(points), max(1, _VALUES // max(width, self.graph.shape[0]))
+        """For a few of the points at a time, their rows and their distances to all cells."""
+        cells = self._cells(points)
+        step = max(1, _VALUES // max(width, self.graph.shape[0]))
         for first in range(0, len(cells), step):
             starts, rows = np.unique(cells[first : first + step], return_inverse=True)
             yield slice(first, first + step), dijkstra(self.graph, indices=starts, limit=reach)[rows]
@@ -58,12 +61,14 @@ class Centroids:
         found, feet = locate(points)
         rows, tried = self.touching[found].nonzero()
         gaps = np.linalg.norm(project(feet[rows], locate.corners[tried], locate.gradients[tried]) - feet[rows], axis=1)
-        cells, holds = self.parents[found], gaps <= 1e-8 * locate.radii[tried]
+        cells = self.parents[found]
+        holds = gaps <= _ON_CELL * locate.radii[tried]
         np.minimum.at(cells, rows[holds], self.parents[tried[holds]])
         return cells
 
 
 def _touching(cells: np.ndarray) -> sparse.csr_array:
+    """Which cells share a vertex."""
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     corners = sparse.csr_array((np.ones(cells.size, bool), cells.flatten(), starts))
     return corners @ corners.T

@@ -10,6 +10,8 @@ import scipy
 from fem.distance._metric import Block, Metric, subsample
 
 _PAIRS_PER_BLOCK = 1 << 19  # a tree returns 24 bytes a pair, so about 12 MB at a time
+_ROWS_TO_SIZE_BLOCKS = 256  # a rough count of the pairs in a row is enough for that
+_ROWS_TO_COUNT = 4096
 
 
 class _Straight(Metric):
@@ -17,7 +19,8 @@ class _Straight(Metric):
         return scipy.spatial.cKDTree(points, balanced_tree=False)
 
     def _blocks(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> Iterator[Block]:
-        tree, some = self._tree(sources), subsample(targets, 256)
+        tree = self._tree(sources)
+        some = subsample(targets, _ROWS_TO_SIZE_BLOCKS)
         per_row = self._tree(some).count_neighbors(tree, reach) / len(some)
         step = int(_PAIRS_PER_BLOCK / (per_row + 1)) + 1
         for start in range(0, len(targets), step):
@@ -30,7 +33,7 @@ class _Straight(Metric):
             yield np.diff(ends), keys.astype(np.int32)  # the cast keeps the low half: the column
 
     def _count(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> int:
-        some = subsample(targets, 4096)
+        some = subsample(targets, _ROWS_TO_COUNT)
         return int(self._tree(some).count_neighbors(self._tree(sources), reach)) * len(targets) // len(some)
 
     def _nearest(self, targets: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -104,5 +107,6 @@ class Periodic(_Straight):
         return scipy.spatial.cKDTree(self._wrap(points), balanced_tree=False, boxsize=self._box(points))
 
     def _between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        gap, box = np.abs(self._wrap(a) - self._wrap(b)), self._box(a)
+        gap = np.abs(self._wrap(a) - self._wrap(b))
+        box = self._box(a)
         return np.linalg.norm(np.where(box > 0, np.minimum(gap, box - gap), gap), axis=1)

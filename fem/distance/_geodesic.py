@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from fem.distance._centroids import Centroids
     from fem.distance._paths import Sites
 
+_FEWEST_ROWS = 256  # from which the number of pairs is estimated
+_PAIRS_TO_COUNT = 4_000_000  # or else as many rows as make so many candidates
+_PAIRS_AT_ONCE = 1_000_000
+
 
 class Geodesic(Metric):
     """The length of the shortest path inside `mesh`, which never crosses a wall or a gap.
@@ -44,7 +48,9 @@ class Geodesic(Metric):
         self.mesh, self.method = mesh, method
 
     def __repr__(self) -> str:
-        return f"Geodesic({self.mesh!r}{'' if self.method == 'walk' else f', {self.method!r}'})"
+        if self.method == "walk":
+            return f"Geodesic({self.mesh!r})"
+        return f"Geodesic({self.mesh!r}, {self.method!r})"
 
     def get_config(self) -> dict[str, Any]:
         config = {"kind": "geodesic", "version": 1, "mesh": self.mesh.to_arrays()}
@@ -64,8 +70,10 @@ class Geodesic(Metric):
         if self._centroids:
             yield from self._centroids.blocks(targets, sources, reach)
             return
-        a, b = self._domain.sites(targets), self._domain.sites(sources)
-        first, reach = 0, min(reach, np.finfo(float).max)
+        a = self._domain.sites(targets)
+        b = self._domain.sites(sources)
+        first = 0
+        reach = min(reach, np.finfo(float).max)
         # No path is shorter than the straight line, so the Euclidean pairs are the only candidates.
         for lengths, columns in Euclidean()._blocks(targets, sources, reach):
             rows = np.repeat(np.arange(len(lengths)), lengths)
@@ -74,7 +82,7 @@ class Geodesic(Metric):
             yield np.bincount(rows[keep], minlength=len(lengths)), columns[keep]
 
     def _count(self, targets: np.ndarray, sources: np.ndarray, reach: float) -> int:
-        some = subsample(targets, max(256, 4_000_000 // len(sources)))
+        some = subsample(targets, max(_FEWEST_ROWS, _PAIRS_TO_COUNT // len(sources)))
         pairs = sum(len(columns) for _, columns in self._blocks(some, sources, reach))
         return pairs * len(targets) // len(some)
 
@@ -82,10 +90,12 @@ class Geodesic(Metric):
         if self._centroids:
             return self._centroids.between(a, b)
         straight = Euclidean()._between(a, b)
-        (a, rows), (b, columns) = (_distinct(points, len(straight)) for points in (a, b))
+        a, rows = _distinct(a, len(straight))
+        b, columns = _distinct(b, len(straight))
         if len(a) > len(b):  # one search for each distinct start
             a, rows, b, columns = b, columns, a, rows
-        order, lengths = np.argsort(rows), np.empty(len(rows))
+        order = np.argsort(rows)
+        lengths = np.empty(len(rows))
         domain = self._domain
         lengths[order] = domain.measure(domain.sites(a), domain.sites(b), rows[order], columns[order])
         return np.maximum(lengths, straight)
@@ -93,7 +103,8 @@ class Geodesic(Metric):
     def _table(self, a: np.ndarray, b: np.ndarray, far: float) -> np.ndarray:
         if self._centroids:
             return np.vstack(list(self._centroids.tables(a, b, np.inf)))
-        domain, table = self._domain, Euclidean()._table(a, b, far)
+        domain = self._domain
+        table = Euclidean()._table(a, b, far)
         rows, columns = np.nonzero(table <= far)
         lengths = domain.measure(domain.sites(a), domain.sites(b), rows, columns)
         table[rows, columns] = np.maximum(table[rows, columns], lengths)
@@ -103,15 +114,21 @@ class Geodesic(Metric):
         if self._centroids:
             return self._centroids.nearest(targets, sources)
         domain = self._domain
-        a, b = domain.sites(targets), domain.sites(sources)
-        target_piece, source_piece = domain.piece[a.cell], domain.piece[b.cell]
+        a = domain.sites(targets)
+        b = domain.sites(sources)
+        target_piece = domain.piece[a.cell]
+        source_piece = domain.piece[b.cell]
         best = np.full(len(targets), np.inf)
         for piece in np.intersect1d(target_piece, source_piece):
-            todo, among = np.flatnonzero(target_piece == piece), np.flatnonzero(source_piece == piece)
-            tree, k = scipy.spatial.cKDTree(sources[among]), 0
+            todo = np.flatnonzero(target_piece == piece)
+            among = np.flatnonzero(source_piece == piece)
+            tree = scipy.spatial.cKDTree(sources[among])
+            k = 0
+            # Try more and more of the nearest sources, until the next is farther in a straight line than the best path.
             while len(todo) and k < tree.n:
-                k, unsure = min(4 * k + 1, tree.n), []
-                for rows in np.array_split(todo, len(todo) * k // 1_000_000 + 1):
+                k = min(4 * k + 1, tree.n)
+                unsure = []
+                for rows in np.array_split(todo, len(todo) * k // _PAIRS_AT_ONCE + 1):
                     straight, near = tree.query(targets[rows], range(1, k + 1))
                     lengths = domain.measure(a, b, np.repeat(rows, k), among[near.ravel()])
                     best[rows] = np.maximum(lengths.reshape(-1, k), straight).min(1)
@@ -121,6 +138,7 @@ class Geodesic(Metric):
 
 
 def _distinct(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points, and which of them each of `size` rows is."""
     rows = points.view(np.dtype((np.void, points[0].nbytes))).ravel()
     _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
     return points[first], np.broadcast_to(inverse, size)
@@ -162,6 +180,7 @@ class _Domain:
             self.wall_radius = np.linalg.norm(facets - facets.mean(1, keepdims=True), axis=2).max()
 
     def sites(self, points: np.ndarray) -> "Sites":
+        """The points as the searches take them: moved into the mesh, and joined to the vertices around them."""
         cell, feet = self.locate(points)
         clearance = np.zeros(len(points))
         if self.walls is not None:
@@ -173,7 +192,9 @@ class _Domain:
     def measure(
         self, a: "Sites", b: "Sites", rows: np.ndarray, columns: np.ndarray, reach: float = np.inf
     ) -> np.ndarray:
-        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+        """The lengths of the paths from `a[rows]` to `b[columns]`."""
+        rows = rows.astype(np.int64)
+        columns = columns.astype(np.int64)
         return self.paths.measure(self.cells, self.graph, a, b, rows, columns, float(reach))
 
 

@@ -9,6 +9,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 CONFIG_VERSION = 2  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
+_GOLDEN = 0.6180339887498949
 
 Block = tuple[np.ndarray, np.ndarray]  # consecutive rows of a pattern: their lengths, and their columns
 
@@ -28,11 +29,15 @@ class Metric(ABC):
         blocks = list(self._blocks(targets[order], sources, reach))
         indptr[order + 1] = np.concatenate([lengths for lengths, _ in blocks])
         np.cumsum(indptr, out=indptr)
-        indices, end = np.empty(indptr[-1], np.int32), len(order)
+        indices = np.empty(indptr[-1], np.int32)
+        end = len(order)
         while blocks:
             lengths, columns = blocks.pop()
-            rows, end = order[end - len(lengths) : end], end - len(lengths)
-            indices[np.repeat(indptr[rows + 1] - np.cumsum(lengths), lengths) + np.arange(len(columns))] = columns
+            start = end - len(lengths)
+            rows = order[start:end]
+            shifts = indptr[rows + 1] - np.cumsum(lengths)  # from a row's place in the block to that in the whole
+            indices[np.repeat(shifts, lengths) + np.arange(len(columns))] = columns
+            end = start
         return indptr, indices
 
     def count(self, targets: ArrayLike, sources: ArrayLike, radius: float) -> int:
@@ -80,7 +85,7 @@ def subsample(points: np.ndarray, most: int) -> np.ndarray:
     """At most `most` rows, picked by the golden ratio so that they never fall in step with a grid."""
     if len(points) <= most:
         return points
-    return points[(np.arange(most) * 0.6180339887498949 % 1 * len(points)).astype(np.int64)]
+    return points[(np.arange(most) * _GOLDEN % 1 * len(points)).astype(np.int64)]
 
 
 def _points(values: ArrayLike) -> np.ndarray:
@@ -93,7 +98,8 @@ def _points(values: ArrayLike) -> np.ndarray:
 
 
 def _point_sets(a: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    a, b = _points(a), _points(b)
+    a = _points(a)
+    b = _points(b)
     if a.shape[1] != b.shape[1]:
         raise ValueError(
             f"Cannot measure between points with {a.shape[1]} and with {b.shape[1]} coordinates. "
@@ -107,4 +113,5 @@ def _reach(radius: float, *point_sets: np.ndarray) -> float:
     if not radius >= 0:
         raise ValueError(f"The radius must be zero or more, but received {radius}.")
     size = max(float(np.abs(points).max(initial=0)) for points in point_sets)
-    return float(radius) * (1 + 1e-9) + 1e-14 * size
+    rounding = 1e-14 * size  # some dozens of units in the last place of the coordinates
+    return float(radius) * (1 + 1e-9) + rounding

@@ -34,6 +34,7 @@ class Sites(NamedTuple):
 
 @njit(cache=True, inline="always")
 def _chord(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
+    """The straight distance from `a[i]` to `b[j]`."""
     total = 0.0
     for axis in range(a.shape[1]):
         total += (a[i, axis] - b[j, axis]) ** 2
@@ -53,13 +54,16 @@ def _weight(
 
 @njit(cache=True)
 def _walk(mesh: Cells, at: np.ndarray, cell: int, face: np.ndarray) -> float:
-    """The length of the walk from `at[0]`, in `cell`, to `at[1]`. Rows 2 and 3 are scratch.
+    """The length of the walk from `at[0]`, in `cell`, to `at[1]`. It is infinite if a wall is in the way.
 
-    So is `face`, but for its first entry, which receives the cell where the walk ends.
+    Row 2 of `at` holds the step being tried, and row 3 the best so far. `face` holds the vertices around the current
+    point, and in the end its first entry receives the cell where the walk ends.
     """
     points, vertices, gradients, star_starts, stars = mesh
-    corners, axes = vertices.shape[1], points.shape[1]
-    length, left = 0.0, _chord(at, 0, at, 1)
+    corners = vertices.shape[1]
+    axes = points.shape[1]
+    length = 0.0
+    left = _chord(at, 0, at, 1)
     while True:
         steepest, size = 0.0, 0
         for corner in range(corners):  # the smallest face that holds the current point
@@ -73,13 +77,15 @@ def _walk(mesh: Cells, at: np.ndarray, cell: int, face: np.ndarray) -> float:
         best = left - _TOLERANCE / steepest
         chosen = -1
         for entry in range(star_starts[face[0]], star_starts[face[0] + 1]):
-            other, shared = stars[entry], 0
+            other = stars[entry]
+            shared = 0
             for corner in range(corners):
                 for k in range(size):
                     shared += vertices[other, corner] == face[k]
             if shared < size:
                 continue
-            origin, share = vertices[other, 0], 1.0
+            origin = vertices[other, 0]
+            share = 1.0
             for axis in range(axes):
                 at[2, axis] = 0.0
             for corner in range(corners):
@@ -116,13 +122,16 @@ def _sum_abs(gradients: np.ndarray, cell: int, corner: int) -> float:
 def walks(mesh: Cells, feet: np.ndarray, cell: np.ndarray, starts: np.ndarray, goals: np.ndarray) -> np.ndarray:
     """The lengths of the walks from each foot to the vertices in its row of the CSR `(starts, goals)`."""
     points, vertices = mesh.points, mesh.vertices
-    at, face = np.empty((4, feet.shape[1])), np.empty(4, np.int64)
+    at = np.empty((4, feet.shape[1]))
+    face = np.empty(4, np.int64)
     lengths = np.empty(len(goals))
     for row in range(len(feet)):
         for entry in range(starts[row], starts[row + 1]):
             for axis in range(feet.shape[1]):
-                at[0, axis], at[1, axis] = feet[row, axis], points[goals[entry], axis]
-            length, lengths[entry] = _walk(mesh, at, cell[row], face), np.inf
+                at[0, axis] = feet[row, axis]
+                at[1, axis] = points[goals[entry], axis]
+            length = _walk(mesh, at, cell[row], face)
+            lengths[entry] = np.inf
             if length < np.inf:
                 for corner in range(vertices.shape[1]):  # across a crack lies another vertex in this place
                     if vertices[face[0], corner] == goals[entry]:
@@ -141,13 +150,18 @@ def measure(
     starts, neighbours, steps = graph
     a_feet, a_cell, a_clearance, a_starts, a_vertices, a_lengths = a
     b_feet, b_cell, b_clearance, b_starts, b_vertices, b_lengths = b
-    at, face = np.empty((4, a_feet.shape[1])), np.empty(4, np.int64)
-    reached, last_step = np.full(len(mesh.points), np.inf), np.full(len(mesh.points), np.inf)
-    heap, touched, searched = [(0.0, 0)], [0], -1
+    at = np.empty((4, a_feet.shape[1]))
+    face = np.empty(4, np.int64)
+    reached = np.full(len(mesh.points), np.inf)
+    last_step = np.full(len(mesh.points), np.inf)
+    heap = [(0.0, 0)]
+    touched = [0]
+    searched = -1
     enough = reach if reach < np.inf else 0.0
     result = np.empty(len(rows))
     for pair in range(len(rows)):
-        i, j = rows[pair], columns[pair]
+        i = rows[pair]
+        j = columns[pair]
         chord = _chord(a_feet, i, b_feet, j)
         result[pair] = chord
         if chord <= a_clearance[i] + b_clearance[j] or a_cell[i] == b_cell[j]:
@@ -164,7 +178,8 @@ def measure(
                         forward = a_feet[i, axis] < b_feet[j, axis]
                 start = 0 if forward else 1
                 for axis in range(at.shape[1]):
-                    at[start, axis], at[1 - start, axis] = a_feet[i, axis], b_feet[j, axis]
+                    at[start, axis] = a_feet[i, axis]
+                    at[1 - start, axis] = b_feet[j, axis]
                 best = min(best, _walk(mesh, at, a_cell[i] if forward else b_cell[j], face))
                 continue
             if searched != i:
@@ -185,7 +200,8 @@ def measure(
                 if length > reached[vertex]:
                     continue
                 for entry in range(starts[vertex], starts[vertex + 1]):
-                    other, longer = neighbours[entry], length + steps[entry]
+                    other = neighbours[entry]
+                    longer = length + steps[entry]
                     if longer < reached[other]:
                         touched.append(other)
                         reached[other] = longer

@@ -7,6 +7,10 @@ import scipy
 
 from fem.mesh import Mesh
 
+_MARGIN = 0.05  # of the mesh's diagonal: how far outside it a point may lie, if that is more than a cell
+_INSIDE = 1e-10  # of the smallest cell's radius: a point that lies nearer to a cell is in it
+_PAIRS_AT_ONCE = 200_000  # of a point and a cell, which bounds the memory
+
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
     """The gradients of the barycentric coordinates within simplices `(m, corners, d)`, in the same shape."""
@@ -26,7 +30,7 @@ class Locator:
 
     def __init__(self, mesh: Mesh, cells: np.ndarray) -> None:
         self.centre = mesh.points.mean(0)
-        self.margin = max(mesh.h, 0.05 * float(np.linalg.norm(np.ptp(mesh.points, axis=0))))
+        self.margin = max(mesh.h, _MARGIN * float(np.linalg.norm(np.ptp(mesh.points, axis=0))))
         self.corners = (mesh.points - self.centre)[cells]
         self.gradients = barycentric_gradients(self.corners)
         centres = self.corners.mean(1)
@@ -53,26 +57,35 @@ class Locator:
         return cell, feet
 
     def _search(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cell, foot = np.zeros(len(points), np.int64), points.copy()
+        """Each point's nearest cell, and the nearest point in that."""
+        cell = np.zeros(len(points), np.int64)
+        foot = points.copy()
         gap = np.full(len(points), np.inf)
-        tiny, widest = 1e-10 * self.radii.min(), self.radii.max()
-        todo, seen = np.arange(len(points)), 0
+        tiny = _INSIDE * self.radii.min()
+        widest = self.radii.max()
+        todo = np.arange(len(points))
+        seen = 0
         while len(todo) and seen < self.tree.n:
             k = min(max(4 * seen, 2), self.tree.n)
             unsure = []
-            for rows in np.array_split(todo, len(todo) * k // 200_000 + 1):
+            for rows in np.array_split(todo, len(todo) * k // _PAIRS_AT_ONCE + 1):
                 away, near = self.tree.query(points[rows], range(1, k + 1))
                 # Trying the few nearest cells first rules most others out by their bounding spheres.
                 row, column = np.nonzero(away - self.radii[near] < gap[rows, None])
-                row, tried = rows[row], near[row, column]
+                tried = near[row, column]
+                row = rows[row]
                 feet = project(points[row], self.corners[tried], self.gradients[tried])
                 gaps = np.linalg.norm(feet - points[row], axis=1)
                 order = np.lexsort((gaps, row))
                 best = order[np.diff(row[order], prepend=-1) > 0]
                 best = best[gaps[best] < gap[row[best]]]
-                cell[row[best]], foot[row[best]], gap[row[best]] = tried[best], feet[best], gaps[best]
+                improved = row[best]
+                cell[improved] = tried[best]
+                foot[improved] = feet[best]
+                gap[improved] = gaps[best]
                 unsure.append(rows[(gap[rows] > tiny) & (away[:, -1] - widest < gap[rows])])
-            todo, seen = np.concatenate(unsure), k
+            todo = np.concatenate(unsure)
+            seen = k
         return cell, np.where(gap[:, None] > tiny, foot, points)
 
 
@@ -89,5 +102,6 @@ def project(points: np.ndarray, corners: np.ndarray, gradients: np.ndarray) -> n
         found = sides[:, 0] if size == 2 else project(points[rows], sides, barycentric_gradients(sides))
         gaps = np.linalg.norm(found - points[rows], axis=1)
         closer = gaps < gap[rows]
-        feet[rows[closer]], gap[rows[closer]] = found[closer], gaps[closer]
+        feet[rows[closer]] = found[closer]
+        gap[rows[closer]] = gaps[closer]
     return feet
