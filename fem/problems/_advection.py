@@ -36,5 +36,6 @@ class Advection(Problem):
         return self.mesh.points.min() + np.ptp(self.mesh.points) * rng.uniform(0.05, 0.95, 1)
 
     def _solve(self, c: np.ndarray) -> np.ndarray:
-        x, s = self.output_space.nodes[:, 0], self.width
+        x = self.output_space.nodes[:, 0]
+        s = self.width
         return np.exp(-((x - c) ** 2) / (2 * s**2)) / np.sqrt(2 * np.pi * s**2)

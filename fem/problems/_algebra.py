@@ -26,7 +26,8 @@ class Assembler:
 
     def form(self, test: sparse.csr_array, trial: sparse.csr_array) -> sparse.csr_array:
         """The map from `c` at the quadrature points to the entries of the integral of `c * test * trial`."""
-        test, trial = sparse.csr_array(test, copy=True), sparse.csr_array(trial, copy=True)
+        test = sparse.csr_array(test, copy=True)
+        trial = sparse.csr_array(trial, copy=True)
         test.eliminate_zeros()
         trial.eliminate_zeros()
         point = np.repeat(np.arange(test.shape[0]), np.diff(test.indptr))

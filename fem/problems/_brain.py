@@ -17,7 +17,10 @@ from fem.problems._base import Problem
 from fem.problems._cholesky import Cholesky
 from fem.random_fields import GaussianField
 
-_DIFFUSION, _GROWTH, _RECOVERED = 0.1, 1000.0, 0.9
+_DIFFUSION = 0.1
+_GROWTH = 1000.0
+_RECOVERED = 0.9
+_SWEEP_ERROR = 2e-4  # what a step's sweeps leave of the error of its first guess
 _LONGEST = 1.0  # by then the smallest positive float has grown to 1
 
 
@@ -47,13 +50,16 @@ class BrainRecovery(Problem):
         floors = [0.58, 0.5, 0.62, 0.48, 0.6, 0.5, 0.62, 0.54]  # of the clefts, as shares of the radius
         polar: list[tuple[float, float]] = []
         for lobe in range(9):
-            start, end, bend = clefts[lobe], clefts[lobe + 1], 5 * (-1) ** lobe
+            start = clefts[lobe]
+            end = clefts[lobe + 1]
+            bend = 5 * (-1) ** lobe
             polar += [(start + 2, 0.9), (start + 10, 1), (end - 10, 1), (end - 2, 0.9)]
             if lobe < len(floors):
                 polar += [(end + bend - 2, 0.74), (end, floors[lobe]), (end + bend + 2, 0.74)]
         polar += [(246, 0.55), *((angle, 0.27) for angle in range(220, -41, -52)), (-66, 0.55)]
         degrees, radius = np.transpose(polar)
-        x, y = radius * np.cos(np.radians(degrees)), radius * np.sin(np.radians(degrees))
+        x = radius * np.cos(np.radians(degrees))
+        y = radius * np.sin(np.radians(degrees))
         return Polygon(np.column_stack([0.5 + 0.49 * x, 0.48 + 0.365 * y])).mesh(h)
 
     @cached_property
@@ -62,9 +68,11 @@ class BrainRecovery(Problem):
 
     @cached_property
     def _system(self) -> tuple[Cholesky, tuple[Any, ...]]:
-        space, rule = self.output_space, self.output_space.quadrature(3)
+        space = self.output_space
+        rule = self.output_space.quadrature(3)
         matrix = sparse.csr_array(space.mass_matrix + self.step * _DIFFUSION * space.stiffness_matrix)
-        values, weights = rule.values, self.step * _GROWTH * rule.weights
+        values = rule.values
+        weights = self.step * _GROWTH * rule.weights
         return Cholesky(matrix), (values.indptr, values.indices.astype(np.uint32), values.data, weights)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
@@ -77,19 +85,21 @@ class BrainRecovery(Problem):
             raise ValueError("BrainRecovery takes initial values between 0 and 1. Scale or clip the input.")
         implicit, rule = self._system
         # Each sweep multiplies the error by step * growth. A fixed number keeps samples independent.
-        sweeps = int(np.ceil(np.log(2e-4) / np.log(self.step * _GROWTH)))
+        sweeps = int(np.ceil(np.log(_SWEEP_ERROR) / np.log(self.step * _GROWTH)))
         u = before = np.ascontiguousarray(inputs.T)
         tau = np.where(u >= _RECOVERED, 0.0, np.inf)
         for count in range(1, int(_LONGEST / self.step)):
             waiting = np.isinf(tau)
             if not waiting.any():
                 return tau.T
-            stored, guess = self._mass @ u, 2 * u - before
+            stored = self._mass @ u
+            guess = 2 * u - before
             for _ in range(sweeps):
                 guess = implicit.solve(stored + logistic_load(rule, guess.clip(0, 1)))
             u, before = guess, u
             tau[waiting & (u >= _RECOVERED)] = count * self.step
-            if (waiting.any(0) & (~waiting | (u == before)).all(0)).any():
+            stalled = waiting.any(0) & (~waiting | (u == before)).all(0)
+            if stalled.any():
                 break
         raise RuntimeError(
             f"BrainRecovery did not converge: some nodes never reach {_RECOVERED}. "

@@ -40,8 +40,10 @@ class BlockCache:
             with npz.opened(path) as arrays:
                 version = int(arrays["version"])
                 if version <= VERSION:
-                    inputs, outputs = arrays["inputs"][: len(block)], arrays["outputs"][: len(block)]
-                    return (inputs, outputs) if len(inputs) == len(outputs) == len(block) else None
+                    inputs = arrays["inputs"][: len(block)]
+                    outputs = arrays["outputs"][: len(block)]
+                    is_whole = len(inputs) == len(outputs) == len(block)
+                    return (inputs, outputs) if is_whole else None
         except (OSError, ValueError, RuntimeError):
             return None
         raise ValueError(

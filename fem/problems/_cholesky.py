@@ -47,7 +47,8 @@ class Cholesky:
 
     def _factor(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         samples = entries.shape[1]
-        lower, diagonal = np.empty((len(self._pattern[-1]), samples)), np.empty((len(self._order), samples))
+        lower = np.empty((len(self._pattern[-1]), samples))
+        diagonal = np.empty((len(self._order), samples))
         self._kernels.factor(self._pattern, np.ascontiguousarray(entries[self._entries]), lower, diagonal)
         if not (diagonal > 0).all():
             raise RuntimeError("The system is not positive definite. Check the input's sign and size.")

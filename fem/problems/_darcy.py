@@ -42,11 +42,13 @@ class Darcy(Problem):
 
     @cached_property
     def _refinement(self) -> tuple[Mesh, sparse.csr_array]:
+        """The fine mesh, and the matrix that interpolates onto it."""
         spacing = np.ptp(self.mesh.points, axis=0).max() / (self.resolution - 1)
         return _refine(self.mesh, int(np.ceil(self.mesh.h / (2**0.5 * spacing) - 1e-9)))
 
     @cached_property
     def _system(self) -> tuple[Cholesky, sparse.csr_array, np.ndarray]:
+        """The solver, the map from a permeability to its matrix's entries, and the load."""
         space = FESpace(self._refinement[0])
         forms = Assembler(space, order=1)
         stiffness = forms.stiffness() @ forms.rule.values
@@ -59,7 +61,8 @@ class Darcy(Problem):
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """One permeability on the refined mesh, whose first vertices are the mesh's own."""
         points, size = self._refinement[0].points, self.resolution
-        low, lengths = points.min(0), np.ptp(points, axis=0)
+        low = points.min(0)
+        lengths = np.ptp(points, axis=0)
         k1, k2 = (np.pi * np.arange(size) / length for length in lengths)
         amplitudes = rng.standard_normal((size, size)) / (k1[:, None] ** 2 + k2**2 + 9)
         amplitudes[0, 0] = 0  # the benchmark's fields have no constant part
@@ -91,8 +94,10 @@ class Darcy(Problem):
 
 def _refine(mesh: Mesh, k: int) -> tuple[Mesh, sparse.csr_array]:
     """The mesh with each edge cut in `k`, old vertices first, and the matrix that interpolates onto it."""
-    points, cells = mesh.points, simplices(mesh.cell_type, mesh.cells)
-    place = {(i, j): n for n, (i, j) in enumerate((i, j) for i in range(k + 1) for j in range(k + 1 - i))}
+    points = mesh.points
+    cells = simplices(mesh.cell_type, mesh.cells)
+    lattice = [(i, j) for i in range(k + 1) for j in range(k + 1 - i)]
+    place = {point: n for n, point in enumerate(lattice)}
     up = [(place[i, j], place[i + 1, j], place[i, j + 1]) for i, j in place if i + j < k]
     down = [(place[i + 1, j], place[i + 1, j + 1], place[i, j + 1]) for i, j in place if i + j < k - 1]
     shares = np.array([(k - i - j, i, j) for i, j in place])

@@ -39,6 +39,7 @@ class DistanceFamily(Problem):
         return rng.uniform((0, -1, 1), (1, 1, 2))
 
     def _solve(self, m: np.ndarray) -> np.ndarray:
-        x, height = self.output_space.nodes, self._boundary[:, 1]
+        x = self.output_space.nodes
+        height = self._boundary[:, 1]
         y = self._boundary[(height > m[0]) | (height == height.max())]
         return np.exp(x[:, 0] * m[1]) * cKDTree(y).query(x * (1, m[2]))[0]

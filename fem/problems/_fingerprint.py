@@ -33,6 +33,7 @@ def fingerprint(value: object) -> str:
 
 
 def _pieces(value: Any, seen: dict[int, tuple[int, object]]) -> Iterator[bytes]:
+    """The bytes that stand for a value. One that was `seen` before counts by its number, so that circles end."""
     if value is None or isinstance(value, int | float | complex | str | bytes | range | os.PathLike):
         yield repr(value.item() if isinstance(value, np.generic) else value).encode()
     elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -50,6 +51,7 @@ def _pieces(value: Any, seen: dict[int, tuple[int, object]]) -> Iterator[bytes]:
 
 
 def _parts(value: Any) -> list[Any]:
+    """What a compound value is made of. Any change here retires every user's cached samples."""
     match value:
         case list() | tuple():
             return list(value)
@@ -99,7 +101,8 @@ def _parts(value: Any) -> list[Any]:
     names = [*getattr(value, "__dict__", ()), *getattr(kind, "__slots__", ()), "__name__"]
     state = {n: getattr(value, n, None) for n in names if not isinstance(getattr(kind, n, 0), cached_property)}
     text = repr(value) if _is_installed(kind) and not hasattr(value, "__dict__") else ""
-    return [kind, state, "" if "0x" in text else text]
+    has_address = "0x" in text  # which differs from run to run
+    return [kind, state, "" if has_address else text]
 
 
 def _is_incidental(name: str, member: object) -> bool:

@@ -33,7 +33,8 @@ def generate(
     scheduler: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The inputs and outputs of `problem.dataset`."""
-    n, seed = integer(n, "n", 1), integer(seed, "seed", 0)
+    n = integer(n, "n", 1)
+    seed = integer(seed, "seed", 0)
     if jobs not in (None, -1):
         integer(jobs, "jobs", 1)
     if scheduler is not None and (jobs is not None or not isinstance(scheduler, str) or not scheduler):
@@ -63,9 +64,12 @@ def generate(
 
 
 class _Run:
+    """The samples of one call, which are filled in block by block."""
+
     def __init__(self, problem: Sampler, n: int, seed: int, cache: str | os.PathLike[str] | None, bar: tqdm) -> None:
         self.problem, self.seed, self.bar = problem, seed, bar
-        self.inputs, self.outputs = np.empty((0, 0)), np.empty((n, problem.output_space.dim))
+        self.inputs = np.empty((0, 0))
+        self.outputs = np.empty((n, problem.output_space.dim))
         self.given = None  # a subclass's own `sample` can only make all inputs at once
         if not is_ours(type(problem).sample):
             self.given = np.asarray(problem.sample(n, seed), dtype=float)
@@ -80,6 +84,7 @@ class _Run:
             self.cache = BlockCache(cache, f"{type(problem).__name__}-{fingerprint(evidence)}-seed{seed}")
 
     def draws(self, block: range) -> np.ndarray:
+        """The checked inputs of a block."""
         draws = self.problem._draws(self.seed, block) if self.given is None else self.given[block]
         name, space = type(self.problem).__name__, self.problem.input_space
         width = self.problem._inputs(draws).shape[1:]
@@ -93,6 +98,7 @@ class _Run:
         return draws
 
     def restore(self, block: range) -> bool:
+        """Take a block from the cache, and say whether it was there."""
         stored = self.cache.load(block) if self.cache else None
         if stored is None or (self.given is not None and not np.array_equal(stored[0], self.given[block])):
             return False
@@ -177,6 +183,7 @@ def _unpack(pickled: bytes) -> Sampler:
 
 
 def _work(task: tuple[bytes, np.ndarray, range]) -> tuple[range, np.ndarray, np.ndarray] | str:
+    """Solve a block in a worker. If the problem cannot be unpacked there, return the reason."""
     pickled, draws, block = task
     with _LOCK:
         try:

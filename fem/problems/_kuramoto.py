@@ -16,6 +16,8 @@ from fem.problems._base import Problem, require_flat
 
 _PERIOD = 100.0
 _POINTS, _MODES = 256, 86  # squaring aliases onto none of the modes that are kept
+_RESOLVED = 1e-4  # the amplitude that the highest modes must stay below
+_CIRCLE = 16  # points for the means that give the scheme's weights
 _STENCIL = 6  # time steps from which a node's time is interpolated
 
 
@@ -68,7 +70,8 @@ class KuramotoSivashinsky(Problem):
     def _solve_rows(self, nu: np.ndarray) -> np.ndarray:
         if nu.min() <= 0:
             raise ValueError(f"KuramotoSivashinsky needs a positive nu, but received {nu.min():g}.")
-        k, dt = 2 * np.pi / _PERIOD * np.arange(_MODES), self.step
+        k = 2 * np.pi / _PERIOD * np.arange(_MODES)
+        dt = self.step
         linear = dt * (-nu * k**4 + k**2)
         whole, half, stage, first, middle, last = _coefficients(linear)
         derivative = -0.5j * k * dt
@@ -83,13 +86,15 @@ class KuramotoSivashinsky(Problem):
         with np.errstate(over="ignore", invalid="ignore"):
             for start, end in zip(in_time.indptr[:-1], in_time.indptr[1:], strict=True):
                 modes[in_time.indices[start:end]] += in_time.data[start:end, None, None] * v
-                at_v, halfway = nonlinear(v), half * v
+                at_v = nonlinear(v)
+                halfway = half * v
                 a = halfway + stage * at_v
                 at_a = nonlinear(a)
                 at_b = nonlinear(halfway + stage * at_a)
                 at_c = nonlinear(half * a + stage * (2 * at_b - at_v))
                 v = whole * v + first * at_v + middle * (at_a + at_b) + last * at_c
-        if not abs(modes[..., -4:]).max() < 1e-4 * _POINTS:
+        highest_modes = abs(modes[..., -4:]).max() / _POINTS
+        if not highest_modes < _RESOLVED:
             raise RuntimeError(
                 f"KuramotoSivashinsky did not converge: {_MODES} Fourier modes with step {dt:g} do not "
                 f"resolve nu = {nu.min():g}. Use a larger nu or a smaller `step`."
@@ -104,11 +109,11 @@ def _rows(values: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
 def _coefficients(linear: np.ndarray) -> list[np.ndarray]:
     """The scheme's weights. Means over a circle avoid the cancellation near 0 (Kassam and Trefethen)."""
     sums = np.zeros((4, *linear.shape), complex)
-    for offset in np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16):
+    for offset in np.exp(2j * np.pi * (np.arange(_CIRCLE) + 0.5) / _CIRCLE):
         z = linear + offset * np.where(abs(linear) < 0.5, 1, 0)
         e = np.exp(z)
         sums[0] += (np.exp(z / 2) - 1) / z
         sums[1] += (-4 - z + e * (4 - 3 * z + z**2)) / z**3
         sums[2] += 2 * (2 + z + e * (z - 2)) / z**3
         sums[3] += (-4 - 3 * z - z**2 + e * (4 - z)) / z**3
-    return [np.exp(linear), np.exp(linear / 2), *sums.real / 16]
+    return [np.exp(linear), np.exp(linear / 2), *sums.real / _CIRCLE]

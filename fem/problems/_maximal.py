@@ -46,5 +46,6 @@ class MaximalOperator(Problem):
         from fem.problems._kernels import largest_means
 
         space = self.output_space
-        shares, radii = space.mass_matrix @ np.ones(space.dim), np.linspace(self.mesh.h, 2, 50)
+        shares = space.mass_matrix @ np.ones(space.dim)
+        radii = np.linspace(self.mesh.h, 2, 50)
         return largest_means(space.nodes.T.copy(), shares, np.abs(inputs.T, order="C"), radii).T

@@ -15,7 +15,11 @@ from fem.problems._algebra import Assembler
 from fem.problems._base import Problem
 from fem.problems._cholesky import Cholesky
 
-_VESSEL_RADIUS, _WALL_LOSS, _HYPOXIC = 0.05, 0.01, 0.1  # part of the problem's definition
+# These three are part of the problem's definition.
+_VESSEL_RADIUS = 0.05
+_WALL_LOSS = 0.01
+_HYPOXIC = 0.1
+_MOST_DRAWS = 1000  # a draw with no vessel has no solution, and is made again
 
 
 class OxygenTransfer(Problem):
@@ -48,14 +52,17 @@ class OxygenTransfer(Problem):
     @cached_property
     def _tissue(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The nodes as columns, the corners of simplices that tile the mesh, and their cumulative measure."""
-        points, cells = self.mesh.points, simplices(self.mesh.cell_type, self.mesh.cells)
+        points = self.mesh.points
+        cells = simplices(self.mesh.cell_type, self.mesh.cells)
         edges = points[cells[:, 1:]] - points[cells[:, :1]]
         measure = np.cumsum(np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1)))))
         return self.mesh.points.T.copy(), points[cells], measure / measure[-1]
 
     @cached_property
     def _system(self) -> tuple[Cholesky, np.ndarray, sparse.csr_array]:
-        space, forms = self.output_space, Assembler(self.output_space, order=3)
+        """The solver, the matrix entries that all samples share, and the map from `p` to the others."""
+        space = self.output_space
+        forms = Assembler(self.output_space, order=3)
         fixed = self.diffusion * space.stiffness_matrix + space.mass_matrix + _WALL_LOSS * space.boundary_mass_matrix()
         solver = Cholesky(forms.matrix(forms.entries(fixed)))
         return solver, forms.entries(fixed)[:, None], forms.mass() @ forms.rule.values
@@ -66,7 +73,7 @@ class OxygenTransfer(Problem):
 
         nodes, corners, measure = self._tissue
         density = rng.uniform(1, 10) if density is None else positive(density, "density")
-        for _ in range(1000):  # a draw with no vessel has no solution, and is made again
+        for _ in range(_MOST_DRAWS):
             cells = corners[np.searchsorted(measure, rng.uniform(size=rng.poisson(10 * density)))]
             seeds = np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(cells.shape[1]), len(cells)), cells)
             if len(seeds) > 1:

@@ -5,7 +5,6 @@ Newton's method, damped, keeps a factorised Jacobian for as long as it shrinks t
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,9 @@ from fem.problems._base import Problem
 from fem.random_fields import GaussianField
 
 _MOST_STEPS = 200  # of Newton's method, so that a solve that stalls fails
+_CONVERGED = 1e-10  # the last step's size, relative to the solution's
+_MOST_HALVINGS = 20  # of a step with a fresh Jacobian. An old one is renewed instead.
+_QUICK = 0.4  # a Jacobian is kept while each step is at most this share of the last
 
 
 class PorousMedia(Problem):
@@ -38,7 +40,8 @@ class PorousMedia(Problem):
         return GaussianField(self.output_space, lambda r: 1 / (1 + r**2), modes=20)
 
     @cached_property
-    def _forms(self) -> tuple[Assembler, np.ndarray, sparse.csr_array, list[Any]]:
+    def _forms(self) -> tuple[Assembler, np.ndarray, sparse.csr_array, list[sparse.csr_array]]:
+        """The assembler, the mass matrix's entries, and the maps to those of diffusion and of transport by axis."""
         simplices = self.mesh.cells.shape[1] == self.mesh.dim + 1
         forms = Assembler(self.output_space, order=2 if simplices else 4)
         transport = [forms.form(gradient, forms.rule.values) for gradient in forms.rule.gradients]
@@ -53,6 +56,7 @@ class PorousMedia(Problem):
         return diffusion @ (u - u.mean()) + self._mass @ (u - f)  # a constant would only add rounding
 
     def _linearise(self, u: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The function that applies the inverse of the Jacobian at `u`."""
         forms, mass, stiffness, transport = self._forms
         value = forms.rule.values @ u
         entries = mass + stiffness @ value**2
@@ -63,13 +67,14 @@ class PorousMedia(Problem):
     def _solve(self, f: np.ndarray) -> np.ndarray:
         mass = self._mass
         u = np.full_like(f, (mass @ f).sum() / self.mesh.measure)  # the solution has the mean of f
-        inverse, fresh = self._linearise(u), True
+        inverse = self._linearise(u)
+        fresh = True
         step = inverse(self._residual(u, f))
         for _ in range(_MOST_STEPS):
             size = np.linalg.norm(step)
-            if size <= 1e-10 * np.linalg.norm(u):
+            if size <= _CONVERGED * np.linalg.norm(u):
                 return u - step
-            for damping in 0.5 ** np.arange(20 if fresh else 1):
+            for damping in 0.5 ** np.arange(_MOST_HALVINGS if fresh else 1):
                 following = inverse(self._residual(u - damping * step, f))
                 if np.linalg.norm(following) < (1 - damping / 4) * size:
                     u = u - damping * step
@@ -77,7 +82,7 @@ class PorousMedia(Problem):
             else:
                 if fresh:
                     break
-            fresh = bool(damping < 1 or not np.linalg.norm(following) < 0.4 * size)
+            fresh = bool(damping < 1 or not np.linalg.norm(following) < _QUICK * size)
             if fresh:
                 inverse = self._linearise(u)
                 following = inverse(self._residual(u, f))

@@ -66,7 +66,8 @@ class Sampler:
             RuntimeError: if the solver does not converge.
         """
         values = real_array(input, "The input").astype(float, copy=False)
-        rows, widths = np.atleast_2d(values), self._widths()
+        rows = np.atleast_2d(values)
+        widths = self._widths()
         if rows.ndim != 2 or not len(rows) or rows.shape[1] not in widths:
             raise ValueError(
                 f"{type(self).__name__} takes an input of shape ({widths[0]},), or several of shape "

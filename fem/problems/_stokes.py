@@ -3,12 +3,12 @@
 Only the boundary values change from sample to sample, so one factorisation serves them all.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from fem.geometry import Polygon
 from fem.mesh import Mesh
@@ -16,8 +16,9 @@ from fem.problems._base import Problem, require_flat
 from fem.space import FESpace
 
 _JET = 0.1  # the jet's half-width
-# Each leak's wall (top or bottom), and its ends as shares of the domain's length.
-_LEAKS = {"leak1": (1, 0.3, 0.4), "leak2": (1, 0.65, 0.75), "leak3": (-1, 0.4, 0.5), "leak4": (-1, 0.7, 0.8)}
+_ON_WALL = 1e-6  # of the domain's extent
+# Each leak's wall (1 at the top, 0 at the bottom), and its ends as shares of the domain's length.
+_LEAKS = {"leak1": (1, 0.3, 0.4), "leak2": (1, 0.65, 0.75), "leak3": (0, 0.4, 0.5), "leak4": (0, 0.7, 0.8)}
 
 
 class StokesChannels(Problem):
@@ -60,12 +61,13 @@ class StokesChannels(Problem):
         """The velocity's space."""
         return FESpace(self.mesh, components=2, bubble=True)
 
-    def _side(self, name: str, extreme: Any) -> np.ndarray:
+    def _side(self, name: str, extreme: Callable[[np.ndarray], float]) -> np.ndarray:
         """The facets of a named boundary, or else those at an extreme of `x1`."""
         if name in self.mesh.boundaries:
             return self.mesh.boundaries[name]
-        x, facets = self.mesh.points[:, 0], self.mesh.boundary_facets
-        facets = facets[(abs(x[facets] - extreme(x)) <= 1e-6 * np.ptp(x)).all(1)]
+        x = self.mesh.points[:, 0]
+        facets = self.mesh.boundary_facets
+        facets = facets[(abs(x[facets] - extreme(x)) <= _ON_WALL * np.ptp(x)).all(1)]
         if not len(facets):
             raise ValueError(f"The mesh has no upright side for an {name}. Name a boundary {name!r}.")
         return facets
@@ -78,16 +80,17 @@ class StokesChannels(Problem):
     @cached_property
     def _leaks(self) -> np.ndarray:
         """`s (1 - s)` at the vertices of each leak, and zero at all others."""
-        points, boundary = self.mesh.points, np.unique(self.mesh.boundary_facets)
+        points = self.mesh.points
+        boundary = np.unique(self.mesh.boundary_facets)
         x, y = ((points - points.min(0)) / np.ptp(points, axis=0)).T
         profiles = np.zeros((len(_LEAKS), len(points)))
-        for profile, (name, (side, start, end)) in zip(profiles, _LEAKS.items(), strict=True):
+        for profile, (name, (height, start, end)) in zip(profiles, _LEAKS.items(), strict=True):
             if name in self.mesh.boundaries:
                 wall = np.unique(self.mesh.boundaries[name])
                 along = points[wall, np.ptp(points[wall], axis=0).argmax()]
                 s = (along - along.min()) / np.ptp(along)
             else:
-                wall = boundary[abs(y[boundary] - (side > 0)) <= 1e-6]
+                wall = boundary[abs(y[boundary] - height) <= _ON_WALL]
                 s = (x[wall] - start) / (end - start)
             profile[wall] = np.maximum(s * (1 - s), 0)
             if profile.max() < 1e-9:
@@ -98,9 +101,12 @@ class StokesChannels(Problem):
         return profiles
 
     @cached_property
-    def _system(self) -> tuple[Any, sparse.csr_array, np.ndarray, np.ndarray]:
-        velocity, vertices = self.output_space, len(self.mesh.points)
-        v, q = velocity.quadrature(3), FESpace(self.mesh).quadrature(3)
+    def _system(self) -> tuple[SuperLU, sparse.csr_array, np.ndarray, np.ndarray]:
+        """The factors, the equations of the free unknowns, their indices, and the outward normal at each vertex."""
+        velocity = self.output_space
+        vertices = len(self.mesh.points)
+        v = velocity.quadrature(3)
+        q = FESpace(self.mesh).quadrature(3)
         div = sparse.kron(v.gradients[0], [[1, 0]], "csr") + sparse.kron(v.gradients[1], [[0, 1]], "csr")
         constraint = -q.values.T @ sparse.diags_array(q.weights) @ div
         matrix = sparse.csr_array(sparse.bmat([[velocity.stiffness_matrix, constraint.T], [constraint, None]]))
