@@ -28,6 +28,8 @@ _VTK_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
 @dataclass(frozen=True, eq=False)
 class Cell:
+    """A reference cell. Its `facets` list their corners among its `vertices`."""
+
     name: str
     vertices: np.ndarray
     facets: tuple[tuple[int, ...], ...]
@@ -57,7 +59,8 @@ class Cell:
         if self.is_simplex:
             slopes = np.column_stack([-np.ones(self.dim), np.eye(self.dim)])
             return np.broadcast_to(slopes, (len(xi), *slopes.shape))
-        factors, signs = self._factors(xi), 2 * self.vertices - 1
+        factors = self._factors(xi)
+        signs = 2 * self.vertices - 1
         return np.stack([signs[:, a] * np.delete(factors, a, 2).prod(axis=2) for a in range(self.dim)], axis=1)
 
     def _factors(self, xi: np.ndarray) -> np.ndarray:
@@ -91,8 +94,13 @@ class Cell:
             nears = (8 - math.sqrt(10) + signs * math.sqrt(38 - 44 * math.sqrt(0.4))) / 18
             shares = (620 + signs * math.sqrt(213125 - 53320 * math.sqrt(10))) / 7440
             return np.vstack([a + (1 - 3 * a) * self.vertices for a in nears]), np.repeat(shares, 3)
-        # A simplex is a collapsed cube; Gauss-Jacobi weights absorb the collapse.
-        points, weights = np.zeros((1, 0)), np.ones(1)
+        return self._product_rule(order)
+
+    def _product_rule(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """A Gauss rule along each axis. A simplex is a collapsed cube, and Gauss-Jacobi weights absorb the collapse."""
+        d = self.dim
+        points = np.zeros((1, 0))
+        weights = np.ones(1)
         for axis in range(d):
             power = d - 1 - axis if self.is_simplex else 0
             x, w = _gauss_jacobi(order // 2 + 1, power)
@@ -132,32 +140,48 @@ def inverses(jacobians: np.ndarray) -> np.ndarray:
 
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_CUBE = [(x, y, z) for z in (0, 1) for x, y in _SQUARE]
 CELLS = {
-    cell.name: cell
-    for cell in (
-        Cell("vertex", np.zeros((1, 0)), (), "", (0,)),
-        Cell("line", np.eye(2, 1, -1), ((0,), (1,)), "vertex", (1, 0)),
-        Cell("triangle", np.eye(3, 2, -1), ((0, 1), (1, 2), (2, 0)), "line", (0, 2, 1)),
-        Cell("quad", np.array(_SQUARE, float), ((0, 1), (1, 2), (2, 3), (3, 0)), "line", (0, 3, 2, 1)),
-        Cell("tetra", np.eye(4, 3, -1), ((0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)), "triangle", (0, 2, 1, 3)),
-        Cell(
-            "hexahedron",
-            np.array([(*corner, z) for z in (0, 1) for corner in _SQUARE], float),
-            ((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
-            "quad",
-            (0, 3, 2, 1, 4, 7, 6, 5),
-        ),
-    )
+    "vertex": Cell("vertex", vertices=np.zeros((1, 0)), facets=(), facet_name="", mirror=(0,)),
+    "line": Cell("line", vertices=np.eye(2, 1, -1), facets=((0,), (1,)), facet_name="vertex", mirror=(1, 0)),
+    "triangle": Cell(
+        "triangle", vertices=np.eye(3, 2, -1), facets=((0, 1), (1, 2), (2, 0)), facet_name="line", mirror=(0, 2, 1)
+    ),
+    "quad": Cell(
+        "quad",
+        vertices=np.array(_SQUARE, float),
+        facets=((0, 1), (1, 2), (2, 3), (3, 0)),
+        facet_name="line",
+        mirror=(0, 3, 2, 1),
+    ),
+    "tetra": Cell(
+        "tetra",
+        vertices=np.eye(4, 3, -1),
+        facets=((0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)),
+        facet_name="triangle",
+        mirror=(0, 2, 1, 3),
+    ),
+    "hexahedron": Cell(
+        "hexahedron",
+        vertices=np.array(_CUBE, float),
+        facets=((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
+        facet_name="quad",
+        mirror=(0, 3, 2, 1, 4, 7, 6, 5),
+    ),
 }
 
 
 @cache
 def kind_of(cell_type: str) -> str:
+    """The name of a cell type without its order: "triangle" for "triangle6"."""
     kind = re.sub(r"^vtk_(lagrange|bezier)_|\d+$", "", cell_type.lower())
     return _VTK_NAMES.get(kind, kind)
 
 
 def dimension(cell_type: str) -> int:
-    if (kind := kind_of(cell_type)) not in KINDS and kind != "polygon":
+    kind = kind_of(cell_type)
+    if kind == "polygon":
+        return 2
+    if kind not in KINDS:
         raise ValueError(f"{cell_type} cells are not supported. Export triangles or tetrahedra.")
-    return 2 if kind == "polygon" else KINDS[kind][0]
+    return KINDS[kind][0]

@@ -1,6 +1,6 @@
 """From the points and cell blocks of a file, in any format, to those of a `Mesh`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from fem.formats.raw import NoCells, RawMesh, corner_blocks, flatten
 from fem.formats.tags import groups_of
 
 _FEW_FLAT = 0.2  # of the triangles: with more, the surface is broken rather than carelessly faceted
+_NO_AREA = 1e-12  # of the square of a triangle's longest edge
 _MOST_REGIONS = 100  # a file with more has numbered its grains or its elements, not named its materials
 
 
@@ -43,10 +44,7 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
     corners, numbers = corner_blocks(blocks, len(points))
     groups = groups_of(raw)
     inside = _members(groups, corners, numbers, dim, len(points))
-    sides = {
-        name: corner_blocks([(t, rows) for t, rows in parts if len(rows) and dimension(t) == dim - 1], len(points))[0]
-        for name, parts in groups.items()
-    }
+    sides = {name: corner_blocks(_of_dimension(parts, dim - 1), len(points))[0] for name, parts in groups.items()}
     used = np.zeros(len(points), bool)
     for _, cells in corners:
         used[cells] = True
@@ -58,51 +56,70 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
         sides = {name: [(kind, twins[rows]) for kind, rows in parts] for name, parts in sides.items()}
     cell_type, cells, parents = _one_type(corners, numbers, points.shape[1])
     # The cells stay in the order of their blocks, and Gmsh 2 repeats a cell for each of its groups.
-    order = np.argsort(np.cumsum([len(rows) for _, rows in blocks]).searchsorted(parents, "right"), kind="stable")
+    block_ends = np.cumsum([len(rows) for _, rows in blocks])
+    order = np.argsort(block_ends.searchsorted(parents, "right"), kind="stable")
     order = order[_distinct(cells[order])]
     if cell_type == "triangle" and (raw.faceted or points.shape[1] == 3):
         order = order[~_few_flat(points[cells[order]])]
-    cells, parents = cells[order], parents[order]
+    cells = cells[order]
+    parents = parents[order]
     named = _boundaries(cell_type, cells, sides)
     regions = {name: np.flatnonzero(np.isin(parents, chosen)) for name, chosen in inside.items()}
     return Cleaned(points, cells, cell_type, named, twins, parents, blocks, _ids(raw, dim), regions)
+
+
+def _of_dimension(blocks: list[Block], dim: int) -> list[Block]:
+    return [(cell_type, rows) for cell_type, rows in blocks if len(rows) and dimension(cell_type) == dim]
 
 
 def _members(
     groups: Mapping[str, list[Block]], corners: list[Block], numbers: list[np.ndarray], dim: int, size: int
 ) -> dict[str, np.ndarray]:
     """The numbers of the cells in each group."""
-    solid = {
-        name: [(t, rows) for t, rows in parts if len(rows) and dimension(t) == dim] for name, parts in groups.items()
-    }
-    counts = {name: count for name, parts in solid.items() if (count := sum(len(rows) for _, rows in parts))}
-    if len(counts) > _MOST_REGIONS:
+    solid = {name: _of_dimension(parts, dim) for name, parts in groups.items()}
+    solid = {name: parts for name, parts in solid.items() if parts}
+    if len(solid) > _MOST_REGIONS:
         return {}
-    if list(counts.values()) == [sum(map(len, numbers))]:
-        return {name: np.concatenate(numbers) for name in counts}
-    wanted = [(name, *block) for name in counts for block in corner_blocks(solid[name], size)[0]]
-    found: dict[str, list[np.ndarray]] = {}
-    for kind in {kind for _, kind, _ in wanted} & {kind for kind, _ in corners}:
-        own = [(name, rows) for name, each, rows in wanted if each == kind]
-        cells, number = zip(
-            *((c, n) for (each, c), n in zip(corners, numbers, strict=True) if each == kind), strict=True
-        )
-        known = np.concatenate(number)
-        label = _topology.labels(np.vstack([*cells, *(rows for _, rows in own)]))
-        ends = np.cumsum([len(known), *(len(rows) for _, rows in own)])
-        for (name, _), theirs in zip(own, np.split(label, ends[:-1])[1:], strict=True):
-            found.setdefault(name, []).append(known[np.isin(label[: len(known)], theirs)])
-    return {name: cells for name in counts if name in found and len(cells := np.concatenate(found[name]))}
+    counts = [sum(len(rows) for _, rows in parts) for parts in solid.values()]
+    one_holds_all = counts == [sum(map(len, numbers))]
+    if one_holds_all:
+        return {name: np.concatenate(numbers) for name in solid}
+
+    wanted: dict[str, list[tuple[str, np.ndarray]]] = {}  # for each kind of cell, the groups' names and rows
+    for name, parts in solid.items():
+        for kind, rows in corner_blocks(parts, size)[0]:
+            wanted.setdefault(kind, []).append((name, rows))
+    found: dict[str, list[np.ndarray]] = {name: [] for name in solid}
+    for kind, named_rows in wanted.items():
+        blocks = [i for i, (own_kind, _) in enumerate(corners) if own_kind == kind]
+        if not blocks:
+            continue
+        cells = np.vstack([corners[i][1] for i in blocks])
+        cell_numbers = np.concatenate([numbers[i] for i in blocks])
+        masks = _among(cells, [rows for _, rows in named_rows])
+        for (name, _), mask in zip(named_rows, masks, strict=True):
+            found[name].append(cell_numbers[mask])
+    return {name: np.concatenate(parts) for name, parts in found.items() if any(map(len, parts))}
+
+
+def _among(cells: np.ndarray, sets: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """For each set of rows, which of the cells it holds. One sort serves all the sets."""
+    labels = _topology.labels(np.vstack([cells, *sets]))
+    ends = np.cumsum([len(rows) for rows in (cells, *sets)])
+    of_cells, *of_sets = np.split(labels, ends[:-1])
+    return (np.isin(of_cells, of_set) for of_set in of_sets)
 
 
 def _few_flat(corners: np.ndarray) -> np.ndarray:
     """Which triangles have no area, if they are few."""
     edges = corners - np.roll(corners, 1, axis=1)
-    flat = np.abs(determinants(edges[:, :2])) <= 1e-12 * (edges**2).sum(axis=2).max(axis=1)
-    return flat & (flat.sum() <= max(2, _FEW_FLAT * len(flat)) and not flat.all())
+    flat = np.abs(determinants(edges[:, :2])) <= _NO_AREA * (edges**2).sum(axis=2).max(axis=1)
+    are_few = flat.sum() <= max(2, _FEW_FLAT * len(flat)) and not flat.all()
+    return flat if are_few else np.zeros_like(flat)
 
 
 def _ids(raw: RawMesh, dim: int) -> _source.Ids:
+    """The file's own numbers, with those of the cells of dimension `dim` first."""
     cells = raw.cell_ids
     if cells is not None:
         top = np.repeat([dimension(name) == dim for name, _ in raw.blocks], [len(rows) for _, rows in raw.blocks])
@@ -124,10 +141,13 @@ def _one_type(corners: list[Block], numbers: list[np.ndarray], d: int) -> tuple[
 
 
 def _boundaries(cell_type: str, cells: np.ndarray, sides: Mapping[str, list[Block]]) -> dict[str, np.ndarray]:
-    cell, wanted = CELLS[cell_type], {}
+    """The rows of each named group that really are facets of the cells. A group with none is left out."""
+    cell = CELLS[cell_type]
+    wanted = {}
     for name, parts in sides.items():
         pieces = [_topology.simplices(kind, rows) if cell.is_simplex else rows for kind, rows in parts]
-        if pieces := [rows for rows in pieces if rows.shape[1] == len(cell.facets[0])]:
+        pieces = [rows for rows in pieces if rows.shape[1] == len(cell.facets[0])]
+        if pieces:
             facets = np.vstack(pieces)
             wanted[name] = facets[_distinct(facets)]
     found = _topology.are_facets(cell, cells, list(wanted.values()))
@@ -135,4 +155,5 @@ def _boundaries(cell_type: str, cells: np.ndarray, sides: Mapping[str, list[Bloc
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:
+    """The index of the first of each set of rows with the same vertices."""
     return np.sort(np.unique(_topology.labels(rows), return_index=True)[1])

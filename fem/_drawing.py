@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ARROWS = 400  # about 20 by 20, beyond which they hide the colours
+_LEAST_GAP = 1e-6  # of a segment's length: more than rounding leaves between neighbours
 _MOST_SPLIT_CELLS = 100_000  # beyond which splitting them shows nothing more
 # Right, up and towards the viewer, for drawing a solid on flat axes.
 _VIEW = np.array([[1, 1, 0], [-1, 1, 2], [1, -1, 1]]) / np.sqrt([[2], [6], [3]])
@@ -60,12 +61,17 @@ def _sample(mesh: Mesh, basis: Basis, degree: int, bubble: bool, u: np.ndarray) 
     cell = CELLS[mesh.cell_type]
     if degree == 1 and not bubble and cell.is_simplex:
         return mesh.points, mesh.boundary_facets if mesh.dim == 3 else mesh.cells, u
-    shown, parts = cell, [(list(range(len(cell.vertices))), np.arange(len(mesh.cells)))]
     if mesh.dim == 3:
-        shown, parts = CELLS[cell.facet_name], list(facet_owners(mesh, mesh.boundary_facets))
-    coarse = sum(len(cells) for _, cells in parts) < _MOST_SPLIT_CELLS and degree > 0
-    lattice, pattern = _lattice(shown, 3 if bubble else degree + 1) if coarse else _lattice(shown, 1)
-    points, values = [], []
+        shown = CELLS[cell.facet_name]
+        parts = list(facet_owners(mesh, mesh.boundary_facets))
+    else:
+        shown = cell
+        all_corners = list(range(len(cell.vertices)))
+        parts = [(all_corners, np.arange(len(mesh.cells)))]
+    count = sum(len(cells) for _, cells in parts)
+    lattice, pattern = _lattice(shown, _cuts(degree, bubble, count))
+    points = []
+    values = []
     for side, cells in parts:
         xi = shown.values(lattice) @ cell.vertices[side]
         points.append(cell.values(xi) @ mesh.points[mesh.cells[cells]])
@@ -75,20 +81,32 @@ def _sample(mesh: Mesh, basis: Basis, degree: int, bubble: bool, u: np.ndarray) 
     return where.reshape(-1, where.shape[2]), pieces, np.concatenate(values).reshape(-1, u.shape[1])
 
 
+def _cuts(degree: int, bubble: bool, cells: int) -> int:
+    """Into how many pieces a cell's side is cut, to show the function's curvature."""
+    if degree == 0 or cells >= _MOST_SPLIT_CELLS:
+        return 1
+    return 3 if bubble else degree + 1  # thirds put a point at a triangle's centre, where the bubble is
+
+
 def _lattice(cell: Cell, n: int) -> tuple[np.ndarray, np.ndarray]:
     """A reference line, triangle or square cut `n` times a side: points and simplices."""
     if n == 1:
         return cell.vertices, _topology.simplices(cell.name, np.arange(len(cell.vertices))[None])
     steps = np.array([p for p in product(range(n + 1), repeat=cell.dim) if not cell.is_simplex or sum(p) <= n])
-    return steps / n, np.arange(n)[:, None] + [0, 1] if cell.dim == 1 else scipy.spatial.Delaunay(steps).simplices
+    if cell.dim == 1:
+        return steps / n, np.arange(n)[:, None] + [0, 1]
+    return steps / n, scipy.spatial.Delaunay(steps).simplices
 
 
 def _graph(ax: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
-    """One line a component, broken only where the mesh has a gap."""
+    """Draw one line for each component, broken only where the mesh has a gap."""
     order = np.argsort(x[:, 0])
-    x, y = x[order], y[order]
-    gaps = 2 * np.flatnonzero(x[1:, 0] - x[:-1, 1] > 1e-6 * (x[1:, 1] - x[1:, 0])) + 2
-    ax.plot(np.insert(x.ravel(), gaps, np.nan), np.insert(y.reshape(x.size, -1), gaps, np.nan, axis=0), **style)
+    x = x[order]
+    y = y[order]
+    starts, ends = x.T
+    after_gap = 1 + np.flatnonzero(starts[1:] - ends[:-1] > _LEAST_GAP * (ends[1:] - starts[1:]))
+    breaks = 2 * after_gap  # a segment has two points
+    ax.plot(np.insert(x.ravel(), breaks, np.nan), np.insert(y.reshape(x.size, -1), breaks, np.nan, axis=0), **style)
 
 
 def _arrows(ax: Axes, mesh: Mesh, nodes: np.ndarray, vectors: np.ndarray) -> None:
@@ -96,13 +114,14 @@ def _arrows(ax: Axes, mesh: Mesh, nodes: np.ndarray, vectors: np.ndarray) -> Non
         # Evenly spread, however the mesh is graded.
         spread = NodeSet(nodes, np.sqrt(mesh.measure / _ARROWS) / 2).coarsen(2).nodes
         chosen = np.isin(nodes @ [1, 1j], spread @ [1, 1j])
-        nodes, vectors = nodes[chosen], vectors[chosen]
+        nodes = nodes[chosen]
+        vectors = vectors[chosen]
     if vectors.any():
         ax.quiver(*nodes.T, *vectors.T, color="white", edgecolor="black", linewidth=0.3)
 
 
 def _facets(ax: Any, corners: np.ndarray, shades: np.ndarray, style: dict[str, Any]) -> Any:
-    """Segments or triangles of one colour each."""
+    """Draw segments or triangles of one colour each, and return their artist."""
     from matplotlib.collections import LineCollection, PolyCollection
     from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
@@ -113,14 +132,16 @@ def _facets(ax: Any, corners: np.ndarray, shades: np.ndarray, style: dict[str, A
         corners = np.pad(corners, ((0, 0), (0, 0), (0, 3 - corners.shape[2])))
         artist = (Line3DCollection if lines else Poly3DCollection)(corners, array=shades, **style)
         ax.add_collection3d(artist)
-        low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        low = corners.min(axis=(0, 1))
+        high = corners.max(axis=(0, 1))
         margin = 0.02 * (high - low).max()
         ax.auto_scale_xyz(*zip(low - margin, high + margin, strict=True))
         return artist
     if corners.shape[2] == 3:
         seen = corners @ _VIEW.T
         far_first = np.argsort(seen[:, :, 2].mean(axis=1))
-        corners, shades = seen[far_first, :, :2], shades[far_first]
+        corners = seen[far_first, :, :2]
+        shades = shades[far_first]
         ax.set_axis_off()
     artist = (LineCollection if lines else PolyCollection)(list(corners), array=shades, **style)
     ax.add_collection(artist)

@@ -15,6 +15,12 @@ from fem.mesh import Mesh
 
 _LOCK = threading.Lock()  # Gmsh has one state for the whole process
 _FIRST_SIZE = {2: 0.722, 3: 0.48}  # Gmsh's size is a typical edge; this share of h makes the longest about h
+_CELL_MEASURE = {2: 0.43, 3: 0.2}  # of a typical triangle and tetrahedron, where Gmsh's size is 1
+_SIMPLEX_TYPE = {2: 2, 3: 4}  # Gmsh's numbers for triangles and tetrahedra
+_MOST_RATIO = 1.1  # of the largest diameter to h, as `Shape.mesh` promises
+_CLOSE_RATIO = 0.9
+_ATTEMPTS = 12
+_UPWARD_ATTEMPTS = 3  # a shape with features smaller than h cannot reach it
 _BYTES_PER_CELL = 600  # while meshing, to refuse an `h` that would exhaust memory
 _OPTIONS = {
     "General.Terminal": 0,
@@ -44,12 +50,15 @@ class Frame:
     unit: float
 
     def point(self, point: Sequence[float]) -> list[float]:
-        return [*((np.array(point) - self.origin) / self.unit).tolist(), 0.0][:3]
+        """A point in this frame, with the three coordinates that Gmsh wants."""
+        local = (np.array(point) - self.origin) / self.unit
+        return np.pad(local, (0, 3 - len(local))).tolist()
 
 
 def generate(build: Callable[[Any, Frame], list[Any]], bounds: np.ndarray, h: float) -> Mesh:
     """Mesh what `build` adds to a pygmsh geometry, adjusting Gmsh's size until `mesh.h` is close to `h`."""
-    dim, extent = bounds.shape[1], bounds[1] - bounds[0]
+    dim = bounds.shape[1]
+    extent = bounds[1] - bounds[0]
     if (extent <= 0).any():
         raise ValueError(_EMPTY)
     # A power of two, and no shift near the origin, so that straight sides keep their exact coordinates.
@@ -62,16 +71,24 @@ def generate(build: Callable[[Any, Frame], list[Any]], bounds: np.ndarray, h: fl
         geometry.synchronize()
         size = _FIRST_SIZE[dim] * min(h / unit, 1e3)
         _check_memory(sum(abs(geometry.env.getMass(*piece)) for piece in pieces), dim, size, h)
-        best: Mesh | None = None
-        for attempt in range(12):
-            mesh = _mesh(gmsh, dim, size, frame)
-            ratio = mesh.h / h
-            if ratio <= 1.1 and (best is None or abs(mesh.h - h) < abs(best.h - h)):
-                best = mesh
-            # A shape with features smaller than h cannot reach it, so only a few tries go upwards.
-            if best is not None and (best.h >= 0.9 * h or attempt >= 3):
-                return best
-            size *= min(1.05 / ratio, 0.97) if ratio > 1.1 else min(0.95 / ratio, 1.25)
+        return _closest_mesh(gmsh, dim, size, frame, h)
+
+
+def _closest_mesh(gmsh: Any, dim: int, size: float, frame: Frame, h: float) -> Mesh:
+    """Mesh the current model again and again, starting at this `size`, until the largest diameter is close to `h`."""
+    best: Mesh | None = None
+    for attempt in range(_ATTEMPTS):
+        mesh = _mesh(gmsh, dim, size, frame)
+        ratio = mesh.h / h
+        if ratio <= _MOST_RATIO and (best is None or abs(mesh.h - h) < abs(best.h - h)):
+            best = mesh
+        if best is not None and (best.h >= _CLOSE_RATIO * h or attempt >= _UPWARD_ATTEMPTS):
+            return best
+        # Aim halfway between h and the limit on this side. A step too small may change no cell.
+        if ratio > _MOST_RATIO:
+            size *= min(1.05 / ratio, 0.97)
+        else:
+            size *= min(0.95 / ratio, 1.25)
     raise ValueError(f"Gmsh could not keep the cells under h={h:g}. Try a slightly different `h`.")
 
 
@@ -91,7 +108,7 @@ def _tags(pieces: list[Any]) -> list[tuple[int, int]]:
 
 
 def _check_memory(measure: float, dim: int, size: float, h: float) -> None:
-    cells = measure / {2: 0.43, 3: 0.2}[dim] / max(size, 1e-90) ** dim
+    cells = measure / _CELL_MEASURE[dim] / max(size, 1e-90) ** dim
     if cells * _BYTES_PER_CELL > total_memory():
         raise MemoryError(
             f"h={h:g} would give about {cells:.1e} cells and need {cells * _BYTES_PER_CELL / 1e9:.3g} GB, "
@@ -108,7 +125,7 @@ def _mesh(gmsh: Any, dim: int, size: float, frame: Frame) -> Mesh:
     gmsh.model.mesh.setSize(gmsh.model.getEntities(0), size)
     gmsh.model.mesh.generate(dim)
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    _, corners = gmsh.model.mesh.getElementsByType({2: 2, 3: 4}[dim])
+    _, corners = gmsh.model.mesh.getElementsByType(_SIMPLEX_TYPE[dim])
     used, cells = np.unique(corners, return_inverse=True)  # Gmsh also emits points of no cell
     order = np.argsort(tags)
     points = coordinates.reshape(-1, 3)[order[np.searchsorted(tags[order], used)], :dim]
@@ -142,7 +159,8 @@ def _session() -> Iterator[tuple[Any, Any]]:
         if not running:
             # pygmsh would start Gmsh interruptible, which takes the Ctrl-C handler and needs the main thread.
             gmsh.initialize(readConfigFiles=False, interruptible=False)
-        model, options = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in _OPTIONS}
+        model = gmsh.model.getCurrent()
+        options = {name: gmsh.option.getNumber(name) for name in _OPTIONS}
         try:
             for name, value in _OPTIONS.items():
                 gmsh.option.setNumber(name, value)

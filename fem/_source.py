@@ -13,6 +13,8 @@ from fem.checks import frozen
 
 _KEYS = ("source_points", "vertex_of_source", "source_cells", "source_types", "source_shapes", "source_connectivity")
 ID_KEYS = ("source_point_ids", "source_cell_ids", "source_parts")
+_LOWEST_ID = -(2**62)  # a file may give any whole number
+_MOST_CORNERS = 8  # those of a hexahedron
 
 
 class Ids(NamedTuple):
@@ -45,12 +47,17 @@ def record(
             "source_shapes": np.array([cells.shape for _, cells in blocks], np.int64),
             "source_connectivity": np.concatenate([cells.ravel() for _, cells in blocks]).astype(np.int64),
         }
-    for key, numbers, count in zip(ID_KEYS, ids[:2], (len(points), sum(len(c) for _, c in blocks)), strict=False):
-        if numbers is not None and not np.array_equal(numbers, np.arange(1, count + 1)):
-            kept[key] = numbers.astype(np.int64)
+    if ids.points is not None and not _counts_from_one(ids.points, len(points)):
+        kept["source_point_ids"] = ids.points.astype(np.int64)
+    if ids.cells is not None and not _counts_from_one(ids.cells, sum(len(rows) for _, rows in blocks)):
+        kept["source_cell_ids"] = ids.cells.astype(np.int64)
     if len(ids.parts) > 1:
         kept["source_parts"] = np.array(ids.parts)
     return {key: frozen(array) for key, array in kept.items()}
+
+
+def _counts_from_one(numbers: np.ndarray, count: int) -> bool:
+    return np.array_equal(numbers, np.arange(1, count + 1))
 
 
 def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, size: int) -> dict[str, np.ndarray]:
@@ -58,6 +65,7 @@ def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, si
     kept = {key: frozen(np.array(arrays[key])) for key in (*_KEYS, *ID_KEYS, "source_tags") if key in arrays}
 
     def require(key: str, shape: tuple[int, ...], low: int | None = None, high: float = np.inf) -> None:
+        """The array must hold whole numbers from `low` and below `high`, or floats if there is no `low`."""
         array = kept.get(key, np.array(""))
         fits = array.shape == shape and array.dtype.kind == ("f" if low is None else "i")
         if not fits or (low is not None and not ((low <= array) & (array < high)).all()):
@@ -74,10 +82,10 @@ def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, si
     if "source_tags" in kept and kept["source_tags"].shape[1:] != (2,):
         require("source_tags", ())
     if "source_point_ids" in kept:
-        require("source_point_ids", (size,), -(2**62))
+        require("source_point_ids", (size,), _LOWEST_ID)
     if "source_cell_ids" in kept:
         count = kept["source_shapes"][:, 0].sum() if "source_shapes" in kept else len(cells)
-        require("source_cell_ids", (max(count, kept["source_cell_ids"].size),), -(2**62))
+        require("source_cell_ids", (max(count, kept["source_cell_ids"].size),), _LOWEST_ID)
     return kept
 
 
@@ -88,9 +96,10 @@ def unmerged_cells(
     shapes = np.array([cells.shape for _, cells in blocks])
     flat = np.concatenate([cells.ravel() for _, cells in blocks])
     widths = np.repeat(shapes[:, 1], shapes[:, 0])
-    starts, widths = (np.cumsum(widths) - widths)[parents], widths[parents]
+    starts = (np.cumsum(widths) - widths)[parents]
+    widths = widths[parents]
     cells = np.empty_like(merged)
-    for column in range(min(widths.max(), 8)):  # corners come first
+    for column in range(min(widths.max(), _MOST_CORNERS)):  # corners come first
         point = flat[starts + np.minimum(column, widths - 1)][:, None]
         np.copyto(cells, point, where=vertices[point] == merged)
     return cells

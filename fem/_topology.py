@@ -22,7 +22,7 @@ def labels(rows: np.ndarray) -> np.ndarray:
     size = int(rows.max(initial=0)) + 1
     keys = np.zeros(len(rows), np.int64)
     for column in rows.T:
-        if int(keys.max(initial=0)) >= 2**62 // size:
+        if int(keys.max(initial=0)) >= 2**62 // size:  # the next column could overflow, so count the keys anew
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * size + column
     return np.unique(keys, return_inverse=True)[1]
@@ -49,7 +49,9 @@ def are_facets(cell: Cell, cells: np.ndarray, sets: list[np.ndarray]) -> list[np
         return []
     wanted = np.vstack(sets)
     near = cells[np.isin(cells, wanted).any(axis=1)]
-    return np.split(find(facets_of(cell, near), wanted) >= 0, np.cumsum([len(rows) for rows in sets])[:-1])
+    is_facet = find(facets_of(cell, near), wanted) >= 0
+    ends = np.cumsum([len(rows) for rows in sets])
+    return np.split(is_facet, ends[:-1])
 
 
 def faces(cell_type: str) -> tuple[tuple[int, ...], ...]:
@@ -58,6 +60,7 @@ def faces(cell_type: str) -> tuple[tuple[int, ...], ...]:
 
 
 def simplices(cell_type: str, cells: np.ndarray) -> np.ndarray:
+    """The cells split into simplices."""
     return split(cell_type, cells)[0]
 
 
@@ -68,26 +71,41 @@ def split(cell_type: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     the diagonal between them. Cells collapsed by a repeated vertex lose their empty pieces.
     """
     if cell_type == "quad":
-        turned = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-        pieces, parents = turned[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.arange(len(cells)).repeat(2)
+        pieces = _lowest_first(cells)[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+        parents = np.arange(len(cells)).repeat(2)
     elif cell_type in _FACES:
-        cones, owners = [], []
-        for face in _FACES[cell_type]:
-            corners = cells[:, face]
-            corners = corners[away := (corners != cells.min(axis=1, keepdims=True)).all(axis=1)]
-            apex = cells[away].min(axis=1)
-            if len(face) == 4:
-                turns = (corners.argmin(axis=1)[:, None] + np.arange(4)) % 4
-                corners = np.take_along_axis(corners, turns, axis=1)
-                cones.append(np.column_stack([apex, corners[:, [0, 2, 3]]]))
-            cones.append(np.column_stack([apex, corners[:, :3]]))
-            owners += [np.flatnonzero(away)] * (len(face) - 2)
-        pieces, parents = np.vstack(cones), np.concatenate(owners)
+        pieces, parents = _cones(_FACES[cell_type], cells)
     else:
         return cells, np.arange(len(cells))
     whole = ~repeats_vertex(pieces)
     return pieces[whole], parents[whole]
 
 
+def _lowest_first(quads: np.ndarray) -> np.ndarray:
+    """Quadrilaterals turned so that each starts at its lowest-numbered vertex."""
+    turns = (quads.argmin(axis=1)[:, None] + np.arange(4)) % 4
+    return np.take_along_axis(quads, turns, axis=1)
+
+
+def _cones(cell_faces: tuple[tuple[int, ...], ...], cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The tetrahedra from each solid's lowest-numbered vertex to the faces away from it, and the solid of each."""
+    apexes = cells.min(axis=1)
+    cones = []
+    owners = []
+    for face in cell_faces:
+        away = np.flatnonzero((cells[:, face] != apexes[:, None]).all(axis=1))
+        corners = cells[:, face][away]
+        if len(face) == 4:
+            corners = _lowest_first(corners)
+            triangles = [corners[:, [0, 2, 3]], corners[:, :3]]
+        else:
+            triangles = [corners]
+        for triangle in triangles:
+            cones.append(np.column_stack([apexes[away], triangle]))
+            owners.append(away)
+    return np.vstack(cones), np.concatenate(owners)
+
+
 def repeats_vertex(cells: np.ndarray) -> np.ndarray:
+    """Which cells list a vertex twice."""
     return (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)

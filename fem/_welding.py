@@ -17,6 +17,11 @@ from scipy import sparse
 from fem import _topology
 from fem._cells import Block
 
+_SINGLE_ROUNDING = 1e-6  # of the largest coordinate: a few units in the last place of single precision
+_OF_SHORTEST_EDGE = 1e-3
+_COLLAPSED = 1e-8  # of the tolerance: a shorter edge joins a point to its own copy, and sets no scale
+_MOST_NEIGHBOURS = 8  # that are linked to each point; chains of links join larger clusters
+
 
 def twins(
     points: np.ndarray, corners: Sequence[Block], named: Sequence[Block], merge: bool | None
@@ -33,7 +38,8 @@ def twins(
     for _, cells in corners:
         used[cells] = True
     piece = _firsts(size, links)
-    if (not merge and np.ptp(piece[used]) == 0) or not np.isfinite(points[used]).all():
+    is_one_piece = np.ptp(piece[used]) == 0
+    if (is_one_piece and not merge) or not np.isfinite(points[used]).all():
         return None
     place = _places(points, np.flatnonzero(used), links)
     twin = place if merge else _firsts(size, _seams(corners, named, place, piece))
@@ -56,14 +62,18 @@ def _firsts(size: int, links: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.nda
 def _places(points: np.ndarray, used: np.ndarray, edges: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """For each point, the first at its place, up to rounding in single precision and well below any edge."""
     lengths = np.concatenate([np.linalg.norm(points[a] - points[b], axis=1) for a, b in edges])
-    tolerance = 1e-6 * np.abs(points[used]).max()
-    tolerance = min(tolerance, 1e-3 * lengths[lengths > 1e-8 * tolerance].min(initial=np.inf))
+    tolerance = _SINGLE_ROUNDING * np.abs(points[used]).max()
+    shortest = lengths[lengths > _COLLAPSED * tolerance].min(initial=np.inf)
+    tolerance = min(tolerance, _OF_SHORTEST_EDGE * shortest)
     order = used[np.lexsort(points[used].T)]
     same = (points[order[1:]] == points[order[:-1]]).all(axis=1)
     distinct = order[np.append(True, ~same)]  # a tree is slow on many equal points
-    _, near = scipy.spatial.KDTree(points[distinct]).query(points[distinct], k=8, distance_upper_bound=tolerance)
+    tree = scipy.spatial.KDTree(points[distinct])
+    _, near = tree.query(points[distinct], k=_MOST_NEIGHBOURS, distance_upper_bound=tolerance)
     rows, columns = np.nonzero(near < len(distinct))
-    return _firsts(len(points), [(order[1:][same], order[:-1][same]), (distinct[rows], distinct[near[rows, columns]])])
+    equal_pairs = order[1:][same], order[:-1][same]
+    near_pairs = distinct[rows], distinct[near[rows, columns]]
+    return _firsts(len(points), [equal_pairs, near_pairs])
 
 
 def _seams(
@@ -75,7 +85,8 @@ def _seams(
     links = []
     for width in {rows.shape[1] for rows in faces}:
         facets = np.vstack([rows[doubled[rows].all(axis=1)] for rows in faces if rows.shape[1] == width])
-        if kept := [rows for _, rows in named if rows.shape[1] == width]:
+        kept = [rows for _, rows in named if rows.shape[1] == width]
+        if kept:
             facets = facets[_topology.find(place[np.vstack(kept)], place[facets]) < 0]
         facets = np.take_along_axis(facets, np.argsort(place[facets], axis=1), axis=1)
         label = _topology.labels(place[facets])

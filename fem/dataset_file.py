@@ -149,7 +149,8 @@ def from_arrays(arrays: Arrays) -> dict[str, Any]:
 
 def completed(data: Contents, arrays: Arrays) -> Contents:
     """The contents with what the file holds beyond the keywords: the layouts, and what is known of the cells."""
-    spaces = [part.space for part in data.input_parts] + [part.space for part in data.output_parts]
+    spaces: list[Any] = [part.space for part in data.input_parts]
+    spaces += [part.space for part in data.output_parts]
     layouts = [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)]
     same_cells = data.same_cells and bool(arrays.get("same_cells", True))
     return replace(data.with_layouts(layouts), same_cells=same_cells)
@@ -176,7 +177,7 @@ def _stored_inputs(arrays: Arrays, spaces: Sequence[Any], meshes: Sequence[Mesh]
         blocks = np.split(values, arrays["input_ends"][:-1], axis=1)
     else:
         blocks = [values]
-    for i in np.flatnonzero(arrays.get("loads", ())):
+    for i in np.flatnonzero(arrays.get("loads", ())).tolist():
         blocks[i] = np.reshape(blocks[i], (len(blocks[i]), arrays["times"].shape[-1], -1))
     return blocks
 

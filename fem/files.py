@@ -10,6 +10,9 @@ from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
 
+_STEM_LENGTH = 40  # of a temporary file's name, which must stay within the file system's limit
+_RANDOM_DIGITS = 12
+
 
 def refuse_existing(path: Path) -> None:
     if os.path.lexists(path):
@@ -31,7 +34,7 @@ def atomic_path(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     if not overwrite:
         refuse_existing(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.stem[:40]}-{uuid.uuid4().hex[:12]}{path.suffix}")
+    temporary = path.with_name(f".{path.stem[:_STEM_LENGTH]}-{uuid.uuid4().hex[:_RANDOM_DIGITS]}{path.suffix}")
     try:
         yield temporary
         flush(temporary)
@@ -61,8 +64,10 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
 
 def clear_temporaries(path: Path) -> None:
     """Remove what killed processes left of their attempts to write `path`."""
+    stem = glob.escape(path.stem[:_STEM_LENGTH])
+    digits = "[0-9a-f]" * _RANDOM_DIGITS
     with suppress(OSError):
-        for leftover in path.parent.glob(f".{glob.escape(path.stem[:40])}-{'[0-9a-f]' * 12}{glob.escape(path.suffix)}"):
+        for leftover in path.parent.glob(f".{stem}-{digits}{glob.escape(path.suffix)}"):
             leftover.unlink()
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from fem import _gmsh
 from fem._gmsh import Frame
 from fem.checks import coordinates, positive, real_array
 from fem.mesh import Mesh
+
+_NO_AREA = 1e-12  # of the square of a polygon's extent: what rounding leaves of points on a line
 
 
 class Shape(ABC):
@@ -96,7 +98,8 @@ class _Aligned(Shape):
     _DIM: int
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, self.high = _point(low, self._DIM, "low"), _point(high, self._DIM, "high")
+        self.low = _point(low, self._DIM, "low")
+        self.high = _point(high, self._DIM, "high")
         if not np.less(self.low, self.high).all():
             raise ValueError(f"`low` must be below `high` on every axis; received {self.low} and {self.high}.")
 
@@ -171,6 +174,7 @@ class _Combination(Shape):
     operator: str
     left: Shape
     right: Shape
+    _bounds: np.ndarray = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.left.dim != self.right.dim:
@@ -178,16 +182,19 @@ class _Combination(Shape):
                 f"Cannot combine a {self.left.dim}D shape with a {self.right.dim}D one. "
                 "Disk, Rectangle and Polygon are 2D; Ball and Box are 3D."
             )
-        a, b = self.left.bounds, self.right.bounds
+        low, high = self.left.bounds
+        right_low, right_high = self.right.bounds
         if self.operator == "|":
-            a = np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
+            low = np.minimum(low, right_low)
+            high = np.maximum(high, right_high)
         elif self.operator == "&":
-            a = np.array([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])
-        vars(self)["_bounds"] = a
+            low = np.maximum(low, right_low)
+            high = np.minimum(high, right_high)
+        object.__setattr__(self, "_bounds", np.array([low, high]))  # kept, so that a long chain needs no recursion
 
     @property
     def bounds(self) -> np.ndarray:
-        return vars(self)["_bounds"].copy()
+        return self._bounds.copy()
 
     def _build(self, geometry: Any, frame: Frame) -> list[Any]:
         # A plate with a thousand holes is a chain a thousand deep: walk it without recursion.
@@ -219,13 +226,17 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _check_simple(starts: np.ndarray) -> None:
     """Refuse crossing sides, on which Gmsh may never finish."""
     ends = np.roll(starts, -1, axis=0)
-    sides, low, high = ends - starts, np.minimum(starts, ends), np.maximum(starts, ends)
+    sides = ends - starts
+    low = np.minimum(starts, ends)
+    high = np.maximum(starts, ends)
     for i in range(len(starts) - 2):
-        j = np.arange(i + 2, len(starts) - (i == 0))
+        end = len(starts) - 1 if i == 0 else len(starts)  # the last side is the first one's neighbour
+        j = np.arange(i + 2, end)
         j = j[((low[j] <= high[i]) & (high[j] >= low[i])).all(axis=1)]
         across = _cross(sides[i], starts[j] - starts[i]) * _cross(sides[i], ends[j] - starts[i]) <= 0
         back = _cross(sides[j], starts[i] - starts[j]) * _cross(sides[j], ends[i] - starts[j]) <= 0
         if (across & back).any():
             raise ValueError(f"Sides {i} and {j[across & back][0]} of the polygon cross. List its points in order.")
-    if abs(_cross(starts - starts[0], sides).sum()) <= 1e-12 * np.ptp(starts, axis=0).max() ** 2:
+    twice_the_area = abs(_cross(starts - starts[0], sides).sum())
+    if twice_the_area <= _NO_AREA * np.ptp(starts, axis=0).max() ** 2:
         raise ValueError("The polygon has no area: its points lie on one line.")

@@ -73,27 +73,27 @@ class Mesh:
         used = np.zeros(len(given), bool)
         used[cells] = True
         # Unused points may hold anything; errors keep the caller's numbering.
-        points = coordinates(np.where(used.reshape(-1, *[1] * (given.ndim - 1)), given, 0), "The mesh's points")
+        points = coordinates(np.where(used, given.T, 0).T, "The mesh's points")
         cell_type = _cell_type(points, cells, cell_type)
-        block, parents = (cell_type, cells), np.arange(len(cells))
+        given_type, given_cells = cell_type, cells
+        parents = np.arange(len(cells))
         if cell_type == "quad" and points.shape[1] == 3:
-            cell_type, (cells, parents) = "triangle", _topology.split("quad", cells)
+            cell_type = "triangle"
+            cells, parents = _topology.split("quad", cells)
         cell = CELLS[cell_type]
         cells, measures, diameters = _oriented(cell, points, cells)
         named = _boundaries(cell, cells, len(points), boundaries or {})
         number = np.cumsum(used) - 1
-        vars(self).update(
-            points=frozen(points[used]),
-            cells=frozen(number[cells]),
-            cell_type=cell_type,
-            cell_measures=frozen(measures),
-            cell_diameters=frozen(diameters),
-            boundaries=MappingProxyType({name: frozen(number[facets]) for name, facets in named.items()}),
-            regions=MappingProxyType(_regions(regions or {}, parents, len(block[1]))),
-            source_indices=frozen(np.flatnonzero(used).copy()),
-            source_size=len(used),
-        )
-        self._record_source(given, None, parents, [block], Ids())
+        self.points = frozen(points[used])
+        self.cells = frozen(number[cells])
+        self.cell_type = cell_type
+        self.cell_measures = frozen(measures)
+        self.cell_diameters = frozen(diameters)
+        self.boundaries = MappingProxyType({name: frozen(number[facets]) for name, facets in named.items()})
+        self.regions = MappingProxyType(_regions(regions or {}, parents, len(given_cells)))
+        self.source_indices = frozen(np.flatnonzero(used).copy())
+        self.source_size = len(used)
+        self._record_source(given, None, parents, [(given_type, given_cells)], Ids())
 
     @classmethod
     def interval(cls, a: float, b: float, cells: int) -> Mesh:
@@ -109,7 +109,8 @@ class Mesh:
 
         The boundaries are "left", "right", "bottom" and "top". `cell_type` may also be "quad".
         """
-        nx, ny = integer(nx, "nx", 2), integer(ny, "ny", 2)
+        nx = integer(nx, "nx", 2)
+        ny = integer(ny, "ny", 2)
         if cell_type not in ("triangle", "quad"):
             raise ValueError(f"A grid's `cell_type` is 'triangle' or 'quad'; received {cell_type!r}.")
         points = np.stack(np.meshgrid(np.linspace(0, 1, nx), np.linspace(0, 1, ny), indexing="ij"), axis=-1)
@@ -131,7 +132,8 @@ class Mesh:
                 pieces meet in whole facets, and do not across a crack or a named boundary.
         """
         mesh = read_mesh(path, merge)
-        if merge is None and (merged := (mesh.vertex_of_source >= 0).sum() - len(mesh.points)):
+        merged = (mesh.vertex_of_source >= 0).sum() - len(mesh.points)
+        if merged and merge is None:
             warnings.warn(
                 f"{path} is made of pieces that touch, and {merged:,} duplicated points were merged to join them. "
                 "Mesh.read(path, merge=False) keeps the pieces apart.",
@@ -181,7 +183,8 @@ class Mesh:
         """The source's cells of the highest dimension: pairs of a meshio cell type and rows of `source_points`."""
         if "source_types" not in self._source:
             return [(self.cell_type, frozen(self.source_indices[self.cells]))]
-        types, shapes = self._source["source_types"], self._source["source_shapes"]
+        types = self._source["source_types"]
+        shapes = self._source["source_shapes"]
         parts = np.split(self._source["source_connectivity"], np.cumsum(shapes.prod(axis=1))[:-1])
         return [(str(name), part.reshape(shape)) for name, part, shape in zip(types, parts, shapes, strict=True)]
 
@@ -205,7 +208,8 @@ class Mesh:
             return self
         cell = CELLS[self.cell_type]
         cells = _source.unmerged_cells(self.cells, self.vertex_of_source, self.source_cells, self.source_blocks)
-        merged, apart = _topology.facets_of(cell, self.cells), _topology.facets_of(cell, cells)
+        merged = _topology.facets_of(cell, self.cells)
+        apart = _topology.facets_of(cell, cells)
         named = {name: apart[_topology.find(facets, merged) >= 0] for name, facets in self.boundaries.items()}
         mesh = Mesh(self.source_points, cells, named, cell_type=self.cell_type, regions=self.regions)
         mesh._record_source(self.source_points, None, self.source_cells, self.source_blocks, self.source_ids)
@@ -266,21 +270,26 @@ class Mesh:
             source = _indices(arrays["source_indices"], size, "`source_indices`").ravel()
             if len(source) != mesh.source_size:
                 raise ValueError(f"`source_indices` has {len(source)} entries for {mesh.source_size} points.")
-            vars(mesh).update(source_indices=frozen(source[mesh.source_indices]), source_size=size)
-            vars(mesh)["_source"] = _source.restore(arrays, mesh.points, mesh.cells, size)
+            # Nobody else holds the mesh yet, so it can still be told of its earlier source.
+            object.__setattr__(mesh, "source_indices", frozen(source[mesh.source_indices]))
+            object.__setattr__(mesh, "source_size", size)
+            object.__setattr__(mesh, "_source", _source.restore(arrays, mesh.points, mesh.cells, size))
         return mesh
 
     def _record_source(
-        self, points: np.ndarray, twins: Any, parents: np.ndarray, blocks: list[Block], ids: Ids
+        self, points: np.ndarray, twins: np.ndarray | None, parents: np.ndarray, blocks: list[Block], ids: Ids
     ) -> None:
         own = self.cell_type, self.source_indices[self.cells]
-        vars(self)["_source"] = _source.record(own, points, twins, parents, blocks, ids)
+        object.__setattr__(self, "_source", _source.record(own, points, twins, parents, blocks, ids))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Mesh.from_arrays, (self.to_arrays(),)
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A Mesh is immutable; build a new one instead of setting `{name}`.")
+        """Each attribute is set once, by the constructor."""
+        if name not in Mesh.__annotations__ or name in vars(self):
+            raise AttributeError(f"A Mesh is immutable; build a new one instead of setting `{name}`.")
+        super().__setattr__(name, value)
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"A Mesh is immutable; `{name}` cannot be deleted.")
@@ -292,7 +301,8 @@ class Mesh:
 
 def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
     """Read a mesh as `Mesh.read` does, but with no warning about merged points."""
-    path, build = mesh_files.existing(path), partial(build_mesh, merge=merge)
+    path = mesh_files.existing(path)
+    build = partial(build_mesh, merge=merge)
     if path.suffix.lower() == ".mat":
         with matlab.opened(path) as found:
             return mesh_arrays.read(found, 1, build)
@@ -328,14 +338,17 @@ def build_mesh(raw: RawMesh, merge: bool | None = None) -> Mesh:
     mesh = Mesh(found.points, found.cells, found.boundaries, cell_type=found.cell_type, regions=found.regions)
     mesh._record_source(found.points, found.twins, found.parents, found.blocks, found.ids)
     if raw.tags:
-        vars(mesh)["_source"] = {**mesh._source, "source_tags": frozen(np.array(list(raw.tags.items()), dtype=str))}
+        tags = frozen(np.array(list(raw.tags.items()), dtype=str))
+        object.__setattr__(mesh, "_source", {**mesh._source, "source_tags": tags})
     return mesh
 
 
 def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:
     """A stored mesh as it was stored, unless `merge` asks for another."""
+    if merge is None:
+        return mesh
     if not merge:
-        return mesh if merge is None else mesh.unmerged()
+        return mesh.unmerged()
     kind = CELLS[mesh.cell_type].facet_name
     named = {name: [(kind, mesh.source_indices[facets])] for name, facets in mesh.boundaries.items()}
     for name, chosen in mesh.regions.items():
@@ -346,10 +359,12 @@ def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:
 
 
 def _chain(index: np.ndarray) -> np.ndarray:
+    """The segments that join these points in their order."""
     return np.column_stack([index[:-1], index[1:]])
 
 
 def _indices(values: ArrayLike, size: int, name: str) -> np.ndarray:
+    """The values as indices of `size` points."""
     array = real_array(values, name)
     if (array != np.round(array)).any():
         raise ValueError(f"{name} must hold whole numbers, the indices of points; received fractions or NaN.")
@@ -363,6 +378,7 @@ def _indices(values: ArrayLike, size: int, name: str) -> np.ndarray:
 
 
 def _cell_type(points: np.ndarray, cells: np.ndarray, asked: str | None) -> str:
+    """The type that was `asked` for, or else the one that the cells' corners imply."""
     if cells.ndim != 2 or cells.shape[1] not in _TYPES:
         raise ValueError(
             f"The mesh's cells need a row per cell of 2, 3, 4 or 8 vertices; received shape {cells.shape}."
@@ -396,7 +412,8 @@ def _diameters(corners: np.ndarray) -> np.ndarray:
 def _oriented(cell: Cell, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells turned the right way out, with their measures and diameters."""
     corners = points[cells]
-    parts, diameters = _stretch(cell, corners), _diameters(corners)
+    parts = _stretch(cell, corners)
+    diameters = _diameters(corners)
     inverted = parts.sum(axis=1) < 0
     parts[inverted] *= -1
     bad = np.flatnonzero(~(parts.min(axis=1) > _FLAT * diameters**cell.dim))
@@ -412,21 +429,23 @@ def _oriented(cell: Cell, points: np.ndarray, cells: np.ndarray) -> tuple[np.nda
 
 
 def _regions(given: Mapping[str, ArrayLike], parents: np.ndarray, count: int) -> dict[str, np.ndarray]:
-    """From indices among the `count` given cells, to those of the cells that have these `parents`."""
+    """The regions as indices of the mesh's cells, whose `parents` are among the `count` cells that were given."""
     named = {}
     for name, values in given.items():
         chosen = np.asarray(values).ravel()
         if chosen.size and (chosen.dtype.kind not in "iu" or not 0 <= chosen.min() <= chosen.max() < count):
             raise ValueError(f"Region {name!r} must list indices of cells, whole numbers from 0 to {count - 1}.")
-        whole = len(parents) == count
-        named[str(name)] = frozen(
-            np.unique(chosen).astype(np.int64) if whole else np.isin(parents, chosen).nonzero()[0]
-        )
+        if len(parents) == count:  # no cell was split
+            named[str(name)] = frozen(np.unique(chosen).astype(np.int64))
+        else:
+            named[str(name)] = frozen(np.flatnonzero(np.isin(parents, chosen)))
     return named
 
 
 def _boundaries(cell: Cell, cells: np.ndarray, size: int, given: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
-    named, width = {}, len(cell.facets[0])
+    """The named sets of facets, each checked against the cells of a mesh of `size` points."""
+    named = {}
+    width = len(cell.facets[0])
     for name, values in given.items():
         facets = _indices(values, size, f"The facets of boundary {name!r}")
         if not facets.size or (width == 1 and facets.ndim < 2):

@@ -16,6 +16,7 @@ from fem.checks import coordinates, frozen, positive, real_array
 
 # The next free node lies, on average, this many spacings beyond the struck-out ball.
 _OVERSHOOT = 0.25
+_NOISE = 1e-3  # of the least radius: coordinates that differ by less lie in one row
 
 
 class NodeSet:
@@ -71,6 +72,7 @@ class NodeSet:
 
 
 def _measured(nodes: np.ndarray) -> np.ndarray:
+    """Each node's mean distance to the nearest others, of which it takes one for each axis."""
     distinct, index = np.unique(nodes, axis=0, return_inverse=True)
     if len(distinct) == 1:
         return np.ones(len(nodes))
@@ -81,12 +83,16 @@ def _measured(nodes: np.ndarray) -> np.ndarray:
 def _thin(nodes: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Indices of a maximal subset in which no two nodes are within the smaller of their radii."""
     # Rounding keeps a grid's rows together in the sweep when its coordinates carry noise.
-    order = np.lexsort(np.round((nodes - nodes.min(axis=0)) / (1e-3 * radii.min())).T[::-1])
-    nodes, radii = nodes[order], radii[order]
-    tree, squares = scipy.spatial.cKDTree(nodes, balanced_tree=False), radii**2
+    rounded = np.round((nodes - nodes.min(axis=0)) / (_NOISE * radii.min()))
+    order = np.lexsort(rounded.T[::-1])
+    nodes = nodes[order]
+    radii = radii[order]
+    tree = scipy.spatial.cKDTree(nodes, balanced_tree=False)
+    squares = radii**2
     flags = bytearray(b"\1" * len(nodes))  # `find` skips the struck-out nodes at C speed
     free = np.frombuffer(flags, np.uint8)
-    kept, i = [], 0
+    kept = []
+    i = 0
     while i >= 0:
         kept.append(i)
         near = np.array(tree.query_ball_point(nodes[i], radii[i], return_sorted=False))

@@ -18,6 +18,14 @@ from fem.space import FESpace
 
 _MOST_ENTRIES = 120_000_000  # of the covariance's columns: a gigabyte
 _MOST_LANDMARKS = 3200  # the dense eigenproblem costs the cube of this
+_FEWEST_LANDMARKS = 400
+_LANDMARKS_PER_MODE = 4
+_SPARE_MODES = 16  # so that a repeated eigenvalue at the cut keeps all its modes while their basis is fixed
+_RESOLUTION = 0.01  # of the least variance that is kept
+_UNCORRELATED = 1e-6  # of the variance
+_BLOCK_VALUES = 1 << 19  # distances at a time
+_GRAM_ROWS = 64  # at a time, which bounds the memory
+_ROOT_COLUMNS = 4096  # likewise
 
 
 class GaussianField:
@@ -54,7 +62,8 @@ class GaussianField:
             raise ValueError("The covariance must be a function of distance, such as lambda r: np.exp(-r**2).")
         self.space = space
         step = space.components
-        nodes, mass = space.nodes[::step], sparse.csr_array(space.mass_matrix)[::step, ::step]
+        nodes = space.nodes[::step]
+        mass = sparse.csr_array(space.mass_matrix)[::step, ::step]
         with threadpool_limits(1):  # BLAS rounds differently with each number of threads
             values, vectors = _expand(nodes, mass, covariance, metric or Euclidean(), modes)
             self.eigenvalues = values[:modes]
@@ -91,24 +100,31 @@ def _expand(
     if variance <= 0:
         raise ValueError(f"The covariance at distance 0 is a variance and must be positive, not {variance}.")
     trials = np.linspace(0, 10 * np.linalg.norm(np.ptp(nodes, axis=0)), 2001)
-    far = trials[abs(evaluate(trials)) > 1e-6 * variance][-1] + trials[1]  # no exact distance matters beyond
+    correlated = abs(evaluate(trials)) > _UNCORRELATED * variance
+    far = trials[correlated][-1] + trials[1]  # no exact distance matters beyond
     size = len(nodes)
-    count = min(size, max(400, 4 * modes))
+
+    def columns_at(landmarks: np.ndarray) -> np.ndarray:
+        columns = np.empty((len(landmarks), size))
+        step = max(1, _BLOCK_VALUES // size)
+        for start in range(0, len(landmarks), step):
+            distances = metric._table(nodes[landmarks[start : start + step]], nodes, far)
+            columns[start : start + step] = evaluate(distances)
+        return columns
+
+    count = min(size, max(_FEWEST_LANDMARKS, _LANDMARKS_PER_MODE * modes))
     most = min(size, _MOST_LANDMARKS, _MOST_ENTRIES // size)
     while True:
         landmarks = _spread(nodes, count)
-        columns = np.empty((count, size))
-        step = max(1, (1 << 19) // size)
-        for start in range(0, count, step):
-            distances = metric._table(nodes[landmarks[start : start + step]], nodes, far)
-            columns[start : start + step] = evaluate(distances)
-        root = _square_root(columns, landmarks)
-        gram = np.hstack([root @ (mass @ root[i : i + 64].T) for i in range(0, len(root), 64)])
+        root = _square_root(columns_at(landmarks), landmarks)
+        gram = np.hstack([root @ (mass @ root[i : i + _GRAM_ROWS].T) for i in range(0, len(root), _GRAM_ROWS)])
         values, vectors = np.linalg.eigh(gram)
-        kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1][: modes + 16]
+        above_rounding = np.flatnonzero(values > 1e-13 * values[-1])
+        kept = above_rounding[::-1][: modes + _SPARE_MODES]
         # The variance that the landmarks miss is spread over about as many modes again.
         missed = np.average(variance - np.einsum("kn,kn->n", root, root), weights=mass.diagonal())
-        allowed = 0.01 * values[kept[:modes][-1]] + 1e-12 * values[-1]
+        least_kept = values[kept[:modes][-1]]
+        allowed = _RESOLUTION * least_kept + 1e-12 * values[-1]
         resolved = count == size or missed * mass.sum() / count <= allowed
         if resolved or count >= most:
             break
@@ -126,7 +142,9 @@ def _spread(nodes: np.ndarray, count: int) -> np.ndarray:
     """Indices of `count` nodes, each the farthest from those before it."""
     if count == len(nodes):
         return np.arange(count)
-    axes, gaps, chosen = np.ascontiguousarray(nodes.T), np.full(len(nodes), np.inf), [0]
+    axes = np.ascontiguousarray(nodes.T)
+    gaps = np.full(len(nodes), np.inf)
+    chosen = [0]
     while len(chosen) < count:
         np.minimum(gaps, sum((axis - axis[chosen[-1]]) ** 2 for axis in axes), out=gaps)
         chosen.append(int(np.argmax(gaps >= gaps.max() * (1 - 1e-9))))  # ties go to the first
@@ -139,8 +157,9 @@ def _square_root(columns: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
     kept = values > 1e-14 * values[-1]
     weights = (vectors[:, kept] / np.sqrt(values[kept])).T
     root = columns[: len(weights)]
-    for start in range(0, columns.shape[1], 4096):
-        root[:, start : start + 4096] = weights @ columns[:, start : start + 4096]
+    for start in range(0, columns.shape[1], _ROOT_COLUMNS):
+        part = slice(start, start + _ROOT_COLUMNS)
+        root[:, part] = weights @ columns[:, part]
     # If the covariance is indefinite, weak modes can blow up between the landmarks.
     growth = np.einsum("kn,kn->k", root, root) / values[kept] * len(landmarks) / root.shape[1]
     root[(values[kept] < -2 * values[0]) & (growth > 2)] = 0
@@ -149,7 +168,8 @@ def _square_root(columns: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
 
 def _fix_bases(values: np.ndarray, vectors: np.ndarray, mass: sparse.csr_array) -> np.ndarray:
     """Choose each mode's sign, and each repeated eigenvalue's basis, by a rule that rounding cannot upset."""
-    groups = np.split(np.arange(len(values)), np.flatnonzero(values[1:] < values[:-1] * (1 - 1e-8)) + 1)
+    is_new_value = values[1:] < values[:-1] * (1 - 1e-8)
+    groups = np.split(np.arange(len(values)), np.flatnonzero(is_new_value) + 1)
     probes = mass @ np.random.default_rng(0).standard_normal((max(map(len, groups)), len(vectors))).T
     for group in groups:
         turn, triangle = np.linalg.qr(vectors[:, group].T @ probes[:, : len(group)])

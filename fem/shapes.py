@@ -21,7 +21,7 @@ _MASSES: WeakKeyDictionary[Mesh, dict[int, sparse.csr_array]] = WeakKeyDictionar
 
 
 def checked_meshes(meshes: Sequence[Mesh]) -> np.ndarray:
-    """As an array of objects."""
+    """The meshes as an array of objects. They must all be of one kind."""
     if isinstance(meshes, Mesh) or not len(meshes) or not all(isinstance(mesh, Mesh) for mesh in meshes):
         raise TypeError("`meshes` must list a fem.Mesh for each sample.")
     for k, mesh in enumerate(meshes):
@@ -31,6 +31,7 @@ def checked_meshes(meshes: Sequence[Mesh]) -> np.ndarray:
 
 
 def kind_of(mesh: Mesh) -> str:
+    """What a message calls such a mesh, as in "a surface in 3D"."""
     return f"a {('curve', 'surface', 'solid')[mesh.dim - 1]} in {mesh.points.shape[1]}D"
 
 
@@ -90,18 +91,28 @@ def check_own_mesh(data: Any, mesh: Any, subject: str = "This surrogate was", na
     if not own or not isinstance(mesh, Mesh):
         cause = "on one mesh, and received no fem.Mesh" if own else "on no mesh"
         raise ValueError(f"{subject} trained {cause}. Leave the mesh out.")
-    sizes = [f"{len(each.points):,} points and {len(each.cells):,} cells" for each in (own[0], mesh)]
-    other = sizes[1] if sizes[0] != sizes[1] else "as many, but moved or numbered otherwise"
+    size = _size_of(own[0])
+    other = _size_of(mesh)
+    if other == size:
+        other = "as many, but moved or numbered otherwise"
     raise ValueError(
-        f"{subject} trained on one mesh, of {sizes[0]}, and predicts only on that; {name} has {other}. Leave the mesh "
+        f"{subject} trained on one mesh, of {size}, and predicts only on that; {name} has {other}. Leave the mesh "
         "out, or train on results whose meshes differ."
     )
 
 
+def _size_of(mesh: Mesh) -> str:
+    return f"{len(mesh.points):,} points and {len(mesh.cells):,} cells"
+
+
 def group(mesh: Mesh, groups: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
     """One of the mesh's boundaries or regions, by its name or by the number that its file gives it."""
-    numbered = (own for own, tag in mesh.source_tags.items() if tag == name and own in groups)
-    return groups.get(name if name in groups else next(numbered, name))
+    if name in groups:
+        return groups[name]
+    for own_name, tag in mesh.source_tags.items():
+        if tag == name and own_name in groups:
+            return groups[own_name]
+    return None
 
 
 def space_on(space: Any, mesh: Mesh) -> Any:
@@ -114,10 +125,14 @@ def space_on(space: Any, mesh: Mesh) -> Any:
 
 
 def scalar_mass(mesh: Mesh, degree: int) -> sparse.csr_array:
-    """Kept for as long as the mesh. A closed form, where there is one, is ten times quicker on a small mesh."""
-    known, closed = _MASSES.setdefault(mesh, {}), not degree or CELLS[mesh.cell_type].is_simplex
-    if degree not in known:
-        known[degree] = linear.matrix("mass", mesh, degree) if closed else FESpace(mesh, degree).mass_matrix
+    """The mass matrix of one component, which is kept for as long as the mesh."""
+    known = _MASSES.setdefault(mesh, {})
+    if degree in known:
+        return known[degree]
+    if degree == 0 or CELLS[mesh.cell_type].is_simplex:
+        known[degree] = linear.matrix("mass", mesh, degree)  # on a small mesh, ten times quicker than making a space
+    else:
+        known[degree] = FESpace(mesh, degree).mass_matrix
     return known[degree]
 
 
@@ -129,21 +144,28 @@ def stacked(rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
 
 def measures(mesh: Mesh) -> dict[str, float]:
     """A few numbers that describe a shape, by name. All but the count of boundaries are lengths."""
-    points, axes, corners = mesh.points, "xyz"[: mesh.points.shape[1]], mesh.cells.shape[1]
+    points = mesh.points
+    corners = mesh.cells.shape[1]
     weights = np.bincount(mesh.cells.ravel(), np.repeat(mesh.cell_measures, corners)) / (corners * mesh.measure)
     centre = weights @ points
-    spread, found = np.sqrt(weights @ (points - centre) ** 2), {"size": mesh.measure ** (1 / mesh.dim)}
-    for name, values in {
-        "least": points.min(0),
-        "greatest": points.max(0),
-        "mean": centre,
-        "spread in": spread,
-    }.items():
-        found |= {f"{name} {axis}": float(value) for axis, value in zip(axes, values, strict=True)}
+    spread = np.sqrt(weights @ (points - centre) ** 2)
+    by_axis = {"least": points.min(0), "greatest": points.max(0), "mean": centre, "spread in": spread}
+    found = {"size": mesh.measure ** (1 / mesh.dim)}
+    for name, values in by_axis.items():
+        for axis, value in zip("xyz", values, strict=False):
+            found[f"{name} {axis}"] = float(value)
+    found["number of separate boundaries"] = float(_count_boundaries(mesh))
+    return found
+
+
+def _count_boundaries(mesh: Mesh) -> int:
+    """The number of connected pieces of its boundary."""
     facets = mesh.boundary_facets
-    links = np.ones(facets.size), (facets.ravel(), np.repeat(facets[:, 0], facets.shape[1]))
-    pieces = connected_components(sparse.coo_array(links, (len(points),) * 2), directed=False)[1]
-    return found | {"number of separate boundaries": float(len(np.unique(pieces[facets])))}
+    first_corners = np.repeat(facets[:, 0], facets.shape[1])
+    size = len(mesh.points)
+    links = sparse.coo_array((np.ones(facets.size), (facets.ravel(), first_corners)), (size, size))
+    _, pieces = connected_components(links, directed=False)
+    return len(np.unique(pieces[facets]))
 
 
 def _objects(items: Any) -> np.ndarray:

@@ -44,26 +44,31 @@ class Pieces:
     weights: np.ndarray  # of the second
 
     def values(self, at_nodes: np.ndarray) -> np.ndarray:
-        """From a value for each node of the space."""
+        """The values on the pieces, from a value for each node of the space."""
         return (1 - self.weights) * at_nodes[self.nodes[:, 0]] + self.weights * at_nodes[self.nodes[:, 1]]
 
 
 class Visible:
-    """Of the functions of a space. Those of higher degree are shown by their values at the vertices."""
+    """The pieces that show a space's functions. Those of higher degree are shown by their values at the vertices."""
 
     def __init__(self, space: FESpace) -> None:
         self._space, self._mesh = space, space.mesh
         self._simplices, self._cells = _topology.split(self._mesh.cell_type, self._mesh.cells)
 
     def pieces(self, cut: Cut | None = None) -> Pieces:
-        """Only a solid is cut."""
-        points, (outside, owners) = self._mesh.points, self._outside
-        edges, heights = np.stack([outside, outside], axis=-1), np.zeros(len(points))
+        """What is seen from outside, after the `cut` if the mesh is a solid."""
+        points = self._mesh.points
+        outside, owners = self._outside
+        edges = np.stack([outside, outside], axis=-1)
+        heights = np.zeros(len(points))
         if cut and self._mesh.dim == 3:
             along = points[:, cut.axis]
-            heights = (along - along.min() - cut.share * np.ptp(along)) * (-1 if cut.above else 1)
+            heights = along - along.min() - cut.share * np.ptp(along)
+            if cut.above:
+                heights = -heights
             parts = _sliced(outside, owners, heights, _LEFT) + _sliced(self._simplices, self._cells, heights, _CLOSING)
             edges, owners = (np.concatenate(each) for each in zip(*parts, strict=True))
+        # A point is named by the ends of its edge, so that neighbouring pieces share it.
         keys, corners = np.unique(edges.astype(np.int64) @ [len(points), 1], return_inverse=True)
         start, end = np.divmod(keys, len(points))
         weights = heights[start] / np.where(start == end, np.inf, heights[start] - heights[end])
@@ -94,8 +99,9 @@ class Visible:
 def _sliced(
     simplices: np.ndarray, owners: np.ndarray, heights: np.ndarray, table: dict[int, list]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Triangles as `(triangles, 3, 2)` vertices, and their cells."""
-    gone, parts = heights[simplices] > 0, []
+    """The triangles that `table` gives below height zero, each as `(3, 2)` ends of edges, and their cells."""
+    gone = heights[simplices] > 0
+    parts = []
     staying = simplices.shape[1] - gone.sum(axis=1)
     for count, triangles in table.items():
         rows = np.flatnonzero(staying == count)

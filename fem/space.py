@@ -47,8 +47,10 @@ class FESpace:
                 f"`mesh` must be a fem.Mesh; received {type(mesh).__name__}. "
                 "Make one with Mesh.read(path), shape.mesh(h) or Mesh(points, cells)."
             )
-        self._mesh, self._bubble = mesh, bool(bubble)
-        self._degree, self._components = integer(degree, "degree", 0), integer(components, "components", 1)
+        self._mesh = mesh
+        self._bubble = bool(bubble)
+        self._degree = integer(degree, "degree", 0)
+        self._components = integer(components, "components", 1)
         assembly.check_supported(mesh, self._degree, self._bubble)
 
     @property
@@ -125,7 +127,8 @@ class FESpace:
         diameter of that cell takes the value at its edge. A point farther out is an error.
         """
         columns, batch = self._columns(u)
-        d, given = self.mesh.points.shape[1], real_array(points, "`points`")
+        d = self.mesh.points.shape[1]
+        given = real_array(points, "`points`")
         where = coordinates(np.atleast_1d(given) if d == 1 else np.atleast_2d(given), "`points`")
         if where.shape[1] != d:
             raise ValueError(f"`points` must have shape (n, {d}) on this mesh; received {given.shape}.")
@@ -176,10 +179,13 @@ class FESpace:
         around = np.bincount(dofs.ravel(), np.repeat(mesh.cell_measures, dofs.shape[1]))
         edges = (around / np.bincount(dofs.ravel()) / regular) ** (1 / d)
         cells_per_vertex = {"triangle": 2, "tetra": 6}.get(mesh.cell_type, 1)
-        nodes_per_vertex = self.degree**d + cells_per_vertex * (self.bubble or self.degree == 0)
+        nodes_per_vertex = self.degree**d
+        if self.bubble or self.degree == 0:
+            nodes_per_vertex += cells_per_vertex
         return NodeSet(self._basis.nodes, edges / nodes_per_vertex ** (1 / d))
 
     def _expand(self, scalar: sparse.csr_array) -> sparse.csr_array:
+        """A new matrix that applies `scalar` to each component."""
         if self.components == 1:
             return scalar.copy()
         return sparse.csr_array(sparse.kron(scalar, sparse.eye_array(self.components), format="csr"))
@@ -191,7 +197,8 @@ class FESpace:
             raise ValueError(
                 f"`u` must have shape ({self.dim},) or (samples, {self.dim}) in this space; received {values.shape}."
             )
-        batch, size = values.shape[:-1], len(self._basis.nodes)
+        batch = values.shape[:-1]
+        size = len(self._basis.nodes)
         columns = np.moveaxis(values.reshape(*batch, size, self.components), -2, 0)
         return np.ascontiguousarray(columns, dtype=np.float64).reshape(size, -1), batch
 

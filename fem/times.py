@@ -15,32 +15,50 @@ _OF_STEP_IF_SINGLE = 0.1  # where a run's times really are numbers of single pre
 
 
 def checked_times(times: Any) -> np.ndarray:
-    """`(steps,)` for runs that share their times, or else `(runs, steps)` with NaN after each run's end."""
+    """The times as `(steps,)` if the runs share them, or else as `(runs, steps)` with NaN after each run's end."""
     if isinstance(times, list | tuple) and times and all(np.ndim(each) == 1 for each in times):
-        rows = [real_array(each, "The times").astype(np.float64) for each in times]
-        times = [np.pad(row, (0, max(map(len, rows)) - len(row)), constant_values=np.nan) for row in rows]
+        times = _padded(times)
     times = real_array(times, "The times").astype(np.float64)
     if times.ndim not in (1, 2) or not times.size:
         raise ValueError(f"Expected times of shape (steps,), or a row for each run; received shape {times.shape}.")
-    for run, row in enumerate(np.atleast_2d(times)):
-        own = row[: np.count_nonzero(~np.isnan(row))] if times.ndim == 2 else row
-        if len(own) < 2 or not np.isfinite(own).all() or (np.diff(own) <= 0).any():
-            raise ValueError(
-                f"The times{f' of run {run}' * (times.ndim == 2)} must be two or more finite numbers that increase; "
-                f"received {np.array2string(own, threshold=8)}. Sort the steps, and remove those that repeat."
-            )
-    if times.ndim == 2:
-        late, early = times[:, 0].argmax(), times[:, 0].argmin()
-        if times[late, 0] - times[early, 0] > 1.001 * (times[late, 1] - times[late, 0]):
-            raise ValueError(
-                f"Run {late} starts at time {times[late, 0]:g} and run {early} at {times[early, 0]:g}. "
-                "Count each run's time from its own start."
-            )
+    if times.ndim == 1:
+        _check_increasing(times, "The times")
+        return times
+    for run, row in enumerate(times):
+        _check_increasing(row[: np.count_nonzero(~np.isnan(row))], f"The times of run {run}")
+    _check_starts(times)
     return simplest(times)
 
 
+def _padded(runs: list | tuple) -> list[np.ndarray]:
+    rows = [real_array(each, "The times").astype(np.float64) for each in runs]
+    steps = max(len(row) for row in rows)
+    return [np.pad(row, (0, steps - len(row)), constant_values=np.nan) for row in rows]
+
+
+def _check_increasing(times: np.ndarray, subject: str) -> None:
+    if len(times) < 2 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+        raise ValueError(
+            f"{subject} must be two or more finite numbers that increase; "
+            f"received {np.array2string(times, threshold=8)}. Sort the steps, and remove those that repeat."
+        )
+
+
+def _check_starts(times: np.ndarray) -> None:
+    """Refuse runs that start more than a step apart. Some solvers leave out the initial state, which is one step."""
+    starts = times[:, 0]
+    late = starts.argmax()
+    early = starts.argmin()
+    first_step = times[late, 1] - starts[late]
+    if starts[late] - starts[early] > (1 + _OF_STEP) * first_step:
+        raise ValueError(
+            f"Run {late} starts at time {starts[late]:g} and run {early} at {starts[early]:g}. "
+            "Count each run's time from its own start."
+        )
+
+
 def simplest(times: np.ndarray) -> np.ndarray:
-    """One row, if all runs have the same times."""
+    """The times as one row, if all runs have the same ones."""
     if times.ndim == 1 or not times.size:
         return times
     same = np.abs(times - times[0]) <= slack(times)
@@ -49,7 +67,10 @@ def simplest(times: np.ndarray) -> np.ndarray:
 
 def share_steps(times: np.ndarray) -> bool:
     """Whether the runs differ at most in their lengths."""
-    return times.ndim == 1 or not (np.abs(times - times[np.isfinite(times).sum(axis=1).argmax()]) > slack(times)).any()
+    if times.ndim == 1:
+        return True
+    most_steps = times[np.isfinite(times).sum(axis=1).argmax()]
+    return not (np.abs(times - most_steps) > slack(times)).any()
 
 
 def slack(times: np.ndarray) -> float:
@@ -74,11 +95,15 @@ def common_grid(times: np.ndarray) -> np.ndarray:
         return times
     longest = times[np.nanmax(times, axis=1).argmax()]
     longest = longest[~np.isnan(longest)]
-    if (start := times[:, 0].min()) < longest[0] - slack(times):
+    margin = slack(times)
+    start = times[:, 0].min()
+    if start < longest[0] - margin:
         longest = np.r_[start, longest]
-    counts = [np.isfinite(row).sum() / max(1, np.sum(longest <= np.nanmax(row) + slack(times))) for row in times]
-    parts = max(1, round(float(np.median(counts))))
-    return np.interp(np.arange((len(longest) - 1) * parts + 1) / parts, np.arange(len(longest)), longest)
+    own_steps = np.isfinite(times).sum(axis=1)
+    steps_of_longest = np.searchsorted(longest, np.nanmax(times, axis=1) + margin, side="right").clip(min=1)
+    parts = max(1, round(float(np.median(own_steps / steps_of_longest))))
+    places = np.arange((len(longest) - 1) * parts + 1) / parts
+    return np.interp(places, np.arange(len(longest)), longest)
 
 
 def interpolation(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -88,8 +113,10 @@ def interpolation(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     own_rounding = _SAME * np.diff(times).min() + _SINGLE * np.abs(times[nearest])
     is_step = np.abs(wanted - times[nearest]) <= np.minimum(slack(times), own_rounding)
     wanted = np.where(is_step, times[nearest], wanted)
-    count, matrix = min(4, len(times)), np.zeros((len(wanted), len(times)))
-    steps = (np.searchsorted(times, wanted) - 2).clip(0, len(times) - count)[:, None] + np.arange(count)
+    count = min(4, len(times))
+    matrix = np.zeros((len(wanted), len(times)))
+    first = (np.searchsorted(times, wanted) - 2).clip(0, len(times) - count)
+    steps = first[:, None] + np.arange(count)
     for k in range(count):
         others = times[np.delete(steps, k, axis=1)]
         factors = (wanted[:, None] - others) / (times[steps[:, [k]]] - others)

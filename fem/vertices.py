@@ -13,7 +13,7 @@ from fem.mesh import Mesh
 
 
 class Vertices:
-    """Of linear functions on the mesh's simplices. Other cells are split into those.
+    """The geometry at a mesh's vertices, from linear functions on its simplices. Other cells are split into those.
 
     Attributes:
         volumes: each vertex's share of the length, area or volume.
@@ -21,9 +21,13 @@ class Vertices:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.points, count = mesh, mesh.points, len(mesh.points)
-        self._cells = cells = _topology.simplices(mesh.cell_type, mesh.cells)
-        self._edges = edges = self.points[cells[:, 1:]] - self.points[cells[:, :1]]
+        self.mesh = mesh
+        self.points = mesh.points
+        count = len(mesh.points)
+        cells = _topology.simplices(mesh.cell_type, mesh.cells)
+        edges = self.points[cells[:, 1:]] - self.points[cells[:, :1]]
+        self._cells = cells
+        self._edges = edges
         grams = edges @ edges.swapaxes(1, 2)
         slopes = np.linalg.solve(grams, edges)
         self._slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)  # (cells, corners, axes)
@@ -36,12 +40,13 @@ class Vertices:
 
     @cached_property
     def slopes(self) -> list[sparse.csr_array]:
-        """For each axis, from values to their mean derivative around each vertex. All have one pattern."""
+        """For each axis, the matrix from values to their mean derivative around each vertex. All have one pattern."""
         weighted = self._slopes * (self._measures / self._cells.shape[1])[:, None, None]
         return [self._matrix(weighted[:, None, :, axis], self.volumes) for axis in range(self.points.shape[1])]
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:
+        """The integrals of `grad u . grad v`."""
         return self._matrix(self._slopes @ self._slopes.swapaxes(1, 2) * self._measures[:, None, None])
 
     @cached_property
@@ -51,8 +56,9 @@ class Vertices:
 
     @cached_property
     def boundary_curvatures(self) -> np.ndarray:
-        """Positive where the boundary is convex."""
-        facets, normals = self.mesh.boundary_facets, np.zeros(self.points.shape)
+        """The curvature at the `boundary`, which is positive where that is convex."""
+        facets = self.mesh.boundary_facets
+        normals = np.zeros(self.points.shape)
         normals[self.boundary] = self.outward
         return self._curvatures(normals, facets)[self.boundary]
 
@@ -64,7 +70,8 @@ class Vertices:
         normals = self._at_vertices(np.repeat(normals[:, None], self._cells.shape[1], axis=1))
         offsets = self.points - np.average(self.points, 0, self.volumes)
         # An open sheet has no inside, and keeps the side that its file gives.
-        return _unit(normals) * (-1 if not len(self.boundary) and np.vdot(normals, offsets) < 0 else 1)
+        point_inwards = not len(self.boundary) and np.vdot(normals, offsets) < 0
+        return -_unit(normals) if point_inwards else _unit(normals)
 
     @cached_property
     def curvatures(self) -> np.ndarray:
@@ -73,10 +80,14 @@ class Vertices:
 
     def _curvatures(self, normals: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """How fast the normals turn along the edges of these cells."""
-        starts, ends = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
-        steps, both = self.points[ends] - self.points[starts], np.r_[starts, ends]
-        turns, squares = (np.einsum("ij,ij->i", each, steps) for each in (normals[ends] - normals[starts], steps))
-        total, lengths = (np.bincount(both, np.tile(each, 2), len(normals)) for each in (turns, squares))
+        starts = cells.ravel()
+        ends = np.roll(cells, 1, axis=1).ravel()
+        steps = self.points[ends] - self.points[starts]
+        both = np.r_[starts, ends]
+        turns = np.einsum("ij,ij->i", normals[ends] - normals[starts], steps)
+        squares = np.einsum("ij,ij->i", steps, steps)
+        total = np.bincount(both, np.tile(turns, 2), len(normals))
+        lengths = np.bincount(both, np.tile(squares, 2), len(normals))
         return total / np.where(lengths > 0, lengths, 1)
 
     def _at_vertices(self, values: np.ndarray) -> np.ndarray:
@@ -85,12 +96,13 @@ class Vertices:
         return np.column_stack([np.bincount(self._cells.ravel(), each, len(self.points)) for each in columns])
 
     def _matrix(self, blocks: np.ndarray, divisors: np.ndarray | None = None) -> sparse.csr_array:
-        count, corners = len(self.points), self._cells.shape[1]
+        """The sum of the cells' `blocks`, with each row divided by its divisor."""
+        count = len(self.points)
+        corners = self._cells.shape[1]
         values = np.bincount(self._places.ravel(), np.broadcast_to(blocks, (len(blocks), corners, corners)).ravel())
         values = values if divisors is None else values / divisors[self._rows]
-        return sparse.csr_array(
-            (values, self._columns, np.searchsorted(self._rows, np.arange(count + 1))), (count, count)
-        )
+        row_starts = np.searchsorted(self._rows, np.arange(count + 1))
+        return sparse.csr_array((values, self._columns, row_starts), (count, count))
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
