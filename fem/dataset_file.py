@@ -184,7 +184,8 @@ def _stored_inputs(arrays: Arrays, spaces: Sequence[Any], meshes: Sequence[Mesh]
 
 def _cut_inputs(
     flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int], meshes: Sequence[Mesh]
-) -> list[list[np.ndarray]]:
+) -> list[Any]:
+    """For each input, its rows, from all rows end to end. Plain numbers have the same `widths` in every sample."""
     sizes = []
     for mesh in meshes:
         for space, width in zip(spaces, widths, strict=True):
