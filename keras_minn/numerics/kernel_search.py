@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -12,7 +13,13 @@ from keras_minn.numerics.kernel import CORRELATIONS, Kernel, correlation_slope
 
 _START_RATES = (-2.0, -0.5, 1.0, 2.5)  # logarithms, for inputs of spread one
 _START_NUGGETS = (-25.0, -8.0)  # logarithms: for exact data, and for noisy or rough data
-_LEAST_NUGGET = np.log(1e-14)  # near the rounding of a matrix of ones in float64
+_START_LINEAR = -2.0  # the logarithm of the linear term's weight
+# Bounds of the settings, which are logarithms too.
+_RATE_BOUNDS = (-6, 6)  # for the factors as well
+_LINEAR_BOUNDS = (-20, 3)
+_NUGGET_BOUNDS = (np.log(1e-14), 2)  # the least is near the rounding of a matrix of ones in float64
+_LEAST_GAIN = 1e-5  # a descent ends when a step lowers the objective by less than this share
+_TINY = 1e-300  # keeps a residual of zero from being a divisor
 _EVALUATIONS = 60  # of one descent; more gain under a percent
 # Each setting's squared distance from its start adds this, over the number of samples, to the error's logarithm.
 # Without it, a length scale for each of many inputs fits the noise of the leave-one-out error itself.
@@ -27,9 +34,17 @@ class Form:
     product: bool
 
 
+class Found(NamedTuple):
+    """Some settings of a form, and the objective there."""
+
+    value: float
+    form: Form
+    settings: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The mean over the samples `(x, y)` of the left-out residual's length over `norms`.
+    """The search for a kernel on samples `(x, y)`. The error is the mean length of a left-out residual over `norms`.
 
     Settings are logarithms: those of the rates; those of the factors; the linear term's; the nugget's. `sharing`
     has a row for each input, and turns settings into the logarithms of its rate or factor. Its first column is ones.
@@ -41,63 +56,87 @@ class Search:
     sharing: np.ndarray
 
     def kernel(self, form: Form, settings: np.ndarray) -> Kernel:
-        rates, factors = np.exp(settings[:-2].reshape(2, -1) @ self.sharing.T)
-        return Kernel(form.name, rates, form.product * factors**2, *np.exp(settings[-2:]))
+        """Return the kernel that has these settings."""
+        rates, roots = np.exp(settings[:-2].reshape(2, -1) @ self.sharing.T)
+        factors = roots**2 if form.product else np.zeros_like(roots)
+        linear, nugget = np.exp(settings[-2:])
+        return Kernel(form.name, rates, factors, linear, nugget)
 
     def error(self, form: Form, settings: np.ndarray) -> tuple[float, np.ndarray]:
-        """Its logarithm, and the gradient of that."""
-        kernel, x = self.kernel(form, settings), self.x
-        squares, correlations, factor, trend = kernel.terms(x)
-        root = kernel.inverse_root(correlations * factor + trend + 1)
-        inverse, amounts = root.T @ root, root.T @ (root @ self.y)
-        diagonal, lengths = np.diag(inverse), np.einsum("ij,ij->i", amounts, amounts).clip(1e-300)
-        errors = np.sqrt(lengths) / diagonal / self.norms
-        shares = errors / errors.sum()
-        by_matrix = (inverse * (shares / diagonal)) @ inverse - (inverse * (shares / lengths)) @ amounts @ amounts.T
-        by_matrix = (by_matrix + by_matrix.T) / 2
-        by_squares, scaled = by_matrix * factor * correlation_slope(form.name, squares), x * kernel.rates
-        by_rates = 4 * (by_squares.sum(axis=1) @ scaled**2 - np.einsum("id,id->d", scaled, by_squares @ scaled))
-        by_factors = 2 * kernel.factors * np.einsum("id,id->d", x, (by_matrix * correlations) @ x)
-        scalars = np.sum(by_matrix * trend), kernel.nugget * np.trace(by_matrix)
-        return float(np.log(errors.mean())), np.r_[by_rates @ self.sharing, by_factors @ self.sharing, scalars]
+        """Return the logarithm of the error, and the gradient of that by the settings."""
+        kernel = self.kernel(form, settings)
+        terms = kernel.terms(self.x)
+        error, by_matrix = self._error_by_matrix(kernel.inverse_root(terms.matrix()))
 
-    def best(self, late: Callable[[], bool], forms: int | None = None) -> tuple[float, Form, np.ndarray]:
-        """The lowest objective, with its form and settings, from the best so many `forms` until it is `late`."""
-        found: list[tuple[float, Form, np.ndarray]] = []
-        for form, start in self._starts()[:forms]:
+        by_squares = by_matrix * terms.factor * correlation_slope(form.name, terms.squares)
+        scaled = self.x * kernel.rates
+        own_terms = by_squares.sum(axis=1) @ scaled**2
+        cross_terms = np.einsum("id,id->d", scaled, by_squares @ scaled)
+        by_rates = 4 * (own_terms - cross_terms)
+        by_factors = 2 * kernel.factors * np.einsum("id,id->d", self.x, (by_matrix * terms.correlations) @ self.x)
+        by_linear = np.sum(by_matrix * terms.trend)
+        by_nugget = kernel.nugget * np.trace(by_matrix)
+        return error, np.r_[by_rates @ self.sharing, by_factors @ self.sharing, by_linear, by_nugget]
+
+    def _error_by_matrix(self, root: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the error's logarithm and its gradient by the kernel matrix, from that matrix's `inverse_root`."""
+        inverse = root.T @ root
+        amounts = root.T @ (root @ self.y)
+        diagonal = np.diag(inverse)
+        squared_amounts = np.einsum("ij,ij->i", amounts, amounts).clip(_TINY)
+        errors = np.sqrt(squared_amounts) / diagonal / self.norms
+        shares = errors / errors.sum()
+        through_diagonal = (inverse * (shares / diagonal)) @ inverse
+        through_amounts = (inverse * (shares / squared_amounts)) @ amounts @ amounts.T
+        gradient = through_diagonal - through_amounts
+        return float(np.log(errors.mean())), (gradient + gradient.T) / 2
+
+    def best(self, late: Callable[[], bool], forms: int | None = None) -> Found:
+        """Descend from the starts of the best so many `forms` until it is `late`, and return the lowest end."""
+        found: list[Found] = []
+        for start in self._starts()[:forms]:
             if found and late():
                 break
-            value, settings = self.descend(form, start, late)
-            found.append((value, form, settings))
-        return min(found, key=lambda each: each[0])
+            value, settings = self.descend(start.form, start.settings, late)
+            found.append(Found(value, start.form, settings))
+        return min(found, key=lambda each: each.value)
 
-    def _starts(self) -> list[tuple[Form, np.ndarray]]:
-        """For each form the best settings of a coarse grid, the best form first."""
+    def _starts(self) -> list[Found]:
+        """Return for each form the best settings of a coarse grid, the best form first."""
+        grid = [self._start(rate, nugget) for rate, nugget in product(_START_RATES, _START_NUGGETS)]
         found = []
-        for form in (Form(*each) for each in product(CORRELATIONS, (False, True))):
-            grid = np.zeros((len(_START_RATES) * len(_START_NUGGETS), 2 * self.sharing.shape[1] + 2))
-            grid[:, [0, -1]], grid[:, -2] = list(product(_START_RATES, _START_NUGGETS)), -2.0
+        for name, with_product in product(CORRELATIONS, (False, True)):
+            form = Form(name, with_product)
             errors = [self._error_alone(form, settings) for settings in grid]
-            found.append((min(errors), form, grid[np.argmin(errors)]))
-        return [(form, settings) for _, form, settings in sorted(found, key=lambda each: each[0])]
+            found.append(Found(min(errors), form, grid[np.argmin(errors)].copy()))
+        return sorted(found, key=lambda each: each.value)
+
+    def _start(self, rate: float, nugget: float) -> np.ndarray:
+        """Return the settings in which all inputs share one rate, and have factors of one."""
+        settings = np.zeros(2 * self.sharing.shape[1] + 2)
+        settings[0] = rate
+        settings[-2:] = _START_LINEAR, nugget
+        return settings
 
     def descend(self, form: Form, start: np.ndarray, late: Callable[[], bool]) -> tuple[float, np.ndarray]:
-        """The lowest objective that L-BFGS finds from `start` until it is `late`, and its settings."""
+        """Return the lowest objective that L-BFGS finds from `start` until it is `late`, and its settings."""
         best = np.inf, start
-        own = np.r_[np.tile(np.arange(self.sharing.shape[1]) > 0, 2), 0, 0] * _PRIOR / len(self.x)
+        # The prior holds only the settings by which inputs differ from one another.
+        differs = np.arange(self.sharing.shape[1]) > 0
+        prior = np.r_[differs, differs, 0, 0] * _PRIOR / len(self.x)
 
         def objective(settings: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best
             if best[0] < np.inf and late():
                 raise TimeoutError
             value, gradient = self.error(form, settings)
-            value += float(own @ settings**2)
+            value += float(prior @ settings**2)
             if value < best[0]:
                 best = value, settings.copy()
-            return value, gradient + 2 * own * settings
+            return value, gradient + 2 * prior * settings
 
-        bounds = [(-6, 6)] * (len(start) - 2) + [(-20, 3), (_LEAST_NUGGET, 2)]
-        options = {"maxfun": _EVALUATIONS, "ftol": 1e-5}
+        bounds = [_RATE_BOUNDS] * (len(start) - 2) + [_LINEAR_BOUNDS, _NUGGET_BOUNDS]
+        options = {"maxfun": _EVALUATIONS, "ftol": _LEAST_GAIN}
         with suppress(TimeoutError, np.linalg.LinAlgError):
             minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return best
