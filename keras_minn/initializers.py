@@ -8,7 +8,10 @@ import keras
 import numpy as np
 
 from keras_minn._config import serializable
-from keras_minn.domain.pattern import Pattern
+from keras_minn.domain.pattern import Pattern, shortest_offsets
+
+_ROWS_AT_ONCE = 8192  # bounds the memory of the offsets
+_BUMP_DECAY = 4  # at the edge of the support, a local average's weight is 2% of that at its centre
 
 
 @dataclass(frozen=True)
@@ -90,18 +93,22 @@ class LocalAverage(_Scheme):
 
     def __init__(self, gain: float = 1.0, tilt: float = 0.0, seed: int | None = None, *, signed: bool = False) -> None:
         super().__init__(seed)
-        self.gain, self.tilt, self.signed = float(gain), float(tilt), signed
+        self.gain = float(gain)
+        self.tilt = float(tilt)
+        self.signed = signed
 
     def _draw(self, wiring: Wiring, rng: np.random.Generator) -> np.ndarray:
         pattern = wiring.pattern
         slopes = self.tilt / wiring.support * rng.standard_normal(pattern.outputs.shape)
         weights = np.empty(pattern.size, np.float32)
-        for first in range(0, pattern.shape[0], 8192):
-            bounds = pattern.indptr[first : first + 8193]
-            part, starts, sizes = slice(bounds[0], bounds[-1]), bounds[:-1] - bounds[0], np.diff(bounds)
+        for first in range(0, pattern.shape[0], _ROWS_AT_ONCE):
+            bounds = pattern.indptr[first : first + _ROWS_AT_ONCE + 1]
+            part = slice(bounds[0], bounds[-1])
+            starts = bounds[:-1] - bounds[0]
+            sizes = np.diff(bounds)
             rows = np.repeat(np.arange(first, first + len(sizes)), sizes)
-            offsets = _offsets(pattern.inputs[pattern.indices[part]], pattern.outputs[rows], wiring.metric)
-            bump = np.exp(-4 * np.einsum("ij,ij->i", offsets, offsets) / wiring.support**2)
+            offsets = shortest_offsets(pattern.inputs[pattern.indices[part]], pattern.outputs[rows], wiring.metric)
+            bump = np.exp(-_BUMP_DECAY * np.einsum("ij,ij->i", offsets, offsets) / wiring.support**2)
             bump /= np.repeat(np.add.reduceat(bump, starts), sizes)
             rise = np.einsum("ij,ij->i", offsets, slopes[rows])
             rise -= np.repeat(np.add.reduceat(bump * rise, starts), sizes)
@@ -114,19 +121,11 @@ class LocalAverage(_Scheme):
         return {**super().get_config(), "gain": self.gain, "tilt": self.tilt, "signed": self.signed}
 
 
-def _offsets(points: np.ndarray, centres: np.ndarray, metric: Any) -> np.ndarray:
-    offsets = points - centres
-    for axis, period in enumerate(getattr(metric, "periods", ())):
-        if period is not None:
-            offsets[:, axis] -= period * np.round(offsets[:, axis] / period)
-    return offsets
-
-
 BY_NAME = {"mesh_he": MeshHe, "mesh_total": MeshTotal, "local_average": LocalAverage}
 
 
 def get(identifier: Any) -> Any:
-    """Like `keras.initializers.get`, with our names too."""
+    """Look up an initialiser as `keras.initializers.get` does, with our names too."""
     if isinstance(identifier, str) and identifier in BY_NAME:
         return BY_NAME[identifier]()
     try:
@@ -138,7 +137,7 @@ def get(identifier: Any) -> Any:
 
 
 def initial_kernel(initializer: Any, wiring: Wiring, dtype: Any) -> Any:
-    """One value per connection, from one of our schemes or from any Keras initialiser.
+    """Return one value per connection, from one of our schemes or from any Keras initialiser.
 
     Those of Keras that scale by fan use each row's and each column's own count.
     """

@@ -14,6 +14,7 @@ from keras_minn._memory import free_memory, gigabytes
 BYTES_PER_CONNECTION = 64
 # Blocked copies are padded, and indexed with 32 bits.
 MOST_CONNECTIONS = 500_000_000
+_SHORTEST_RUN = 4  # points, the height of a block; the order within one does not matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Pattern:
     def within(cls, inputs: np.ndarray, outputs: np.ndarray, support: float, metric: Any) -> "Pattern":
         """Join the nodes that are at most `support` apart."""
         count = metric.count(outputs, inputs, support)
-        needed, free = count * BYTES_PER_CONNECTION, free_memory()
+        needed = count * BYTES_PER_CONNECTION
+        free = free_memory()
         if needed > free or count > MOST_CONNECTIONS:
             raise MemoryError(
                 f"support={support:g} joins {len(inputs):,} inputs to {len(outputs):,} outputs by about "
@@ -37,15 +39,15 @@ class Pattern:
                 f"holds at most {MOST_CONNECTIONS:,}. Use a smaller support, or a coarser space on one side "
                 "(space.coarsen(k))."
             )
-        pattern = cls(*metric.neighbours(outputs, inputs, support), inputs, outputs)  # type: ignore[call-arg]
+        indptr, indices = metric.neighbours(outputs, inputs, support)
+        pattern = cls(indptr, indices, inputs, outputs)
         lonely = np.flatnonzero(pattern.row_sizes == 0)
         if len(lonely):
             gap = float(metric.nearest(outputs[lonely], inputs).max())
-            remedy = (
-                f"Use a support of at least {gap * 1.001:.4g}"
-                if np.isfinite(gap)
-                else "No support reaches them: give every part of the domain an input node"
-            )
+            if np.isfinite(gap):
+                remedy = f"Use a support of at least {gap * 1.001:.4g}"  # still enough when rounded to four digits
+            else:
+                remedy = "No support reaches them: give every part of the domain an input node"
             raise ValueError(
                 f"support={support:g} is too small: {len(lonely):,} of {len(outputs):,} output nodes have no input "
                 f"that near (the first is node {lonely[0]}, at {outputs[lonely[0]].round(6).tolist()}). {remedy}."
@@ -65,20 +67,21 @@ class Pattern:
         return np.diff(self.indptr)
 
     def rows(self) -> np.ndarray:
-        """Each connection's output."""
+        """Return each connection's output."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.row_sizes)
 
     def matrix(self, values: np.ndarray) -> sparse.csr_matrix:
-        """`values` as a matrix, outputs by inputs, which shares the pattern's memory."""
+        """Return `values` as a matrix, outputs by inputs, which shares the pattern's memory."""
         return sparse.csr_matrix((values, self.indices, self.indptr.astype(np.int32)), shape=self.shape)
 
     def numbered(self) -> sparse.csr_matrix:
-        """The matrix whose entries are the connections' positions in the weight vector."""
+        """Return the matrix whose entries are the connections' positions in the weight vector."""
         return self.matrix(np.arange(self.size, dtype=np.int32))
 
     @cached_property
     def checksum(self) -> int:
-        rows, columns = np.ascontiguousarray(self.indptr, "<i8"), np.ascontiguousarray(self.indices, "<i4")
+        rows = np.ascontiguousarray(self.indptr, "<i8")
+        columns = np.ascontiguousarray(self.indices, "<i4")
         return zlib.crc32(columns.data, zlib.crc32(rows.data))
 
     @cached_property
@@ -96,14 +99,30 @@ def spatial_order(points: np.ndarray) -> np.ndarray:
     order = np.arange(count, dtype=np.int32)
     axes = np.ascontiguousarray((points - points.mean(axis=0)).T, dtype=np.float32)
     size = 1 << (count - 1).bit_length()
-    while size > 4:
+    while size > _SHORTEST_RUN:
         whole = count // size * size
         for start, stop, length in ((0, whole, size), (whole, count, count - whole)):
             if stop > start and length > size // 2:
-                runs = axes[:, start:stop].reshape(len(axes), -1, length)
-                widest = np.ptp(runs, axis=2).argmax(axis=0)
-                moves = np.argpartition(runs[widest, np.arange(len(widest))], size // 2, axis=1)
-                moves = (moves + np.arange(start, stop, length)[:, None]).ravel()
-                order[start:stop], axes[:, start:stop] = order[moves], axes[:, moves]
+                moves = start + _split_runs(axes[:, start:stop], length, size // 2)
+                order[start:stop] = order[moves]
+                axes[:, start:stop] = axes[:, moves]
         size //= 2
     return order
+
+
+def _split_runs(axes: np.ndarray, length: int, lower: int) -> np.ndarray:
+    """Return the order in which each run of `length` points starts with the `lower` ones along its widest axis."""
+    runs = axes.reshape(len(axes), -1, length)
+    numbers = np.arange(runs.shape[1])
+    widest = np.ptp(runs, axis=2).argmax(axis=0)
+    within_runs = np.argpartition(runs[widest, numbers], lower, axis=1)
+    return (within_runs + length * numbers[:, None]).ravel()
+
+
+def shortest_offsets(points: np.ndarray, centres: np.ndarray, metric: Any) -> np.ndarray:
+    """Return `points - centres`, taken across a periodic boundary of `metric` where that is shorter."""
+    offsets = points - centres
+    for axis, period in enumerate(getattr(metric, "periods", ())):
+        if period:
+            offsets[:, axis] -= period * np.round(offsets[:, axis] / period)
+    return offsets

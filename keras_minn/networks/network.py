@@ -39,12 +39,19 @@ class Step:
     gain: float = 1.0
 
     def stencil_in(self, levels: Levels | None) -> Stencil | None:
-        return self.stencil and getattr(levels, self.stencil)[self.level - (self.stencil != "within")]
+        """Return the step's stencil among those of `levels`, or None if it has none."""
+        if self.stencil is None:
+            return None
+        assert levels is not None
+        if self.stencil == "within":
+            return levels.within[self.level]
+        between = levels.down if self.stencil == "down" else levels.up
+        return between[self.level - 1]
 
 
 @dataclass(frozen=True)
 class Network(ABC):
-    """From `channels` values at each node to `filters` values."""
+    """A network from `channels` values at each node to `filters` values."""
 
     channels: int
     filters: int
@@ -54,19 +61,24 @@ class Network(ABC):
     def steps(self) -> tuple[Step, ...]: ...
 
     def shapes(self, levels: Levels | None) -> dict[str, tuple[int, ...]]:
-        """Of the weights. Only node biases depend on the mesh; kernels depend on its number of coordinates."""
+        """Return the shapes of the weights.
+
+        Only node biases depend on the mesh. Kernels depend on its number of coordinates.
+        """
         shapes: dict[str, tuple[int, ...]] = {}
         widths = {INPUT: self.channels} | {step.name: step.width for step in self.steps}
         for step in self.steps:
             stencil = step.stencil_in(levels)
-            shapes[f"{step.name}/kernel"] = stencil.size if stencil else 1, widths[step.source], step.width
-            if step.bias:
-                nodes = [levels.sizes[step.level]] if levels and step.bias == "node" else []
-                shapes[f"{step.name}/bias"] = *nodes, step.width
+            filters = stencil.size if stencil else 1
+            shapes[f"{step.name}/kernel"] = filters, widths[step.source], step.width
+            if levels and step.bias == "node":
+                shapes[f"{step.name}/bias"] = levels.sizes[step.level], step.width
+            elif step.bias:
+                shapes[f"{step.name}/bias"] = (step.width,)
         return shapes
 
     def moved(self, weights: Weights, levels: Levels) -> Weights:
-        """The weights for another mesh, which has as many levels: the same, but for node biases of zero."""
+        """Return the weights for another mesh, which has as many levels: the same, but for node biases of zero."""
         local = {f"{step.name}/bias" for step in self.steps if step.bias == "node"}
         shapes = self.shapes(levels)
         return {name: np.zeros(shapes[name], np.float32) if name in local else weights[name] for name in shapes}
@@ -74,7 +86,10 @@ class Network(ABC):
 
 @dataclass(frozen=True)
 class UNet(Network):
-    """Down through the levels and back. Level `k` has `widths[k]` channels, and `blocks[k]` blocks on either way."""
+    """A network that goes down through the levels and back.
+
+    Level `k` has `widths[k]` channels, and `blocks[k]` blocks on either way.
+    """
 
     widths: tuple[int, ...]
     blocks: tuple[int, ...]
@@ -82,7 +97,8 @@ class UNet(Network):
 
     @cached_property
     def steps(self) -> tuple[Step, ...]:
-        steps, skips = [Step("lift", INPUT, self.widths[0], bias=self.lift_bias)], []
+        steps = [Step("lift", INPUT, self.widths[0], bias=self.lift_bias)]
+        skips = []
         for k, width in enumerate(self.widths):
             if k:
                 steps.append(Step(f"down{k}", steps[-1].name, width, k, "down", "node"))
@@ -93,7 +109,8 @@ class UNet(Network):
             for j in range(self.blocks[k]):
                 steps += _block(f"right{k}_{j}_conv", f"right{k}_{j}_mix", steps[-1], k, "within")
             if k:
-                width, skip = self.widths[k - 1], skips[k - 1]
+                width = self.widths[k - 1]
+                skip = skips[k - 1]
                 steps.append(Step(f"up{k}", steps[-1].name, width, k, "up", onto=skip, gain=_INTO_SUM))
         return *steps, Step("head", steps[-1].name, self.filters, gain=_LAST)
 
