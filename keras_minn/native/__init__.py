@@ -6,7 +6,7 @@ from importlib import import_module
 
 @cache
 def unavailable() -> str | None:
-    """Why the kernels cannot run here, or None if they can."""
+    """Return the reason why the kernels cannot run here, or None if they can."""
     try:
         numba = import_module("numba")
     except (ImportError, OSError) as error:

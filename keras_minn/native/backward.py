@@ -4,13 +4,13 @@ import numpy as np
 
 from keras_minn.native.algebra import Array, apply_filters, gemm, resample
 from keras_minn.native.compiler import kernel
-from keras_minn.native.program import CONVOLVE, RESAMPLE, TILE
+from keras_minn.native.program import CONVOLVE, MOST_FILTERS, RESAMPLE, TILE
 from keras_minn.native.simd import load, store
 
 
 @kernel("fn fn n")
 def multiply(a: Array, a0: int, b: Array, b0: int, count: int) -> None:
-    """`a *= b`."""
+    """Multiply `count` values of `a` by those of `b`, in place."""
     for at in range(0, count, 8):
         store(a, a0 + at, load(a, a0 + at) * load(b, b0 + at))
 
@@ -29,7 +29,10 @@ def backward(
     table: Array, starts: Array, columns: Array, values: Array,
     transposed: Array, x: Array, dx: Array, tile: Array, zeros: Array, gradient: Array,
 ) -> None:  # fmt: skip
-    """Add the sample's weight gradient to `gradient`. `dx` comes with the gradient of the last value."""
+    """Add the sample's weight gradient to `gradient`. `dx` comes with the gradient of the last value.
+
+    The columns of `table` are the fields of `program.Instruction`.
+    """
     for step in range(len(table) - 1, -1, -1):
         kind, rows, source_rows, before, after, source = table[step, :6]
         filters, matrix, bias, bias_row, slopes, _, stencil, d_source, d_target, add = table[step, 8:]
@@ -44,12 +47,16 @@ def backward(
             # The transposed filters of the upstream gradient serve both the inputs' gradient and the kernel's.
             for first in range(0, rows, TILE):
                 count = min(TILE, rows - first)
-                a, a0, a_row = dx, d_target + first * after, after
+                a = dx
+                a0 = d_target + first * after
+                a_row = after
                 if bias >= 0:
                     add_rows(dx, a0, gradient, bias + first * bias_row, bias_row, count, after)
                 if kind == CONVOLVE:
                     apply_filters(starts, columns, values, stencil, first, count, dx, d_target, after, tile)
-                    a, a0, a_row = tile, 0, 5 * after
+                    a = tile
+                    a0 = 0
+                    a_row = MOST_FILTERS * after
                 if d_source >= 0:
                     gemm(
                         a, a0, a_row, 1, transposed, matrix, before, start, s0 + first * s_row, s_row,
@@ -65,8 +72,11 @@ def backward(
 
 @kernel("t ff")
 def transpose(blocks: Array, weights: Array, transposed: Array) -> None:
+    """Transpose each matrix of `weights`. A row of `blocks` gives the place, the height and the width of one."""
     for block in range(len(blocks)):
-        at, rows, width = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        at = blocks[block, 0]
+        rows = blocks[block, 1]
+        width = blocks[block, 2]
         for i in range(rows):
             for j in range(width):
                 transposed[np.uint64(at + j * rows + i)] = weights[np.uint64(at + i * width + j)]

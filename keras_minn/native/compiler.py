@@ -37,7 +37,8 @@ def kernel(arguments: str = "") -> Callable[[Callable], Any]:
         with suppress(RuntimeError):  # no writable cache folder
             compiled._cache = _Cache(function)
         if arguments:
-            compiled.compile("(" + ", ".join(_TYPES[letter] for letter in arguments.replace(" ", "")) + ",)")
+            types = ", ".join(_TYPES[letter] for letter in arguments.replace(" ", ""))
+            compiled.compile(f"({types},)")
             compiled.disable_compile()
         return compiled
 

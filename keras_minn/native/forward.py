@@ -4,13 +4,14 @@ import numpy as np
 
 from keras_minn.native.algebra import Array, apply_filters, gemm, rectify, resample
 from keras_minn.native.compiler import kernel
-from keras_minn.native.program import CONVOLVE, RESAMPLE, TILE
+from keras_minn.native.program import CONVOLVE, MOST_FILTERS, RESAMPLE, TILE
 
 
 @kernel("t iif f fff")
 def forward(
     table: Array, starts: Array, columns: Array, values: Array, weights: Array, x: Array, tile: Array, zeros: Array
 ) -> None:
+    """Compute every value in `x` from the input at its start. The columns of `table` are `program.Instruction`'s."""
     for step in range(len(table)):
         kind, rows, _, before, after, source, target, onto = table[step, :8]
         filters, matrix, bias, bias_row, slopes, stencil = table[step, 8:14]
@@ -24,10 +25,14 @@ def forward(
             continue
         for first in range(0, rows, TILE):
             count = min(TILE, rows - first)
-            a, a0, a_row = x, source + first * before, before
+            a = x
+            a0 = source + first * before
+            a_row = before
             if kind == CONVOLVE:
                 apply_filters(starts, columns, values, stencil, first, count, x, source, before, tile)
-                a, a0, a_row = tile, 0, 5 * before
+                a = tile
+                a0 = 0
+                a_row = MOST_FILTERS * before
             gemm(
                 a, a0, a_row, 1, weights, matrix, after, start, s0 + first * s_row, s_row,
                 x, target + first * after, count, after, filters * before,
@@ -41,9 +46,13 @@ def predict(
     table: Array, starts: Array, columns: Array, values: Array, weights: Array, x: Array, tile: Array, zeros: Array,
     inputs: Array, outputs: Array, at: int, width: int, channels: int,
 ) -> None:  # fmt: skip
-    """For each row of `inputs`, the leading `channels` of the value of this `width` that lies `at` there."""
+    """Fill a row of `outputs` for each row of `inputs`.
+
+    The network's result lies `at` that place of `x`, with `width` channels of which the leading `channels` are taken.
+    """
     for sample in range(len(inputs)):
-        row, out = inputs[sample], outputs[sample]
+        row = inputs[sample]
+        out = outputs[sample]
         for i in range(len(row)):
             x[i] = row[i]
         forward(table, starts, columns, values, weights, x, tile, zeros)

@@ -5,7 +5,6 @@ inputs are neighbours and so nearly alike: Adam does far better in the eigenbasi
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from keras_minn.native.team import one_blas_thread
 Array = np.ndarray
 
 WIDEST = 128  # a neuron with more weights keeps its basis
-_KEPT = 0.5  # of a covariance at each turn
+_KEPT = 0.5  # the share of a covariance that is kept at each turn
 
 
 @kernel("iiffff b")
@@ -55,14 +54,19 @@ def _back(sizes: Array, places: Array, bases: Array, flat: Array, work: Array) -
 
 
 class NeuronBases:
-    """`neurons` holds, for each, the places of its weights in a flat vector. A basis has a vector in each row."""
+    """A basis for each neuron, with a vector in each row.
+
+    `neurons` holds, for each, the places of its weights in a flat vector.
+    """
 
     def __init__(self, neurons: Sequence[Array]) -> None:
         kept = sorted((places for places in neurons if len(places) <= WIDEST), key=len)
         self._sizes = np.array([len(places) for places in kept], np.int32)
         self._places = np.concatenate([np.zeros(0, int), *kept]).astype(np.int32)
         self._work = np.zeros(WIDEST, np.float32)
-        self.bases, self.covariances = np.zeros((2, np.square(self._sizes, dtype=np.int64).sum()), np.float32)
+        entries = np.square(self._sizes, dtype=np.int64).sum()
+        self.bases = np.zeros(entries, np.float32)
+        self.covariances = np.zeros(entries, np.float32)
         for places, bases, _ in self._groups():
             bases[:] = np.eye(places.shape[1])
 
@@ -71,6 +75,7 @@ class NeuronBases:
         _into(self._sizes, self._places, self.bases, self.covariances, gradient, self._work, gather)
 
     def back(self, step: Array) -> None:
+        """Take `step` from the bases back to the weights, in place."""
         _back(self._sizes, self._places, self.bases, step, self._work)
 
     def turn(self, first: Array, second: Array) -> None:
@@ -85,9 +90,14 @@ class NeuronBases:
                 covariances *= _KEPT
 
     def _groups(self) -> Iterator[tuple[Array, Array, Array]]:
-        """The places, bases and covariances of all the neurons of each size."""
-        sizes, counts = (values.astype(np.int64) for values in np.unique(self._sizes, return_counts=True))
-        lines, squares = (pairwise(np.cumsum([0, *(counts * sizes**power)])) for power in (1, 2))
-        for n, line, square in zip(sizes, lines, squares, strict=True):
-            matrices = (array[slice(*square)].reshape(-1, n, n) for array in (self.bases, self.covariances))
-            yield self._places[slice(*line)].reshape(-1, n), next(matrices), next(matrices)
+        """Yield the places, bases and covariances of all the neurons of each size."""
+        sizes, counts = np.unique(self._sizes, return_counts=True)
+        first_place = first_entry = 0
+        for size, count in zip(sizes.tolist(), counts.tolist(), strict=True):
+            places = slice(first_place, first_place + count * size)
+            entries = slice(first_entry, first_entry + count * size**2)
+            shape = count, size, size
+            bases = self.bases[entries].reshape(shape)
+            covariances = self.covariances[entries].reshape(shape)
+            yield self._places[places].reshape(count, size), bases, covariances
+            first_place, first_entry = places.stop, entries.stop

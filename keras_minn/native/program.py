@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,34 @@ MIX, CONVOLVE, RESAMPLE = range(3)
 TILE = 48  # nodes whose filtered channels are formed at once, to stay in the fastest cache
 BLOCK = 16  # channel counts are padded to multiples of this: two vectors
 NONE = -1  # in place of an address
+STENCIL_FILTERS = 4  # the values that the kernels read for each connection: curvature, and a slope for three axes
+MOST_FILTERS = STENCIL_FILTERS + 1  # a node's own value is a filter too
+
+
+class Instruction(NamedTuple):
+    """A row of the table that `forward` and `backward` read, which unpack it in this order.
+
+    An address is a place in the flat array of values, of gradients or of weights, or `NONE`.
+    """
+
+    kind: int
+    rows: int
+    source_rows: int
+    source_width: int
+    width: int
+    source: int
+    target: int
+    onto: int
+    filters: int = 1
+    kernel: int = NONE
+    bias: int = NONE
+    bias_stride: int = 0  # from one node's bias to the next one's, which is 0 where they share it
+    slopes: int = NONE  # for the rectifier's derivatives. It is `target` where they are not wanted.
+    stencil: int = NONE  # its first row in `Program.stencils()`
+    transposed_stencil: int = NONE
+    source_gradient: int = NONE
+    target_gradient: int = NONE
+    adds: bool = False  # whether the source's gradient is added to, or is written first
 
 
 @dataclass(frozen=True)
@@ -27,6 +56,7 @@ class Value:
     gradient: int
 
     def of(self, flat: np.ndarray, at: int) -> np.ndarray:
+        """Return the activation or the gradient that starts `at` this place, with a row for each node."""
         return flat[at : at + self.rows * self.width].reshape(self.rows, self.width)
 
 
@@ -40,11 +70,12 @@ class Weight:
     gain: float
 
     def of(self, flat: np.ndarray) -> np.ndarray:
+        """Return a view of the array, with its padding."""
         return flat[self.at : self.at + math.prod(self.shape)].reshape(self.shape)
 
 
 class Program:
-    """`network` on `levels`, or on so many separate `rows`.
+    """The instructions that run `network` on `levels`, or on so many separate `rows`.
 
     For `training` every value keeps its own memory, and has a gradient. Otherwise memory is reused, to stay in cache.
     The input has a gradient only if the network is `recurrent`.
@@ -56,118 +87,186 @@ class Program:
     def __init__(
         self, network: Network, levels: Levels | None, training: bool, rows: int = 1, recurrent: bool = False
     ) -> None:
-        self.network, self._shapes, self._training = network, network.shapes(levels), training
+        self.network = network
+        self._shapes = network.shapes(levels)
+        self._training = training
         self.weights: dict[str, Weight] = {}
-        self.weight_count = self.gradient_count = self.products = 0
+        self.weight_count = 0
+        self.products = 0
+
+        if levels:
+            rows = levels.sizes[0]
         width = padded(network.channels) if training else network.channels
-        self.input = Value(levels.sizes[0] if levels else rows, width, 0, 0 if recurrent else NONE)
-        self.gradient_count += recurrent * self.input.rows * width
-        self.value_count = padded(self.input.rows * width)
-        self._instructions: list[list[int]] = []
+        self.input = Value(rows, width, 0, 0 if recurrent else NONE)
+        self.gradient_count = rows * width if recurrent else 0
+        self.value_count = padded(rows * width)
+
+        self._instructions: list[Instruction] = []
         self._stencils: dict[Stencil, int] = {}  # the first row of each in `stencils()`
-        self._rectified: dict[tuple[int, int], Value] = {}
+        self._stencil_rows = 0
+        self._rectified: dict[tuple[int, int], Value] = {}  # by shape, the memory that prediction reuses
         values = {INPUT: self.input}
         for step in network.steps:
-            x, onto, stencil = values[step.source], values.get(step.onto or ""), step.stencil_in(levels)
-            # Channels are mixed on the coarser side, where the nodes are fewer.
-            if stencil and step.stencil == "down":
-                values[step.name] = self._mix(step, self._resample(x, stencil, None), None, onto)
-            elif stencil and step.stencil == "up":
-                values[step.name] = self._resample(self._mix(step, x, None, None), stencil, onto)
-            else:
-                values[step.name] = self._mix(step, x, stencil, onto)
+            onto = values[step.onto] if step.onto else None
+            values[step.name] = self._translate(step, values[step.source], step.stencil_in(levels), onto)
         self.output = values[network.steps[-1].name]
 
     def pack(self, weights: Weights) -> np.ndarray:
-        """The vector of all weights."""
+        """Return the vector of all weights."""
         flat = aligned(self.weight_count, np.float32)
         for name, array in self.unpack(flat).items():
             array[...] = weights[name]
         return flat
 
     def unpack(self, flat: np.ndarray) -> Weights:
-        """Views of the vector of all weights, without their padding."""
-        return {name: self.weights[name].of(flat)[tuple(map(slice, shape))] for name, shape in self._shapes.items()}
+        """Return views of the vector of all weights, without their padding."""
+        weights = {}
+        for name, shape in self._shapes.items():
+            unpadded = tuple(slice(size) for size in shape)
+            weights[name] = self.weights[name].of(flat)[unpadded]
+        return weights
 
     def table(self) -> np.ndarray:
-        """The instructions. The last column says whether the source's gradient is added to, or written first."""
-        written, table = {self.output.gradient}, []
+        """Return the instructions, a row each."""
+        written = {self.output.gradient}
+        backwards = []
         for instruction in reversed(self._instructions):
-            table.append([*instruction, instruction[-2] in written])
-            written.add(instruction[-2])
-        return np.array(table[::-1], np.int64)
+            backwards.append(instruction._replace(adds=instruction.source_gradient in written))
+            written.add(instruction.source_gradient)
+        return np.array(backwards[::-1], np.int64)
 
     def stencils(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All stencils as one list of compressed rows, with four values a connection.
+        """Return all stencils as one list of compressed rows: the starts, the columns, and four values a connection.
 
-        For training each is followed by its transpose.
+        For training each stencil is followed by its transpose.
         """
-        parts = [(np.zeros(1, np.int32), np.zeros(0, np.int32), np.zeros((0, 4), np.float32))]
+        sizes = [np.zeros(1, np.int32)]
+        columns = [np.zeros(0, np.int32)]
+        values = [np.zeros((0, STENCIL_FILTERS), np.float32)]
         for stencil in self._stencils:
-            values = np.zeros((len(stencil.indices), 4), np.float32)
-            values[:, : stencil.values.shape[1]] = stencil.values
-            parts.append((np.diff(stencil.indptr), stencil.indices, values))
+            filters = np.zeros((len(stencil.indices), STENCIL_FILTERS), np.float32)
+            filters[:, : stencil.values.shape[1]] = stencil.values
+            sizes.append(np.diff(stencil.indptr))
+            columns.append(stencil.indices)
+            values.append(filters)
             if self._training:
-                numbers = np.arange(len(values)), stencil.indices, stencil.indptr
-                turned = sparse.csr_array(numbers, (stencil.outputs, stencil.inputs)).T.tocsr()
-                parts.append((np.diff(turned.indptr), turned.indices, values[turned.data]))
-        sizes, columns, values = (np.concatenate(each) for each in zip(*parts, strict=True))
-        return np.cumsum(sizes, dtype=np.int32), columns.astype(np.int32), values.ravel()
+                numbered = np.arange(len(filters)), stencil.indices, stencil.indptr
+                transposed = sparse.csr_array(numbered, (stencil.outputs, stencil.inputs)).T.tocsr()
+                sizes.append(np.diff(transposed.indptr))
+                columns.append(transposed.indices)
+                values.append(filters[transposed.data])
+        starts = np.cumsum(np.concatenate(sizes), dtype=np.int32)
+        return starts, np.concatenate(columns).astype(np.int32), np.concatenate(values).ravel()
 
     def memory(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What one thread needs for a forward pass: room for the values and for a tile, and a row of zeros."""
+        """Return what one thread needs for a forward pass: room for the values and for a tile, and a row of zeros."""
         widest = max(max(weight.shape[1:], default=0) for weight in self.weights.values())
-        values, tile, zeros = (aligned(size, np.float32) for size in (self.value_count, 5 * TILE * widest, widest))
-        return values, tile, zeros
+        values = aligned(self.value_count, np.float32)
+        tile = aligned(MOST_FILTERS * TILE * widest, np.float32)
+        return values, tile, aligned(widest, np.float32)
+
+    def _translate(self, step: Step, x: Value, stencil: Stencil | None, onto: Value | None) -> Value:
+        """Add the instructions of one step, and return its result."""
+        # Channels are mixed on the coarser side, where the nodes are fewer.
+        if stencil and step.stencil == "down":
+            coarse = self._resample(x, stencil, None)
+            return self._mix(step, coarse, None, onto)
+        if stencil and step.stencil == "up":
+            coarse = self._mix(step, x, None, None)
+            return self._resample(coarse, stencil, onto)
+        return self._mix(step, x, stencil, onto)
 
     def _mix(self, step: Step, x: Value, stencil: Stencil | None, onto: Value | None) -> Value:
-        filters, width = stencil.size if stencil else 1, padded(step.width)
+        """Add the instruction that multiplies by the step's kernel, after the filters of `stencil` if there is one."""
+        filters = stencil.size if stencil else 1
+        width = padded(step.width)
+        self.products += x.rows * filters * x.width * width
+        if stencil:
+            self.products += STENCIL_FILTERS * len(stencil.indices) * width
+
         kernel = self._weight(f"{step.name}/kernel", (filters, x.width, width), "kernel", step.gain)
-        bias, bias_row = NONE, width * (step.bias == "node")
-        if step.bias:
-            bias = self._weight(f"{step.name}/bias", (x.rows, width) if bias_row else (width,), step.bias)
-        self.products += width * (x.rows * filters * x.width + (4 * len(stencil.indices) if stencil else 0))
-        slopes = NONE
-        if step.rectified and not self._training:
-            y = self._rectified[x.rows, width] = self._rectified.get((x.rows, width)) or self._value(x.rows, width)
-            slopes = y.at  # which says that they are not wanted
+        bias, bias_stride = NONE, 0
+        if step.bias == "node":
+            bias = self._weight(f"{step.name}/bias", (x.rows, width), step.bias)
+            bias_stride = width
+        elif step.bias == "channel":
+            bias = self._weight(f"{step.name}/bias", (width,), step.bias)
+
+        if step.rectified:
+            y, slopes = self._rectified_value(x.rows, width, onto)
         else:
             y = self._value(x.rows, width, onto)
-        if step.rectified and self._training:
-            slopes, self.value_count = self.value_count, self.value_count + x.rows * width
-        return self._add(CONVOLVE if stencil else MIX, x, y, onto, stencil, (filters, kernel, bias, bias_row, slopes))
+            slopes = NONE
+        instruction = self._instruction(CONVOLVE if stencil else MIX, x, y, onto, stencil)
+        self._instructions.append(
+            instruction._replace(filters=filters, kernel=kernel, bias=bias, bias_stride=bias_stride, slopes=slopes)
+        )
+        return y
 
     def _resample(self, x: Value, stencil: Stencil, onto: Value | None) -> Value:
+        """Add the instruction that takes `x` to another level."""
         self.products += x.width * len(stencil.indices)
         y = self._value(stencil.outputs, x.width, onto)
-        return self._add(RESAMPLE, x, y, onto, stencil, (1, NONE, NONE, 0, NONE))
+        self._instructions.append(self._instruction(RESAMPLE, x, y, onto, stencil))
+        return y
 
     def _value(self, rows: int, width: int, onto: Value | None = None) -> Value:
-        """A sum shares the gradient of the value `onto` which it is added and, in prediction, its memory."""
+        """Reserve a value. A sum shares the gradient of the value `onto` which it goes; in prediction, its memory."""
         if onto and not self._training:
             return onto
         value = Value(rows, width, self.value_count, onto.gradient if onto else self.gradient_count)
         self.value_count += rows * width
-        self.gradient_count += 0 if onto else rows * width
+        if not onto:
+            self.gradient_count += rows * width
         return value
 
+    def _rectified_value(self, rows: int, width: int, onto: Value | None) -> tuple[Value, int]:
+        """Reserve the result of a rectifier, and return it with the address of its derivatives."""
+        if self._training:
+            value = self._value(rows, width, onto)
+            slopes = self.value_count
+            self.value_count += rows * width
+            return value, slopes
+        if (rows, width) not in self._rectified:
+            self._rectified[rows, width] = self._value(rows, width)
+        value = self._rectified[rows, width]
+        return value, value.at
+
     def _weight(self, name: str, shape: tuple[int, ...], kind: str, gain: float = 0.0) -> int:
+        """Reserve an array of weights, and return its address."""
         self.weights[name] = Weight(self.weight_count, shape, kind, gain)
         self.weight_count += math.prod(shape)
         return self.weights[name].at
 
-    def _add(self, kind: int, x: Value, y: Value, onto: Value | None, stencil: Stencil | None, own: tuple) -> Value:
-        places = NONE, NONE
-        if stencil:
-            if stencil not in self._stencils:
-                self._stencils[stencil] = sum(each.outputs + each.inputs * self._training for each in self._stencils)
-            first = self._stencils[stencil]
-            places = first, first + stencil.outputs
-        values = y.rows, x.rows, x.width, y.width, x.at, y.at, onto.at if onto else NONE
-        self._instructions.append([kind, *values, *own, *places, x.gradient, y.gradient])
-        return y
+    def _first_row(self, stencil: Stencil) -> int:
+        """Return where the stencil starts in `stencils()`, to which it is added on its first use."""
+        if stencil not in self._stencils:
+            self._stencils[stencil] = self._stencil_rows
+            self._stencil_rows += stencil.outputs
+            if self._training:
+                self._stencil_rows += stencil.inputs
+        return self._stencils[stencil]
+
+    def _instruction(self, kind: int, x: Value, y: Value, onto: Value | None, stencil: Stencil | None) -> Instruction:
+        """Return the instruction that makes `y` from `x`, as yet without weights."""
+        instruction = Instruction(
+            kind=kind,
+            rows=y.rows,
+            source_rows=x.rows,
+            source_width=x.width,
+            width=y.width,
+            source=x.at,
+            target=y.at,
+            onto=onto.at if onto else NONE,
+            source_gradient=x.gradient,
+            target_gradient=y.gradient,
+        )
+        if not stencil:
+            return instruction
+        first = self._first_row(stencil)
+        return instruction._replace(stencil=first, transposed_stencil=first + stencil.outputs)
 
 
 def padded(count: int) -> int:
-    """The least width of a value that holds `count` channels."""
-    return -(-count // BLOCK) * BLOCK
+    """Return the least width of a value that holds `count` channels."""
+    return math.ceil(count / BLOCK) * BLOCK

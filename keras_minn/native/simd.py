@@ -15,6 +15,13 @@ from numba.extending import models, overload, register_model
 
 LANES = 8
 _INT = ir.IntType(32)
+# The lanes of two vectors that each round of `sums` adds. The first two rounds stay within 128-bit halves, where
+# shuffles are cheap.
+_ROUNDS_OF_SUMS = (
+    ([0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]),
+    ([0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]),
+    ([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11]),
+)
 # An intrinsic is called without its first argument, which its static type would demand.
 intrinsic: Callable[[Callable], Any] = numba.extending.intrinsic
 
@@ -48,7 +55,7 @@ def _broadcast(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """`array[index:index + LANES]`. 16-bit integers come as float32."""
+    """Return `array[index:index + LANES]`. 16-bit integers come as float32."""
     integers = array.dtype == types.int16
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -60,6 +67,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write `vector` to `array[index:index + LANES]`."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, args[0], args[1]), align=1)
         return context.get_dummy_value()
@@ -83,7 +92,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, array: Any, index: Any) -> Any:
-    """`array[index]` in every lane."""
+    """Return `array[index]` in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
@@ -94,7 +103,7 @@ def spread(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def fill(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the type of the array `like`."""
+    """Return `value` in every lane, in the type of the array `like`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _broadcast(builder, args[1])
@@ -104,7 +113,7 @@ def fill(typing: Any, like: Any, value: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c`."""
+    """Return `a * b + c`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         function = ir.FunctionType(args[0].type, [args[0].type] * 3)
@@ -116,10 +125,11 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def inverse_root(typing: Any, vector: Any) -> Any:
-    """`1 / sqrt(vector)`, by the processor's estimate and a step of Newton's method where that is quicker."""
+    """Return `1 / sqrt(vector)`, by the processor's estimate and a step of Newton's method where that is quicker."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
+        kind = args[0].type
+        name = f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         root = builder.call(function, args, fastmath=("fast",))
         return builder.fdiv(ir.Constant(kind, [1.0] * LANES), root, flags=("fast",))
@@ -129,7 +139,7 @@ def inverse_root(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def leak(typing: Any, value: Any, sign: Any, slope: Any) -> Any:
-    """`value` where `sign` is positive, and `value * slope` elsewhere."""
+    """Return `value` where `sign` is positive, and `value * slope` elsewhere."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         positive = builder.fcmp_ordered(">", args[1], ir.Constant(args[1].type, None))
@@ -140,20 +150,13 @@ def leak(typing: Any, value: Any, sign: Any, slope: Any) -> Any:
 
 @intrinsic
 def sums(typing: Any, vectors: Any) -> Any:
-    """Lane `i` is the sum of the lanes of `vectors[i]`, for a tuple of eight vectors."""
+    """Return the vector whose lane `i` is the sum of the lanes of `vectors[i]`, for a tuple of eight vectors."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         level = cgutils.unpack_tuple(builder, args[0])
-        # The first two rounds stay within 128-bit halves, where shuffles are cheap.
-        for low, high in (
-            ([0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]),
-            ([0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]),
-            ([0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11]),
-        ):
-            level = [
-                builder.fadd(_shuffle(builder, a, b, low), _shuffle(builder, a, b, high))
-                for a, b in zip(level[::2], level[1::2], strict=True)
-            ]
+        for low, high in _ROUNDS_OF_SUMS:
+            pairs = zip(level[::2], level[1::2], strict=True)
+            level = [builder.fadd(_shuffle(builder, a, b, low), _shuffle(builder, a, b, high)) for a, b in pairs]
         return level[0]
 
     return vectors.dtype(vectors), build
@@ -161,7 +164,7 @@ def sums(typing: Any, vectors: Any) -> Any:
 
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
-    """The sum of the lanes, in float64."""
+    """Return the sum of the lanes, in float64."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = ir.Constant(ir.DoubleType(), 0)
@@ -174,11 +177,21 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 def _define(operation: Callable, instruction: str) -> None:
+    """Let a Python operator on two vectors compile to an LLVM instruction."""
+
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
-        return a(a, a), lambda context, builder, signature, args: getattr(builder, instruction)(*args)
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args)
 
-    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Vector) else None)
+        return a(a, a), build
+
+    def implementation(a, b):  # type: ignore[no-untyped-def]  # Numba compares its signature with the lambda's
+        if isinstance(a, Vector):
+            return lambda a, b: apply(a, b)
+        return None
+
+    overload(operation)(implementation)
 
 
 _define(operator.add, "fadd")

@@ -15,7 +15,9 @@ class SparseRows:
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self._rows = matrix.shape[0]
-        self._matrix = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(np.float32)
+        starts = matrix.indptr.astype(np.int32)
+        columns = matrix.indices.astype(np.int32)
+        self._matrix = starts, columns, matrix.data.astype(np.float32)
 
     def __call__(self, x: Array) -> Array:
         y = np.empty((len(x), self._rows), np.float32)
@@ -27,7 +29,7 @@ class SparseRows:
         return y
 
     def into(self, x: Array, y: Array, count: int) -> None:
-        """The product with one sample, written to the leading `count` columns of `y`, row after row."""
+        """Write the product with one sample to the leading `count` columns of `y`, row after row."""
         _alone(*self._matrix, x, y, count)
 
 
@@ -35,8 +37,10 @@ class SparseRows:
 def _alone(starts: Array, columns: Array, values: Array, x: Array, y: Array, count: int) -> None:
     for row in range(len(y)):
         for j in range(count):
-            total, i = np.float32(0), np.uint64(row * count + j)
-            k, end = np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)])
+            total = np.float32(0)
+            i = np.uint64(row * count + j)
+            k = np.uint64(starts[i])
+            end = np.uint64(starts[i + np.uint64(1)])
             while k < end:
                 total += values[k] * x[np.uint32(columns[k])]
                 k += np.uint64(1)
@@ -45,8 +49,9 @@ def _alone(starts: Array, columns: Array, values: Array, x: Array, y: Array, cou
 
 @kernel("iif mm f")
 def _side_by_side(starts: Array, columns: Array, values: Array, x: Array, y: Array, turned: Array) -> None:
-    """A vector holds one value of several samples. The last vector of `turned` takes each result."""
-    result, zero = LANES * x.shape[1], fill(turned, 0)
+    """Multiply several samples at once, one in each lane. The last vector of `turned` takes each result."""
+    result = LANES * x.shape[1]
+    zero = fill(turned, 0)
     for first in range(0, len(x), LANES):
         count = min(LANES, len(x) - first)
         for j in range(x.shape[1]):

@@ -13,22 +13,28 @@ from keras_minn.native.team import Team, aligned
 
 
 def places(order: np.ndarray) -> np.ndarray:
-    """Each node's position in `order`, and then the spare row's."""
+    """Return each node's position in `order`, and then the spare row's."""
     inverse = np.full(len(order) + 1, len(order), np.int32)
     inverse[order] = np.arange(len(order), dtype=np.int32)
     return inverse
 
 
 class _Direction:
+    """The blocks of a layer's matrix or of its transpose. `layout` holds the first arguments of the mesh kernels."""
+
     def __init__(self, blocks: Blocks, row_order: np.ndarray, dtype: str) -> None:
-        firsts = np.sort(np.unique(blocks.columns, return_index=True)[1])
-        due = np.append(np.searchsorted(firsts, blocks.starts[1:]), len(firsts))
-        self.layout = places(row_order)[blocks.rows], blocks.starts, blocks.columns, due, blocks.columns[firsts]
+        rows = places(row_order)[blocks.rows]
+        first_uses = np.sort(np.unique(blocks.columns, return_index=True)[1])
+        fresh = blocks.columns[first_uses]
+        due = np.append(np.searchsorted(first_uses, blocks.starts[1:]), len(first_uses))
+        self.layout = rows, blocks.starts, blocks.columns, due, fresh
         self.source = blocks.source.ravel()
         self.packed = aligned(len(self.source), dtype)
 
 
 class MeshStage:
+    """A mesh-informed layer. The `first` of a chain passes no gradient back, and so needs no transpose."""
+
     def __init__(
         self, pattern: Pattern, inputs: np.ndarray, outputs: np.ndarray, first: bool, team: Team, dtype: str
     ) -> None:
@@ -49,6 +55,7 @@ class MeshStage:
         self.gradients = aligned(team.size * len(self.ahead.source), dtype).reshape(team.size, -1)
 
     def load(self, kernel: np.ndarray, member: int) -> None:
+        """Copy this member's share of the weights into the blocks."""
         for way in self.directions:
             mesh_kernels.pack(kernel, way.source, way.packed, *self.team.share(len(way.source), member))
 
@@ -56,16 +63,21 @@ class MeshStage:
         mesh_kernels.product(*self.ahead.layout, self.ahead.packed, bias, x, y, width, slope, False)
 
     def backward(self, upstream: np.ndarray, x: np.ndarray, spare: np.ndarray, width: int, slope: float) -> None:
+        """Replace the activations `x` by the gradient before their activation function."""
         mesh_kernels.product(*self.back.layout, self.back.packed, spare, upstream, x, width, slope, True)
 
     def differentiate(self, x: np.ndarray, upstream: np.ndarray, width: int, member: int, add: bool) -> None:
+        """Write a chunk's weight gradient to this member's own, or `add` it."""
         mesh_kernels.weight_gradient(*self.ahead.layout, x, upstream, width, self.gradients[member], add)
 
     def collect(self, gradient: np.ndarray, member: int) -> None:
+        """Sum all members' gradients into this member's share of `gradient`."""
         mesh_kernels.unpack(self.gradients, self.places, gradient, *self.team.share(len(gradient), member))
 
 
 class DenseStage:
+    """A dense layer, with the methods of `MeshStage`."""
+
     def __init__(self, inputs: int, outputs: int, team: Team, dtype: str) -> None:
         self.inputs, self.outputs, self.team = inputs, outputs, team
         self.gradients = aligned(team.size * inputs * outputs, dtype).reshape(team.size, inputs, outputs)

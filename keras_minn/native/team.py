@@ -13,14 +13,16 @@ from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+_CACHE_LINE = 64  # bytes
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each caller within `one_blas_thread`; the first holds the user's setting
 
 
 def usable_cores() -> int:
-    """What the user allows TensorFlow, if that is loaded, or else all that the process may use."""
+    """Return the number of threads that the user allows TensorFlow, if that is loaded, or else of usable cores."""
     config = getattr(sys.modules.get("tensorflow"), "config", None)
-    return int((config and config.threading.get_intra_op_parallelism_threads()) or _cores())
+    allowed = config.threading.get_intra_op_parallelism_threads() if config else 0
+    return int(allowed or _cores())
 
 
 @cache
@@ -39,7 +41,10 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS's threads spin while they wait, which starves ours. The last caller to leave restores the setting."""
+    """Hold BLAS to one thread, since its threads spin while they wait, which starves ours.
+
+    The last caller to leave restores the setting.
+    """
     with _lock:
         _limits.append(None if _limits else _blas().limit(limits=1))
     try:
@@ -51,12 +56,14 @@ def one_blas_thread() -> Iterator[None]:
 
 
 class Team:
+    """A fixed number of threads, its members, which all run the same function."""
+
     def __init__(self, size: int) -> None:
         self.size = max(size, 1)
         self._pool = ThreadPoolExecutor(max(self.size - 1, 1), "keras-minn")
 
     def run(self, work: Callable[[int], T]) -> list[T]:
-        """`work(member)` for every member. The calling thread is member 0."""
+        """Return `work(member)` for every member. The calling thread is member 0."""
         others = [self._pool.submit(work, member) for member in range(1, self.size)]
         try:
             first = work(0)
@@ -65,13 +72,13 @@ class Team:
         return [first, *(other.result() for other in others)]
 
     def share(self, count: int, member: int) -> tuple[int, int]:
-        """A member's part of `range(count)`."""
+        """Return the start and the end of a member's part of `range(count)`."""
         return count * member // self.size, count * (member + 1) // self.size
 
 
 def aligned(count: int, dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line. The system provides their pages on first use."""
+    """Return zeros that start on a cache line. The system provides their pages on first use."""
     size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype)

@@ -11,7 +11,7 @@ from keras_minn.native.program import Program, Value
 from keras_minn.native.soap import Soap
 from keras_minn.native.team import Team, aligned
 
-_CLIP = 2.0  # times the recent size of the gradient
+_CLIP = 2.0  # a gradient is cut to this many times the recent size
 _RECENT = 0.05  # the weight of a step in that size, which so follows the last twenty
 _AVERAGE_EVERY = 4  # steps
 _AVERAGED = 1 / 20  # about this last share of the steps makes up the running average
@@ -26,7 +26,8 @@ class Worker:
 
     def __init__(self, program: Program, instructions: tuple[np.ndarray, ...], passes: int = 1) -> None:
         self._x, *self._scratch = program.memory()
-        self._dx, self.gradient = aligned(program.gradient_count, np.float32), aligned(program.weight_count, np.float32)
+        self._dx = aligned(program.gradient_count, np.float32)
+        self.gradient = aligned(program.weight_count, np.float32)
         self.use(program.input, program.output, instructions)
         self.downstream = self._dx[: self.input.size]
         self.later: list[Worker] = [Worker(program, instructions) for _ in range(passes - 1)]
@@ -36,7 +37,8 @@ class Worker:
     def use(self, first: Value, last: Value, instructions: tuple[np.ndarray, ...]) -> None:
         """Run the same network on another mesh, no larger than the one that the worker was made for."""
         self._instructions = instructions
-        self.input, self.output = (value.of(self._x, value.at) for value in (first, last))
+        self.input = first.of(self._x, first.at)
+        self.output = last.of(self._x, last.at)
         self.upstream = last.of(self._dx, last.gradient)
 
     def forward(self, weights: np.ndarray) -> np.ndarray:
@@ -55,24 +57,32 @@ class Trainer:
         self.team = Team(threads)
         instructions = program.table(), *program.stencils()
         self.workers = [Worker(program, instructions, passes) for _ in range(self.team.size)]
-        self.weights, self.average, self.transposed = (aligned(program.weight_count, np.float32) for _ in range(3))
-        kernels = [weight for weight in program.weights.values() if weight.kind == "kernel"]
-        for weight in kernels:
-            filters, width, _ = weight.shape
-            weight.of(self.weights)[:] = rng.normal(0, weight.gain / np.sqrt(filters * width), weight.shape)
+        self.weights = aligned(program.weight_count, np.float32)
+        self.average = aligned(program.weight_count, np.float32)
+        self.transposed = aligned(program.weight_count, np.float32)
+        matrices = []
+        for weight in program.weights.values():
+            if weight.kind == "kernel":
+                filters, rows, columns = weight.shape
+                deviation = weight.gain / np.sqrt(filters * rows)
+                weight.of(self.weights)[:] = rng.normal(0, deviation, weight.shape)
+                matrices += [(weight.at + k * rows * columns, rows, columns) for k in range(filters)]
         self.average[:] = self.weights
-        self._blocks = np.array(
-            [(w.at + k * w.shape[1] * w.shape[2], *w.shape[1:]) for w in kernels for k in range(w.shape[0])]
-        )
+        self._blocks = np.array(matrices)
         self.optimizer = Soap(program, self.team.size)
-        self.steps, self._usual = 0, np.inf
+        self.steps = 0
+        self._usual = np.inf  # the recent size of the gradient
 
     def step(self, loss: Callable[[int, Worker, np.ndarray], float], count: int, rate: float, decay: float) -> float:
-        """One update from `count` passes, and their mean loss. `loss(k, worker, weights)` does pass `k` forward."""
+        """Update the weights once from `count` passes, and return their mean loss.
+
+        `loss(k, worker, weights)` does pass `k` forward, and fills the worker's `upstream`.
+        """
         transpose(self._blocks, self.weights, self.transposed)
 
         def differentiate(member: int) -> float:
-            worker, total = self.workers[member], 0.0
+            worker = self.workers[member]
+            total = 0.0
             worker.gradient[:] = 0
             for k in range(member, count, self.team.size):
                 total += loss(k, worker, self.weights)
@@ -85,21 +95,29 @@ class Trainer:
             gradient += worker.gradient
         size = float(np.sqrt(np.einsum("i,i->", gradient, gradient)))
         if 0 < size < np.inf:
-            allowed = min(size, _CLIP * self._usual)
-            self._usual = allowed if not self.steps else (1 - _RECENT) * self._usual + _RECENT * allowed
-            self.steps += 1
-            clip = allowed / size / count
-            self.team.run(lambda m: self.optimizer.step(m, self.steps, self.weights, gradient, rate, decay, clip))
-            if self.steps % _AVERAGE_EVERY == 0:
-                share = _AVERAGE_EVERY / (_AVERAGE_EVERY + _AVERAGED * self.steps)
-                self.average += np.float32(share) * (self.weights - self.average)
+            self._update(gradient, size, count, rate, decay)
         return total / count
+
+    def _update(self, gradient: np.ndarray, size: float, count: int, rate: float, decay: float) -> None:
+        """Step along `gradient`, which has this `size` and is the sum over `count` passes."""
+        allowed = min(size, _CLIP * self._usual)
+        if self.steps:
+            self._usual = (1 - _RECENT) * self._usual + _RECENT * allowed
+        else:
+            self._usual = allowed
+        self.steps += 1
+        clip = allowed / size / count
+        self.team.run(lambda member: self.optimizer.step(member, self.steps, self.weights, gradient, rate, decay, clip))
+        if self.steps % _AVERAGE_EVERY == 0:
+            share = _AVERAGE_EVERY / (_AVERAGE_EVERY + _AVERAGED * self.steps)
+            self.average += np.float32(share) * (self.weights - self.average)
 
     def state(self) -> dict[str, Any]:
         return {"steps": self.steps, "usual": self._usual, **self._arrays()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.steps, self._usual = state["steps"], state["usual"]
+        self.steps = state["steps"]
+        self._usual = state["usual"]
         for name, array in self._arrays().items():
             array[:] = state[name]
 
