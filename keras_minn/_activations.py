@@ -10,14 +10,14 @@ _SLOPES = {keras.activations.linear: 1.0, keras.activations.relu: 0.0, keras.act
 
 
 def unwrap(activation: Any) -> Any:
-    """The function inside an `Activation` layer."""
+    """Return the function inside an `Activation` layer."""
     while type(activation) is keras.layers.Activation:
         activation = activation.activation
     return activation
 
 
 def exact_slope(activation: Any) -> float | None:
-    """`a` if the activation is `x` for positive `x` and `a x` otherwise, else None."""
+    """Return `a` if the activation is `x` for positive `x` and `a x` otherwise, else None."""
     activation = unwrap(activation)
     if type(activation) is keras.layers.LeakyReLU:
         return float(activation.negative_slope)
@@ -27,7 +27,7 @@ def exact_slope(activation: Any) -> float | None:
 
 
 def typical_slope(activation: Any) -> float:
-    """The rise of any activation over (-1, 0) relative to that over (0, 1), between 0 and 1."""
+    """Return the rise of any activation over (-1, 0) relative to that over (0, 1), between 0 and 1."""
     slope = exact_slope(activation)
     if slope is not None:
         return slope
@@ -36,6 +36,9 @@ def typical_slope(activation: Any) -> float:
         return 0.0  # calling it would build it; Keras's activation layers are rectifiers
     with tf.init_scope():
         values = np.asarray(activation(tf.constant([[-1.0, 0.0, 1.0, 0.0]]))).ravel()
-    if len(values) < 3 or not values[2] > values[1]:
+    if len(values) < 3:  # a gated activation halves its inputs
         return 1.0
-    return float(np.clip((values[1] - values[0]) / (values[2] - values[1]), 0, 1))
+    below, at_zero, above = values[:3]
+    if not above > at_zero:
+        return 1.0
+    return float(np.clip((at_zero - below) / (above - at_zero), 0, 1))

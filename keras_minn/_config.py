@@ -26,12 +26,12 @@ serializable = keras.saving.register_keras_serializable(package=PACKAGE)
 
 
 def encode(values: Mapping[str, Any], version: int = 1) -> dict[str, Any]:
-    """`values` with its arrays, at any depth, as JSON, and with the format version."""
+    """Return `values` with its arrays, at any depth, as JSON, and with the format version."""
     return {"format": version, **_encode(values)}
 
 
 def decode(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `encode`."""
+    """Return the values that `encode` was given, or refuse a format that is too new."""
     values = _decode(config)
     version = values.pop("format", FORMAT)
     if version > FORMAT:

@@ -26,7 +26,8 @@ class RelativeL2Error(keras.metrics.Mean):
         self._direction = "down"  # read by EarlyStopping and ModelCheckpoint
 
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
-        truth, prediction = keras.ops.cast(y_true, self.dtype), keras.ops.cast(y_pred, self.dtype)
+        truth = keras.ops.cast(y_true, self.dtype)
+        prediction = keras.ops.cast(y_pred, self.dtype)
         self._norm.check(truth, prediction)
         errors = tf.sqrt(tf.maximum(self._norm.relative(truth, prediction), 0))
         super().update_state(errors, sample_weight=sample_weight)

@@ -20,7 +20,7 @@ def check_support(support: Any) -> float:
 
 
 def checked_metric(metric: Any, inputs: np.ndarray, outputs: np.ndarray) -> Any:
-    """The metric, or the default one, to measure between these two sets of coordinates."""
+    """Return the metric, or the default one, to measure between these two sets of coordinates."""
     metric = fem.Euclidean() if metric is None else metric
     if not hasattr(metric, "neighbours") or isinstance(metric, type):
         raise TypeError(
@@ -35,7 +35,7 @@ def checked_metric(metric: Any, inputs: np.ndarray, outputs: np.ndarray) -> Any:
 
 
 def coordinates(space: Any, name: str) -> np.ndarray:
-    """A row for each dof."""
+    """Return the coordinates of a space, with a row for each dof."""
     try:
         nodes = np.array(getattr(space, "nodes", space), dtype=np.float64)
     except (TypeError, ValueError):
@@ -51,5 +51,5 @@ def coordinates(space: Any, name: str) -> np.ndarray:
 
 
 def node_set(space: Any, name: str) -> fem.NodeSet:
-    """One node for all components, with the local spacing."""
+    """Return the nodes of a space, one for all components, with their local spacing."""
     return space.coarsen(1) if hasattr(space, "coarsen") else fem.NodeSet(coordinates(space, name))

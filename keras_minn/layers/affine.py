@@ -19,7 +19,8 @@ class Affine(keras.layers.Layer):
     def __init__(self, matrix: Any, offset: Any = 0.0, centre: Any = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         dtype = np.float64 if self.variable_dtype == "float64" else np.float32
-        self._offset, self._centre = np.asarray(offset, dtype), np.asarray(centre, dtype)
+        self._offset = np.asarray(offset, dtype)
+        self._centre = np.asarray(centre, dtype)
         self._product = None
         if sparse.issparse(matrix):
             self._matrix = sparse.csc_array(matrix, dtype=dtype)
@@ -32,11 +33,21 @@ class Affine(keras.layers.Layer):
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         self.compute_output_shape(inputs.shape)
         x = tf.cast(inputs, self.compute_dtype)
-        x = x - tf.cast(self._centre, x.dtype) if self._centre.any() else x
-        rows = x if x.shape.rank == 2 else tf.reshape(x, [-1, self._matrix.shape[0]])
-        y = tf.transpose(self._product(tf.transpose(rows))) if self._product else rows @ tf.cast(self._tensor, x.dtype)
-        y = y if x.shape.rank == 2 else tf.reshape(y, tf.concat([tf.shape(x)[:-1], self._matrix.shape[1:]], 0))
-        return y + tf.cast(self._offset, x.dtype) if self._offset.any() else y
+        if self._centre.any():
+            x = x - tf.cast(self._centre, x.dtype)
+        if x.shape.rank == 2:
+            y = self._multiply(x)
+        else:
+            y = self._multiply(tf.reshape(x, [-1, self._matrix.shape[0]]))
+            y = tf.reshape(y, tf.concat([tf.shape(x)[:-1], self._matrix.shape[1:]], 0))
+        if self._offset.any():
+            y = y + tf.cast(self._offset, x.dtype)
+        return y
+
+    def _multiply(self, rows: tf.Tensor) -> tf.Tensor:
+        if self._product:
+            return tf.transpose(self._product(tf.transpose(rows)))
+        return rows @ tf.cast(self._tensor, rows.dtype)
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         before, after = self._matrix.shape

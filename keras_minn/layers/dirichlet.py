@@ -41,21 +41,10 @@ class Dirichlet(keras.layers.Layer):
     ) -> None:
         super().__init__(**kwargs)
         self.units = int(getattr(space, "dim", space))
-        self.dofs = _checked(_on_boundary(space, boundary) if dofs is None else dofs, self.units)
+        self.dofs = _checked_dofs(_on_boundary(space, boundary) if dofs is None else dofs, self.units)
         if dofs is not None and boundary is not None:
             raise ValueError("Both boundary and dofs were given. Pass one of them.")
-        everywhere = callable(values)
-        values = np.asarray(space.interpolate(values) if everywhere else values, dtype=np.float64)
-        if values.shape not in ((), (len(self.dofs),), (self.units,)):
-            raise ValueError(
-                f"values has the shape {values.shape}. Give one number, one for each of the {len(self.dofs)} fixed "
-                f"dofs, or one for each of the space's {self.units}."
-            )
-        if everywhere or values.shape not in ((), (len(self.dofs),)):
-            values = values[self.dofs]
-        self.values = np.broadcast_to(values, self.dofs.shape).copy()
-        if not np.isfinite(self.values).all():
-            raise ValueError("values holds NaN or infinity at a fixed dof. Give finite values.")
+        self.values = _fixed_values(space, values, self.dofs, self.units)
         self._places = np.zeros(self.units, np.int32)
         self._places[self.dofs] = np.arange(len(self.dofs))
         self._fixed = np.isin(np.arange(self.units), self.dofs)
@@ -65,7 +54,8 @@ class Dirichlet(keras.layers.Layer):
 
     def call(self, inputs: Any) -> Any:
         if not isinstance(inputs, list | tuple):
-            return keras.ops.where(self._fixed, keras.ops.cast(self.values[self._places], inputs.dtype), inputs)
+            values = keras.ops.cast(self.values[self._places], inputs.dtype)
+            return keras.ops.where(self._fixed, values, inputs)
         u, given = inputs
         if given.shape[-1] == len(self.dofs):
             given = keras.ops.take(given, self._places, axis=-1)
@@ -88,6 +78,22 @@ class Dirichlet(keras.layers.Layer):
         return cls(**decode(config))
 
 
+def _fixed_values(space: Any, given: Any, dofs: np.ndarray, units: int) -> np.ndarray:
+    """Return a value for each fixed dof, from any of the forms in which they may be given."""
+    values = np.asarray(space.interpolate(given) if callable(given) else given, dtype=np.float64)
+    if values.shape not in ((), dofs.shape, (units,)):
+        raise ValueError(
+            f"values has the shape {values.shape}. Give one number, one for each of the {len(dofs)} fixed "
+            f"dofs, or one for each of the space's {units}."
+        )
+    on_whole_space = callable(given) or values.shape not in ((), dofs.shape)
+    if on_whole_space:
+        values = values[dofs]
+    if not np.isfinite(values).all():
+        raise ValueError("values holds NaN or infinity at a fixed dof. Give finite values.")
+    return np.broadcast_to(values, dofs.shape).copy()
+
+
 def _on_boundary(space: Any, boundary: str | Sequence[str] | None) -> np.ndarray:
     if not hasattr(space, "boundary_dofs"):
         raise ValueError(f"A {type(space).__name__} has no boundary. Pass an FESpace, or name the dofs.")
@@ -95,7 +101,7 @@ def _on_boundary(space: Any, boundary: str | Sequence[str] | None) -> np.ndarray
     return np.unique(np.concatenate([np.zeros(0, int), *(space.boundary_dofs(name) for name in names)]))
 
 
-def _checked(dofs: ArrayLike, units: int) -> np.ndarray:
+def _checked_dofs(dofs: ArrayLike, units: int) -> np.ndarray:
     dofs = np.atleast_1d(dofs)
     if dofs.dtype == bool and dofs.shape == (units,):
         dofs = np.flatnonzero(dofs)

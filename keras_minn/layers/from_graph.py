@@ -18,18 +18,22 @@ from keras_minn.networks.network import INPUT, UNet, Weights
 
 
 def keras_model(last: graph.Operation) -> keras.Model:
-    state = random.getstate()  # Keras draws a seed from it for weights that we then replace
+    """Return the model of the graph that ends in `last`. Named results become a dict of outputs."""
     named = {result.name: result for result in graph.results_of(last) if result.name is not None}
+    operations = graph.in_order(last)
+    if named:
+        operations = operations[:-1]  # the last one only joins the results
+    state = random.getstate()  # Keras draws a seed from it for weights that we then replace
     tensors: dict[graph.Operation, Any] = {}
-    for operation in graph.in_order(last)[: -1 if named else None]:
+    for operation in operations:
         tensors[operation] = _tensor(operation, *(tensors[source] for source in operation.sources))
     random.setstate(state)
-    outputs = {name: tensors[result] for name, result in named.items()} or tensors[last]
-    return keras.Model(next(iter(tensors.values())), outputs, name="surrogate")
+    outputs = {name: tensors[result] for name, result in named.items()} if named else tensors[last]
+    return keras.Model(tensors[operations[0]], outputs, name="surrogate")
 
 
 def _tensor(operation: graph.Operation, *sources: Any) -> Any:
-    """An operation's result, from new layers that are called on those of its sources."""
+    """Return an operation's result, from new layers that are called on those of its sources."""
     match operation:
         case graph.Input():
             return keras.Input((operation.width,), name="inputs")
@@ -53,9 +57,7 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
         case graph.Fix():
             return Dirichlet(operation.width, operation.values, dofs=operation.dofs)(*sources)
         case graph.Sum():
-            offsets = [operation.offset, *np.zeros(len(sources) - 1)]
-            terms = [Denormalize(*each)(x) for *each, x in zip(offsets, operation.weights, sources, strict=True)]
-            return keras.layers.Add()(terms) if len(terms) > 1 else terms[0]
+            return _weighted_sum(operation, sources)
         case graph.Apply(network=UNet() as network):
             layer = MeshUNet(None, network.filters, network.widths, blocks=network.blocks, _levels=operation.levels)
             y = layer(*sources)
@@ -67,14 +69,25 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
     raise NotImplementedError(type(operation).__name__)
 
 
+def _weighted_sum(operation: graph.Sum, sources: tuple[Any, ...]) -> Any:
+    offsets = [operation.offset, *np.zeros(len(sources) - 1)]  # the first term carries it
+    terms = []
+    for offset, weight, x in zip(offsets, operation.weights, sources, strict=True):
+        terms.append(Denormalize(offset, weight)(x))
+    return keras.layers.Add()(terms) if len(terms) > 1 else terms[0]
+
+
 def _dense_layers(operation: graph.Apply, x: Any) -> Any:
     values = {INPUT: x}
     for step in operation.network.steps:
         layer = keras.layers.Dense(step.width, use_bias=bool(step.bias), kernel_initializer="zeros")
         y = layer(values[step.source])
         _assign(layer, step.name, operation.weights)
-        y = Rectifier()(y) if step.rectified else y
-        values[step.name] = keras.layers.Add()([values[step.onto], y]) if step.onto else y
+        if step.rectified:
+            y = Rectifier()(y)
+        if step.onto:
+            y = keras.layers.Add()([values[step.onto], y])
+        values[step.name] = y
     return values[step.name]
 
 

@@ -12,7 +12,7 @@ from keras_minn.numerics.kernel import kernel_sum
 
 @serializable
 class KernelSum(keras.layers.Layer):
-    """`numerics.kernel.kernel_sum`, in float64 whatever the layer's precision."""
+    """The layer of `numerics.kernel.kernel_sum`, which runs in float64 whatever the layer's precision."""
 
     def __init__(self, arrays: dict[str, np.ndarray], correlation: str = "matern 5/2", **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -104,21 +104,25 @@ class MeshConv(keras.layers.Layer):
         return self.activation(tf.transpose(self._convolve(x), [1, 0, 2]))
 
     def _convolve(self, x: tf.Tensor) -> tf.Tensor:
-        """The layer before its activation, on `(nodes, samples, channels)`."""
-        stencil, kernel = self._stencil, keras.ops.cast(self.kernel, x.dtype)
+        """Apply the layer without its activation, to `(nodes, samples, channels)`."""
+        stencil = self._stencil
+        kernel = keras.ops.cast(self.kernel, x.dtype)
         _, channels, filters = self.kernel.shape
         if stencil not in _PRODUCTS:
             _PRODUCTS[stencil] = _stacked(stencil)
         product = _PRODUCTS[stencil]
         if stencil.size == 1 and stencil.inputs < stencil.outputs:  # mix where the nodes are fewer
-            y = product(tf.reshape(tf.reshape(x, [-1, channels]) @ kernel[0], [stencil.inputs, -1]))
+            mixed = tf.reshape(x, [-1, channels]) @ kernel[0]
+            y = product(tf.reshape(mixed, [stencil.inputs, -1]))
         else:
-            parts = [tf.reshape(x, [-1, channels])] * stencil.centred
-            filtered = tf.reshape(product(tf.reshape(x, [stencil.inputs, -1])), [-1, channels])
-            parts += tf.split(filtered, stencil.size - stencil.centred)
-            y = tf.concat(parts, axis=1) @ tf.reshape(kernel, [-1, filters])
+            own = [tf.reshape(x, [-1, channels])] if stencil.centred else []
+            filtered = product(tf.reshape(x, [stencil.inputs, -1]))
+            by_filter = tf.split(tf.reshape(filtered, [-1, channels]), stencil.size - len(own))
+            y = tf.concat([*own, *by_filter], axis=1) @ tf.reshape(kernel, [-1, filters])
         y = tf.reshape(y, [stencil.outputs, -1, filters])
-        return y if self.bias is None else y + tf.reshape(keras.ops.cast(self.bias, x.dtype), [-1, 1, filters])
+        if self.bias is None:
+            return y
+        return y + tf.reshape(keras.ops.cast(self.bias, x.dtype), [-1, 1, filters])
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
         count_channels(self.name, input_shape, self._stencil.inputs)
@@ -146,7 +150,7 @@ class MeshConv(keras.layers.Layer):
 
 
 def count_channels(name: str, shape: Any, nodes: int) -> int:
-    """The channels of a layer's input, which must have one of the two shapes of a field on `nodes` nodes."""
+    """Count the channels of a layer's input, which must have one of the two shapes of a field on `nodes` nodes."""
     if len(shape) == 3 and shape[1] == nodes and shape[2]:
         return int(shape[2])
     if len(shape) == 2 and shape[1] and shape[1] % nodes == 0:
@@ -158,16 +162,19 @@ def count_channels(name: str, shape: Any, nodes: int) -> int:
 
 
 def by_node(name: str, x: tf.Tensor, nodes: int, channels: int) -> tf.Tensor:
-    """A layer's input as `(nodes, samples, channels)`."""
-    if None not in x.shape[1:] and (found := count_channels(name, x.shape, nodes)) != channels:
-        raise ValueError(f"Layer '{name}' was built for {channels} channels but received {found}. Use a new layer.")
+    """Return a layer's input as `(nodes, samples, channels)`."""
+    if None not in x.shape[1:]:
+        found = count_channels(name, x.shape, nodes)
+        if found != channels:
+            raise ValueError(f"Layer '{name}' was built for {channels} channels but received {found}. Use a new layer.")
     return tf.transpose(tf.reshape(x, [-1, nodes, channels]), [1, 0, 2])
 
 
 def _stencil(input_space: Any, output_space: Any, support: float | None, metric: Any, degree: int) -> Stencil:
     if degree not in (0, 1):
         raise ValueError(f"degree must be 0 (a mean) or 1 (a value and slopes). Received: degree={degree!r}")
-    inputs, outputs = node_set(input_space, "input_space"), node_set(output_space, "output_space")
+    inputs = node_set(input_space, "input_space")
+    outputs = node_set(output_space, "output_space")
     metric = checked_metric(metric, inputs.nodes, outputs.nodes)
     if support is not None:
         return Stencil.within(inputs.nodes, outputs.nodes, check_support(support), metric, degree)
@@ -175,7 +182,7 @@ def _stencil(input_space: Any, output_space: Any, support: float | None, metric:
 
 
 def _stacked(stencil: Stencil) -> FixedProduct:
-    """All filters as one matrix, filter after filter. A node's rows share their columns, so they share a tile."""
+    """Stack all filters into one matrix. A node's rows share their columns, so they are made to share a tile."""
     matrices = stencil.matrices()
     order = stencil.order[:, None] + stencil.outputs * np.arange(len(matrices))
     return FixedProduct(sparse.vstack(matrices, format="csr"), order.ravel())

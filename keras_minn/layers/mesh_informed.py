@@ -73,7 +73,9 @@ class MeshInformed(keras.layers.Layer):
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
         if backend not in BACKENDS:
             raise ValueError(f"Unknown backend {backend!r}. Use one of {', '.join(BACKENDS)}.")
-        self.support, self.backend, self.use_bias = check_support(support), backend, use_bias
+        self.support = check_support(support)
+        self.backend = backend
+        self.use_bias = use_bias
         self.activation = keras.activations.get(activation)
         self.kernel_initializer = initializers.get(kernel_initializer)
         self.bias_initializer = keras.initializers.get(bias_initializer)
@@ -82,7 +84,8 @@ class MeshInformed(keras.layers.Layer):
         self.kernel_constraint = keras.constraints.get(kernel_constraint)
         self.bias_constraint = keras.constraints.get(bias_constraint)
 
-        inputs, outputs = coordinates(input_space, "input_space"), coordinates(output_space, "output_space")
+        inputs = coordinates(input_space, "input_space")
+        outputs = coordinates(output_space, "output_space")
         self.metric = checked_metric(metric, inputs, outputs)
         self._pattern = pattern or Pattern.within(inputs, outputs, self.support, self.metric)
         self._product: Any = BACKENDS[backend](self._pattern)
@@ -98,7 +101,7 @@ class MeshInformed(keras.layers.Layer):
             shape=(self._pattern.size,),
             initializer=lambda shape, dtype: initializers.initial_kernel(self.kernel_initializer, wiring, dtype),
             regularizer=self.kernel_regularizer,
-            constraint=self.kernel_constraint and _ByOutput(self.kernel_constraint, self._pattern),
+            constraint=_ByOutput(self.kernel_constraint, self._pattern) if self.kernel_constraint else None,
         )
         self.bias = None
         if self.use_bias:
@@ -121,7 +124,9 @@ class MeshInformed(keras.layers.Layer):
             y += keras.ops.cast(self.bias, x.dtype)[:, None]
         # Staying node-major to the end lets TensorFlow cancel our transpose against the next layer's.
         slope = None if getattr(self.activation, "activity_regularizer", None) else exact_slope(self.activation)
-        y = tf.transpose(y if slope in (None, 1) else tf.nn.leaky_relu(y, slope))
+        if slope not in (None, 1):
+            y = tf.nn.leaky_relu(y, slope)
+        y = tf.transpose(y)
         if x.shape.rank != 2:
             y = tf.reshape(y, tf.concat([tf.shape(x)[:-1], [self.units]], axis=0))
             y.set_shape([*x.shape[:-1], self.units])
@@ -137,7 +142,7 @@ class MeshInformed(keras.layers.Layer):
         return tf.SparseTensor(reference.coordinates(self._pattern), self._weights(), self._pattern.shape)
 
     def weight_matrix(self) -> sparse.csr_matrix:
-        """A copy of the weights as a SciPy matrix, outputs by inputs."""
+        """Return a copy of the weights as a SciPy matrix, outputs by inputs."""
         return self._pattern.matrix(self._weights().numpy()).copy()
 
     def _weights(self) -> tf.Tensor:
@@ -185,7 +190,8 @@ class MeshInformed(keras.layers.Layer):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "MeshInformed":
         config = decode(config)
-        checksum, stored = config.pop("checksum"), config.pop("pattern", None)
+        checksum = config.pop("checksum")
+        stored = config.pop("pattern", None)
         config["metric"] = metric_from_config(config["metric"])
         if stored is not None:
             indptr = np.concatenate([[0], np.cumsum(stored["sizes"])])
@@ -209,7 +215,12 @@ class _ByOutput(keras.constraints.Constraint):
     pattern: Pattern
 
     def __call__(self, weights: tf.Tensor) -> tf.Tensor:
-        pattern, sizes, row = self.pattern, self.pattern.row_sizes, self.pattern.rows()
-        places = (np.arange(pattern.size) - pattern.indptr[row]) * len(sizes) + row
-        columns = tf.scatter_nd(places[:, None], weights, [int(sizes.max()) * len(sizes)])
-        return tf.gather(tf.reshape(self.constraint(tf.reshape(columns, [-1, len(sizes)])), [-1]), places)
+        pattern = self.pattern
+        outputs = pattern.shape[0]
+        longest = int(pattern.row_sizes.max())
+        output = pattern.rows()
+        place_in_column = np.arange(pattern.size) - pattern.indptr[output]
+        places = place_in_column * outputs + output
+        padded = tf.scatter_nd(places[:, None], weights, [longest * outputs])
+        constrained = self.constraint(tf.reshape(padded, [-1, outputs]))
+        return tf.gather(tf.reshape(constrained, [-1]), places)

@@ -11,7 +11,7 @@ from keras_minn._config import decode, encode, serializable
 from keras_minn.domain.levels import Levels, mesh_graph
 from keras_minn.layers._arguments import check_count, checked_metric, node_set
 from keras_minn.layers.mesh_conv import MeshConv, by_node, count_channels
-from keras_minn.networks.network import INPUT, UNet
+from keras_minn.networks.network import INPUT, Step, UNet
 
 
 @serializable
@@ -27,7 +27,7 @@ class Rectifier(keras.layers.Layer):
 
 @serializable
 class MeshUNet(keras.layers.Layer):
-    """Maps channels on the nodes of `space` to other channels there, through ever coarser levels and back.
+    """A map from channels on the nodes of `space` to other channels there, through ever coarser levels and back.
 
     >>> V = fem.FESpace(fem.Mesh.grid(10, 10))
     >>> minn.MeshUNet(V, filters=2, blocks=(0, 1))(np.ones((4, 100))).shape
@@ -63,9 +63,11 @@ class MeshUNet(keras.layers.Layer):
         hierarchy = kwargs.pop("_levels", None)
         super().__init__(**kwargs)
         self.filters = check_count(filters, "filters")
-        widths, blocks = _counts(widths, "widths", 1), _counts(blocks, "blocks", 0)
+        widths = _counts(widths, "widths", 1)
+        blocks = _counts(blocks, "blocks", 0)
         if hierarchy is None:
-            nodes, count = node_set(space, "space"), None if levels is None else check_count(levels, "levels")
+            nodes = node_set(space, "space")
+            count = None if levels is None else check_count(levels, "levels")
             graph = mesh_graph(space) if metric is None and isinstance(space, fem.FESpace) else None
             hierarchy = Levels.of(nodes, checked_metric(metric, nodes.nodes, nodes.nodes), count, graph)
         self._levels: Levels = hierarchy
@@ -75,28 +77,40 @@ class MeshUNet(keras.layers.Layer):
     def build(self, input_shape: tuple) -> None:
         channels = count_channels(self.name, input_shape, self._levels.sizes[0])
         self._network = UNet(channels, self.filters, tuple(self.widths), tuple(self.blocks))
-        shapes, (first, *middle, last) = self._network.shapes(self._levels), self._network.steps
+        shapes = self._network.shapes(self._levels)
         self.parts: dict[str, Any] = {}
-        # Saved weights are in this order: level by level, the steps between levels first.
-        for step in (first, *sorted(middle, key=lambda step: (step.level, step.stencil not in ("down", "up"))), last):
-            # Seeds come from Keras's global state, as those of any layer do.
-            options: dict[str, Any] = {"kernel_initializer": keras.initializers.VarianceScaling(step.gain**2)}
-            options |= {"use_bias": step.bias == "channel" or step.bias or False, "name": step.name}
-            if stencil := step.stencil_in(self._levels):
-                part = MeshConv(None, None, step.width, _stencil=stencil, dtype=self.dtype_policy, **options)
-            else:
-                part = keras.layers.Dense(step.width, dtype=self.dtype_policy, **options)
-            part.build((None, stencil.inputs if stencil else 1, shapes[f"{step.name}/kernel"][1]))
-            self.parts[step.name] = part
+        for step in _in_saved_order(self._network.steps):
+            _, step_channels, _ = shapes[f"{step.name}/kernel"]
+            self.parts[step.name] = self._part(step, step_channels)
+
+    def _part(self, step: Step, channels: int) -> keras.Layer:
+        """Build the layer of a step's weights. Its seed comes from Keras's global state, as any layer's does."""
+        options: dict[str, Any] = {
+            "kernel_initializer": keras.initializers.VarianceScaling(step.gain**2),
+            "use_bias": "node" if step.bias == "node" else step.bias is not None,
+            "name": step.name,
+            "dtype": self.dtype_policy,
+        }
+        if stencil := step.stencil_in(self._levels):
+            part = MeshConv(None, None, step.width, _stencil=stencil, **options)
+            part.build((None, stencil.inputs, channels))
+        else:
+            part = keras.layers.Dense(step.width, **options)
+            part.build((None, 1, channels))
+        return part
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         x = tf.cast(inputs, self.compute_dtype)
         values = {INPUT: by_node(self.name, x, self._levels.sizes[0], self._network.channels)}
         for step in self._network.steps:
-            part, h = self.parts[step.name], values[step.source]
+            part = self.parts[step.name]
+            h = values[step.source]
             y = part._convolve(h) if step.stencil else _mix(part, h)
-            y = _rectify(y) if step.rectified else y
-            values[step.name] = values[step.onto] + y if step.onto else y
+            if step.rectified:
+                y = _rectify(y)
+            if step.onto:
+                y = values[step.onto] + y
+            values[step.name] = y
         return tf.transpose(values[step.name], [1, 0, 2])
 
     def compute_output_shape(self, input_shape: tuple) -> tuple:
@@ -104,8 +118,8 @@ class MeshUNet(keras.layers.Layer):
         return input_shape[0], self._levels.sizes[0], self.filters
 
     def get_config(self) -> dict[str, Any]:
-        first = all(self.blocks) and self._levels.within[0].given is None
-        stored = encode({"levels": self._levels.to_arrays()}, version=1 if first else 2)
+        fits_format_1 = all(self.blocks) and self._levels.within[0].given is None
+        stored = encode({"levels": self._levels.to_arrays()}, version=1 if fits_format_1 else 2)
         sizes = {"filters": self.filters, "widths": list(self.widths), "blocks": list(self.blocks)}
         return {**super().get_config(), **stored, **sizes}
 
@@ -115,14 +129,23 @@ class MeshUNet(keras.layers.Layer):
         return cls(None, _levels=Levels.from_arrays(config.pop("levels")), **config)
 
 
+def _in_saved_order(steps: tuple[Step, ...]) -> list[Step]:
+    """Order the steps as their weights are saved: level by level, and on each the steps between levels first."""
+    first, *middle, last = steps
+    middle.sort(key=lambda step: (step.level, step.stencil not in ("down", "up")))
+    return [first, *middle, last]
+
+
 def _counts(given: Any, name: str, least: int) -> list[int]:
-    return [check_count(count, name, least) for count in keras.tree.flatten(given) or [None]]
+    counts = keras.tree.flatten(given) or [None]  # an empty list is refused like any other bad count
+    return [check_count(count, name, least) for count in counts]
 
 
 def _mix(part: keras.layers.Dense, h: tf.Tensor) -> tf.Tensor:
-    """One plain product, where calling the layer would make a batch of small ones."""
+    """Apply a dense layer as one plain product, where calling the layer would make a batch of small ones."""
     y = tf.reshape(h, [-1, h.shape[2]]) @ keras.ops.cast(part.kernel, h.dtype)
-    y = y + keras.ops.cast(part.bias, h.dtype) if part.use_bias else y
+    if part.use_bias:
+        y = y + keras.ops.cast(part.bias, h.dtype)
     return tf.reshape(y, [h.shape[0], -1, part.units])
 
 

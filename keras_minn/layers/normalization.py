@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike
 
 from keras_minn._config import decode, encode, serializable
 
+_ROUNDING = 1e-12  # a deviation below this share of the mean is the rounding of values that never vary
+
 
 class _Scaling(keras.layers.Layer):
     def __init__(self, mean: ArrayLike, scale: ArrayLike, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.mean, self.scale = np.array(mean, dtype=np.float64), np.array(scale, dtype=np.float64)
+        self.mean = np.array(mean, dtype=np.float64)
+        self.scale = np.array(scale, dtype=np.float64)
         if not (np.isfinite(self.mean).all() and np.isfinite(self.scale).all() and (self.scale > 0).all()):
             raise ValueError("mean must be finite, and scale finite and positive. Check the data for NaN.")
         self.supports_masking = True
@@ -26,11 +29,13 @@ class _Scaling(keras.layers.Layer):
         data = np.asarray(array)
         if data.ndim != 2 or not len(data):
             raise ValueError(f"Expected data of shape (samples, width). Received the shape {data.shape}.")
-        mean, variance = data.mean(axis=0, dtype=np.float64), data.var(axis=0, dtype=np.float64)
+        mean = data.mean(axis=0, dtype=np.float64)
+        variance = data.var(axis=0, dtype=np.float64)
         size = np.abs(mean) if per_node else np.abs(mean).max()
         scale = np.sqrt(variance if per_node else variance.mean())
-        # What never varies has only rounding for a deviation.
-        return cls(mean, np.where(scale > 1e-12 * size, scale, np.where(size > 0, size, 1.0)), **kwargs)
+        varies = scale > _ROUNDING * size
+        constant_scale = np.where(size > 0, size, 1.0)
+        return cls(mean, np.where(varies, scale, constant_scale), **kwargs)
 
     def build(self, input_shape: tuple) -> None:
         for values in (self.mean, self.scale):

@@ -72,15 +72,17 @@ class PODCorrection(keras.layers.Layer):
         super().__init__(**kwargs)
         if parts is None:
             dtype = self.dtype_policy
-            encoder, decoder = PODEncoder(basis, dtype=dtype), PODDecoder(basis, dtype=dtype)
+            encoder = PODEncoder(basis, dtype=dtype)
+            decoder = PODDecoder(basis, dtype=dtype)
             local = MeshInformed(hidden_space, basis.space, support, metric, kernel_initializer="zeros", dtype=dtype)
             hidden = keras.layers.Dense(local._pattern.shape[1], activation, dtype=dtype)
             # The weakest mode is about as large as what the basis misses.
-            parts = encoder, decoder, hidden, local, float(basis.deviations[-1] * np.std(basis.modes[-1]))
+            size = float(basis.deviations[-1] * np.std(basis.modes[-1]))
+            parts = encoder, decoder, hidden, local, size
         self.encoder, self.decoder, self.hidden, self.local, self._size = parts
 
     def build(self, input_shape: Any) -> None:
-        features = input_shape[-1] if isinstance(input_shape[0], list | tuple) else input_shape
+        features = input_shape[-1] if _is_pair(input_shape) else input_shape
         for layer, shape in ((self.hidden, features), (self.local, (None, self.hidden.units))):
             if not layer.built:
                 layer.build(tuple(shape))
@@ -92,9 +94,8 @@ class PODCorrection(keras.layers.Layer):
         return self.decoder(coefficients - inside) + correction
 
     def compute_output_shape(self, input_shape: Any) -> tuple:
-        return self.decoder.compute_output_shape(
-            input_shape[0] if isinstance(input_shape[0], list | tuple) else input_shape
-        )
+        coefficients = input_shape[0] if _is_pair(input_shape) else input_shape
+        return self.decoder.compute_output_shape(coefficients)
 
     def get_config(self) -> dict[str, Any]:
         layers = [keras.layers.serialize(layer) for layer in (self.encoder, self.decoder, self.hidden, self.local)]
@@ -105,6 +106,11 @@ class PODCorrection(keras.layers.Layer):
         config = decode(config)
         parts = *map(keras.layers.deserialize, config.pop("layers")), config.pop("size")
         return cls(None, None, 0, _parts=parts, **config)  # type: ignore[arg-type]
+
+
+def _is_pair(input_shape: Any) -> bool:
+    """Say whether these are the shapes of `[coefficients, features]`, and not that of the coefficients alone."""
+    return isinstance(input_shape[0], list | tuple)
 
 
 def _unit(basis: POD, normalize: bool) -> float:

@@ -12,7 +12,7 @@ from keras_minn._config import decode, encode, serializable
 
 @serializable
 class Unrolled(keras.layers.Layer):
-    """`networks.graph.Unrolled`. It is a loop, unless its steps are `written_out` one by one, as for ONNX."""
+    """The layer of `networks.graph.Unrolled`. It is a loop, unless its steps are `written_out`, as for ONNX."""
 
     written_out = False
 
@@ -27,7 +27,8 @@ class Unrolled(keras.layers.Layer):
             return tf.ensure_shape(state + self.step(tf.concat([constants, state, load], axis=1)), first.shape)
 
         if self.written_out:
-            return tf.concat([*accumulate(tf.split(loads, self.count, axis=1), advance, initial=first)][1:], axis=1)
+            _, *later_states = accumulate(tf.split(loads, self.count, axis=1), advance, initial=first)
+            return tf.concat(later_states, axis=1)
         by_step = tf.transpose(tf.reshape(loads, [-1, self.count, loads.shape[1] // self.count]), [1, 0, 2])
         states = tf.transpose(tf.scan(advance, by_step, first), [1, 0, 2])
         return tf.reshape(states, [-1, self.count * first.shape[1]])
@@ -47,7 +48,7 @@ class Unrolled(keras.layers.Layer):
 
 @serializable
 class Result(keras.layers.Layer):
-    """`networks.graph.Result`: it gives a run its axis of steps, and keeps their `times` with the model."""
+    """The layer of `networks.graph.Result`. It gives a run its axis of steps, and stores their `times`."""
 
     def __init__(self, times: np.ndarray | None = None, span: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)

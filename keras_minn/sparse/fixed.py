@@ -10,7 +10,7 @@ from keras_minn.sparse.tiles import Tiles
 
 
 class FixedProduct:
-    """`matrix @ x`, where `x` and the result hold a row per node. Rows near in `order` should share columns."""
+    """The map `matrix @ x`, on arrays with a row per node. Rows that are near in `order` should share columns."""
 
     def __init__(self, matrix: sparse.csr_array, order: np.ndarray) -> None:
         self._matrix, self._order = matrix, order

@@ -13,15 +13,17 @@ from keras_minn.sparse.tiles import Tiles
 
 
 class SquaredNorm:
-    """`matrix` is symmetric, and `order` keeps nearby dofs together."""
+    """The norm of a symmetric `matrix`. `order` keeps nearby dofs together."""
 
     def __init__(self, matrix: Any, order: np.ndarray) -> None:
-        self.matrix, self.order = sparse.csr_matrix(matrix, dtype=np.float64), order
+        self.matrix = sparse.csr_matrix(matrix, dtype=np.float64)
+        self.order = order
         # Sums run on entries near one, so that float32 copes with any unit of length.
         self.unit = float(self.matrix.diagonal().sum())
 
     @classmethod
     def of(cls, space: Any, stiffness: bool = False) -> "SquaredNorm":
+        """Return the L2 norm of a space, or with `stiffness` its H1 norm."""
         if isinstance(space, cls):
             return space
         if not hasattr(type(space), "mass_matrix"):
@@ -39,6 +41,7 @@ class SquaredNorm:
         return Tiles(numbered, self.order)
 
     def check(self, *arrays: tf.Tensor) -> None:
+        """Refuse arrays that are not as wide as the space's dimension."""
         width = self.matrix.shape[0]
         for array in arrays:
             if array.shape.rank == 0 or array.shape[-1] not in (None, width):
@@ -48,7 +51,7 @@ class SquaredNorm:
                 )
 
     def scaled(self, v: tf.Tensor, minus: tf.Tensor | None = None) -> tf.Tensor:
-        """The squared norm of each function in `v`, or in `v - minus`, over `unit`."""
+        """Return the squared norm of each function in `v`, or in `v - minus`, over `unit`."""
         values = tf.constant(self.matrix.data / self.unit, dtype=v.dtype)
 
         @tf.custom_gradient
@@ -65,7 +68,7 @@ class SquaredNorm:
         return tf.reshape(form(by_node(v)), tf.shape(v)[:-1])
 
     def relative(self, truth: tf.Tensor, prediction: tf.Tensor) -> tf.Tensor:
-        """The squared norm of each difference over that of its truth."""
+        """Return the squared norm of each difference over that of its truth."""
         size = tf.stop_gradient(tf.reduce_max(tf.abs(truth), axis=-1, keepdims=True))
         return self.scaled((prediction - truth) / size) / self.scaled(truth / size)
 

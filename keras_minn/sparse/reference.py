@@ -9,7 +9,7 @@ from keras_minn.domain.pattern import Pattern
 
 
 def coordinates(pattern: Pattern) -> np.ndarray:
-    """Each connection's (output, input), as `tf.SparseTensor` wants them."""
+    """Return each connection's (output, input), as `tf.SparseTensor` wants them."""
     return np.stack([pattern.rows(), pattern.indices], axis=1, dtype=np.int64)
 
 
@@ -23,5 +23,5 @@ class SparseProduct:
             return tf.constant(coordinates(self.pattern))
 
     def __call__(self, weights: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        """`W x`, where `x` and the result hold a row per node."""
+        """Return `W x`, where `x` and the result hold a row per node."""
         return tf.sparse.sparse_dense_matmul(tf.SparseTensor(self._coordinates, weights, self.pattern.shape), x)
