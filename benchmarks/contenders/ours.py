@@ -10,9 +10,9 @@ import tensorflow as tf
 
 import keras_minn as minn
 from benchmarks.contenders import Task
+from keras_minn.training.choose_objective import choose_objective
 from keras_minn.training.fit import ITERATIONS
 from keras_minn.training.losses import Losses
-from keras_minn.training.paths import choose_objective
 
 
 class Contender:

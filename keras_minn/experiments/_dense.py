@@ -3,7 +3,8 @@
 import keras
 import numpy as np
 
-SLOPE = 0.1
+SLOPE = 0.1  # of the leaky rectifier, as in the paper
+_SPREAD = 2  # of the biases, in deviations of a normalised input
 
 
 def draw_seed(rng: np.random.Generator) -> int:
@@ -11,10 +12,10 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 
 def hidden_dense(units: int, rng: np.random.Generator, spread: bool = False) -> keras.layers.Dense:
-    """A leaky dense layer. `spread` scatters its kinks, which zero biases would all put at the mean input."""
+    """Return a leaky dense layer. `spread` scatters its kinks, which zero biases would all put at the mean input."""
     return keras.layers.Dense(
         units,
         activation=keras.layers.LeakyReLU(SLOPE),
         kernel_initializer=keras.initializers.HeNormal(draw_seed(rng)),
-        bias_initializer=keras.initializers.RandomUniform(-2, 2, draw_seed(rng)) if spread else "zeros",
+        bias_initializer=keras.initializers.RandomUniform(-_SPREAD, _SPREAD, draw_seed(rng)) if spread else "zeros",
     )

@@ -19,6 +19,9 @@ CONFIGURATIONS: dict[str, dict[str, Any]] = {
     "kuramoto": {"depth": 3, "channels": 32, "modes": 12, "hidden": (500, 500)},
     "advection": {"depth": 2, "channels": 64, "modes": 16, "hidden": (100,)},
 }
+# Variances of the first weights, relative to those that keep a value's size.
+_COORDINATE_VARIANCE = 0.3
+_SPECTRAL_VARIANCE = 0.05  # so that each layer starts near its pointwise part
 
 
 def build_fno(
@@ -33,7 +36,7 @@ def build_fno(
     hidden: Sequence[int] = (),
     seed: int = 0,
 ) -> keras.Sequential:
-    """An untrained FNO from flat raw inputs to flat raw outputs, which are a flattened array of `shape`.
+    """Build an untrained FNO from flat raw inputs to flat raw outputs, which are a flattened array of `shape`.
 
     The training `inputs` and `outputs` give the normalisation. With `hidden`, the inputs are plain
     parameters, which dense layers of these widths and one more take to the grid; without, they lie on it.
@@ -76,7 +79,11 @@ class FourierOperator(keras.layers.Layer):
     ) -> None:
         super().__init__(**kwargs)
         self.shape = tuple(int(n) for n in shape)
-        self.depth, self.channels, self.modes, self.head, self.seed = depth, channels, modes, head, seed
+        self.depth = depth
+        self.channels = channels
+        self.modes = modes
+        self.head = head
+        self.seed = seed
         self._convolve = SpectralConvolution(self.shape, modes)
         self.input_spec = keras.InputSpec(ndim=2, axes={-1: math.prod(self.shape)})
 
@@ -87,12 +94,15 @@ class FourierOperator(keras.layers.Layer):
             initializer = keras.initializers.RandomNormal(0, math.sqrt(variance), draw_seed(rng))
             return self.add_weight(name=name, shape=shape, initializer=initializer)
 
-        c, layers = self.channels, range(self.depth)
-        self.lift = weight("lift", (1, c), 1)
-        self.lift_coordinates = weight("lift_coordinates", (len(self.shape) + 1, c), 0.3)
-        spectrum = (2, self._convolve.frequencies, c, c)
-        self.spectral = [weight(f"spectral_{k}", spectrum, 0.05 / c) for k in layers]
-        widths = [c] * (self.depth + 1) + ([self.head] if self.head else []) + [1]
+        channels = self.channels
+        self.lift = weight("lift", (1, channels), 1)
+        self.lift_coordinates = weight("lift_coordinates", (len(self.shape) + 1, channels), _COORDINATE_VARIANCE)
+        spectrum = (2, self._convolve.frequencies, channels, channels)
+        self.spectral = [weight(f"spectral_{k}", spectrum, _SPECTRAL_VARIANCE / channels) for k in range(self.depth)]
+        widths = [channels] * (self.depth + 1)
+        if self.head:
+            widths.append(self.head)
+        widths.append(1)
         shapes = list(pairwise(widths))
         self.kernels = [weight(f"kernel_{k}", shape, 1 / shape[0]) for k, shape in enumerate(shapes)]
         self.biases = [weight(f"bias_{k}", shape[1:], 0) for k, shape in enumerate(shapes)]

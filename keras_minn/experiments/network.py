@@ -11,8 +11,9 @@ from keras_minn.initializers import BY_NAME, LocalAverage
 from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.layers.normalization import Denormalize, Normalize
 
-_HAT_HEIGHT = 3
+_HAT_HEIGHT = 3  # the peak of each hat function at the start
 _STRAIGHT = 1e-3  # radians; a smaller bend is the rounding of a file's coordinates
+_PERIOD = 100  # the length of the Kuramoto-Sivashinsky domain; its other axis is time
 
 
 def build_network(
@@ -25,17 +26,19 @@ def build_network(
     dense: bool = False,
     initializer: str | None = None,
 ) -> keras.Sequential:
-    """`initializer` names a scheme for the mesh-informed layers, in place of the recipe's."""
+    """Build the untrained network. `initializer` names a scheme for the mesh-informed layers, over the recipe's."""
     seeds = iter(np.random.default_rng(seed).integers(2**31, size=2 * len(experiment.layers)).tolist())
     metric = _metric(experiment, recipe, problem)
     spaces: dict[tuple[float, int], Any] = {(1, 1): problem.output_space}
     layers: list[Any] = [keras.Input(train.inputs.shape[1:])]
     if recipe.normalize:
         layers.append(Normalize.from_data(train.inputs, per_node=train.input_space is None))
-    source, averages = train.input_space, []
+    source = train.input_space
+    averages = []
     for number, step in enumerate(experiment.layers):
         start = recipe.starts[number] if recipe.starts else Start()
-        linear = number == len(experiment.layers) - 1 and (recipe.normalize or not experiment.rectified_output)
+        last = number == len(experiment.layers) - 1
+        linear = last and (recipe.normalize or not experiment.rectified_output)
         common = {
             "activation": None if linear else keras.layers.LeakyReLU(experiment.slope),
             "bias_initializer": keras.initializers.RandomUniform(-start.spread, start.spread, next(seeds)),
@@ -46,21 +49,18 @@ def build_network(
             key = step.step, step.degree
             if key not in spaces:
                 spaces[key] = _space(problem, step, experiment)
-            target, units = spaces[key], spaces[key].dim
+            target = spaces[key]
+            units = spaces[key].dim
         support = step.support if isinstance(step, Level) else None
         if support and not dense:
-            if recipe.starts and start.tilt is not None and initializer is None:
-                scheme: Any = LocalAverage(start.gain, start.tilt, next(seeds), signed=start.signed)
-            else:
-                scheme = BY_NAME[initializer or "mesh_he"](seed=next(seeds))
+            scheme = _mesh_scheme(start if recipe.starts else None, initializer, next(seeds))
             layers.append(MeshInformed(source, target, support, metric, kernel_initializer=scheme, **common))
         elif start.reach and initializer is None:
             local = MeshInformed(source, target, start.reach, metric, kernel_initializer=LocalAverage(start.gain, 0, 0))
             layers.append(keras.layers.Dense(units, **common))
             averages.append((layers[-1], local))
         else:
-            variance = start.gain**2 * (1 if linear else 2 / (1 + experiment.slope**2))
-            he = keras.initializers.VarianceScaling(variance, distribution="untruncated_normal", seed=next(seeds))
+            he = _dense_scheme(start, None if linear else experiment.slope, next(seeds))
             layers.append(keras.layers.Dense(units, kernel_initializer=he, **common))
         source = target
     if recipe.normalize:
@@ -75,8 +75,21 @@ def build_network(
     return model
 
 
+def _mesh_scheme(start: Start | None, initializer: str | None, seed: int) -> keras.Initializer:
+    """Return the initialiser of a mesh-informed layer: the one named, or else that of `start`, or else He's."""
+    if initializer is None and start is not None and start.tilt is not None:
+        return LocalAverage(start.gain, start.tilt, seed, signed=start.signed)
+    return BY_NAME[initializer or "mesh_he"](seed=seed)
+
+
+def _dense_scheme(start: Start, slope: float | None, seed: int) -> keras.Initializer:
+    """Return He's initialiser for a rectifier of this `slope`, or for none, times the gain of `start`."""
+    variance = 1 if slope is None else 2 / (1 + slope**2)
+    return keras.initializers.VarianceScaling(start.gain**2 * variance, distribution="untruncated_normal", seed=seed)
+
+
 def _start_as_hats(ramps: Any, hats: Any, inputs: np.ndarray, width: int, slope: float) -> None:
-    """Rectifiers with evenly spaced kinks, then their second differences, which vanish away from each kink.
+    """Start two layers as rectifiers with evenly spaced kinks and their second differences, which are hat functions.
 
     Random rectifiers all overlap, and a narrow feature then needs cancellations that gradients are slow to find.
     """
@@ -89,7 +102,7 @@ def _start_as_hats(ramps: Any, hats: Any, inputs: np.ndarray, width: int, slope:
 
 
 def _space(problem: Any, level: Level, experiment: Experiment) -> Any:
-    """The output's kind of space, or a P0 one, on a coarser mesh. A user's mesh has no `h`, and is coarsened."""
+    """Return the output's kind of space, or a P0 one, on a coarser mesh. A user's mesh has no `h`: it is coarsened."""
     like = problem.output_space
     if experiment.h is not None:
         return fem.FESpace(problem.default_mesh(level.step * experiment.h), level.degree, like.components, like.bubble)
@@ -101,7 +114,7 @@ def _space(problem: Any, level: Level, experiment: Experiment) -> Any:
 
 
 def _corners(mesh: fem.Mesh) -> np.ndarray:
-    """The points at which a plane mesh's outline bends."""
+    """Return the points at which a plane mesh's outline bends."""
     first, last = mesh.boundary_facets.T
     sides = mesh.points[last] - mesh.points[first]
     sides /= np.linalg.norm(sides, axis=1, keepdims=True)
@@ -115,4 +128,4 @@ def _metric(experiment: Experiment, recipe: Recipe, problem: Any) -> Any:
         return fem.Geodesic(problem.default_mesh(recipe.centroids) if experiment.h else problem.mesh, "centroids")
     if experiment.metric == "geodesic":
         return fem.Geodesic(problem.mesh)
-    return fem.Periodic((100, None)) if experiment.metric == "periodic" else fem.Euclidean()
+    return fem.Periodic((_PERIOD, None)) if experiment.metric == "periodic" else fem.Euclidean()

@@ -40,7 +40,8 @@ def _densities(study: Study) -> Figure:
     ax = figure.subplots()
     grid = np.linspace(0, max(study.q.max(), 0.01), 400)
     for row in np.linspace(0, len(study.densities) - 1, 4).round().astype(int):
-        q, colour = study.q[row], colormaps["viridis"](0.9 * row / len(study.densities))
+        q = study.q[row]
+        colour = colormaps["viridis"](0.9 * row / len(study.densities))
         style = {"color": colour, "label": rf"$\lambda$ = {study.densities[row]:.3g}"}
         if np.ptp(q) < 1e-12:
             ax.axvline(q[0], **style)

@@ -28,7 +28,7 @@ def build_pod_deeponet(
     filters: Sequence[int] = (),
     seed: int = 0,
 ) -> keras.Sequential:
-    """An untrained POD-DeepONet from flat raw inputs to flat raw outputs.
+    """Build an untrained POD-DeepONet from flat raw inputs to flat raw outputs.
 
     The training `inputs` and `outputs` give the normalisation and the basis, of at most `modes` modes.
     The branch has dense layers of the `hidden` widths. With `filters`, the inputs are fields on a grid of

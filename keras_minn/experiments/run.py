@@ -15,10 +15,10 @@ import fem
 from keras_minn.checkpoint import Checkpoint, differences, fingerprint
 from keras_minn.experiments import fno, pod_deeponet, variants
 from keras_minn.experiments.network import build_network
-from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Experiment, Recipe
 from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
+from keras_minn.experiments.train_by_recipe import train_by
 from keras_minn.folder.writing import AlreadyFinished, checkpoint_path, release
 from keras_minn.losses import L2Loss
 from keras_minn.report import read_report, write_results
@@ -47,31 +47,22 @@ def run_experiment(
 
     With `resume`, an interrupted run with the same settings goes on, and a finished one gives its report.
     """
-    if name not in EXPERIMENTS:
-        raise ValueError(f"Unknown experiment {name!r}. Use one of {', '.join(EXPERIMENTS)}.")
+    _check_model(name, model, quick, mesh)
+    _check_options(model, faithful, epochs, support, initializer, rate)
     published = EXPERIMENTS[name]
-    if model not in (models := ("minn", *published.baselines, "auto")):
-        raise ValueError(f"{name} has no {model} baseline. Use one of {', '.join(models)}.")
-    if model != "minn" and (support or initializer):
-        raise ValueError("A support or an initializer applies to the mesh-informed network only. Leave it out.")
-    if model == "auto" and (faithful or epochs):
-        raise ValueError("The automatic surrogate has no recipe or epochs to choose. Give it a time instead.")
-    if model != "auto" and rate:
-        raise ValueError("A rate applies to the automatic surrogate only. Choose that model, or leave the rate out.")
-    if mesh and (quick or published.space_time or model not in ("minn", "dense", "auto")):
-        raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
     if mesh:  # it need not have the symmetry
         recipe = replace(recipe, turned_copies=None, shifted_copies=None)
     if quick:
-        experiment, recipe = variants.smaller(experiment), variants.shorter(recipe, 4 * experiment.quick_h)
+        experiment = variants.smaller(experiment)
+        recipe = variants.shorter(recipe, variants.QUICK_STEP * experiment.quick_h)
     if support:  # also in a quick run, it is the user's to choose
         experiment = variants.with_support(experiment, support)
     recipe = replace(recipe, epochs=epochs or recipe.epochs, seconds=time_limit or recipe.seconds)
     budget = time_limit or experiment.auto_seconds
     given = fem.Mesh.read(mesh) if mesh else None
-    settings = {
+    settings: dict[str, Any] = {
         "experiment": name,
         "model": model,
         "seed": seed,
@@ -80,8 +71,8 @@ def run_experiment(
         "given_mesh": None if given is None else fingerprint(given.points, given.cells),
         "supports": variants.supports(experiment) if model == "minn" else None,
         "initializer": initializer,
-        **({"time_budget": budget, "least_rate": rate} if model == "auto" else {"recipe": asdict(recipe)}),
     }
+    settings |= {"time_budget": budget, "least_rate": rate} if model == "auto" else {"recipe": asdict(recipe)}
     try:
         checkpoint = checkpoint_path(out, overwrite, resume)
     except AlreadyFinished:
@@ -107,16 +98,12 @@ def run_experiment(
         else:
             network = _build(name, model, experiment, recipe, problem, train, seed, initializer)
             record.save({})
-            shown = with_turned_copies(train, recipe.turned_copies) if recipe.turned_copies else train
-            shown = with_shifted_copies(train, recipe.shifted_copies) if recipe.shifted_copies else shown
+            shown = _with_copies(train, recipe)
             seconds = time.monotonic() - started
-            loss = (
-                keras.losses.MeanSquaredError()
-                if experiment.space_time
-                else L2Loss(train.output_space, recipe.relative)
-            )
+            loss = _loss(experiment, recipe, train.output_space)
             history = train_by(recipe, network, shown, loss, seed, verbose, checkpoint)
-            curves, seconds = history.history, seconds + history.seconds
+            curves = history.history
+            seconds += history.seconds
             facts = {name: getattr(history, name) for name in ("stop_reason", "stop_code", "path")}
             facts["epochs"] = len(history.epoch)
         details = {
@@ -132,7 +119,48 @@ def run_experiment(
         release(out)
 
 
+def _check_model(name: str, model: str, quick: bool, mesh: str | Path | None) -> None:
+    """Refuse a model that the experiment lacks, or that cannot run on a given mesh."""
+    if name not in EXPERIMENTS:
+        raise ValueError(f"Unknown experiment {name!r}. Use one of {', '.join(EXPERIMENTS)}.")
+    published = EXPERIMENTS[name]
+    models = ("minn", *published.baselines, "auto")
+    if model not in models:
+        raise ValueError(f"{name} has no {model} baseline. Use one of {', '.join(models)}.")
+    needs_grid = published.space_time or model not in ("minn", "dense", "auto")
+    if mesh and (quick or needs_grid):
+        raise ValueError("A mesh of your own cannot be used in a quick run, or where a grid is needed. Leave it out.")
+
+
+def _check_options(
+    model: str, faithful: bool, epochs: int | None, support: float | None, initializer: str | None, rate: float | None
+) -> None:
+    """Refuse the options that belong to another model."""
+    if model != "minn" and (support or initializer):
+        raise ValueError("A support or an initializer applies to the mesh-informed network only. Leave it out.")
+    if model == "auto" and (faithful or epochs):
+        raise ValueError("The automatic surrogate has no recipe or epochs to choose. Give it a time instead.")
+    if model != "auto" and rate:
+        raise ValueError("A rate applies to the automatic surrogate only. Choose that model, or leave the rate out.")
+
+
+def _with_copies(train: fem.Dataset, recipe: Recipe) -> fem.Dataset:
+    """Return the samples with the copies that the recipe draws from the problem's symmetry."""
+    if recipe.shifted_copies:
+        return with_shifted_copies(train, recipe.shifted_copies)
+    if recipe.turned_copies:
+        return with_turned_copies(train, recipe.turned_copies)
+    return train
+
+
+def _loss(experiment: Experiment, recipe: Recipe, space: fem.FESpace) -> keras.losses.Loss:
+    if experiment.space_time:
+        return keras.losses.MeanSquaredError()
+    return L2Loss(space, recipe.relative)
+
+
 def _finished(out: str | Path, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the report of a finished run, if that had these settings."""
     report = read_report(out)
     if changes := differences({key: report.get(key) for key in settings}, settings):
         raise FileExistsError(
@@ -154,8 +182,9 @@ def _build(
 ) -> keras.Model:
     if model in ("minn", "dense"):
         return build_network(experiment, recipe, problem, train, seed, dense=model == "dense", initializer=initializer)
-    nodes = train.output_space.nodes
-    shape = (round(len(nodes) ** (1 / nodes.shape[1])),) * nodes.shape[1]
+    count, axes = train.output_space.nodes.shape
+    side = round(count ** (1 / axes))
+    shape = (side,) * axes
     if model == "fno":
         return fno.build_fno(train.inputs, train.outputs, shape, seed=seed, **fno.CONFIGURATIONS[name])
     settings = pod_deeponet.CONFIGURATIONS[name]
@@ -163,7 +192,7 @@ def _build(
 
 
 def _space_time_error(space: fem.FESpace, truth: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-    """The time-mean of the spatial norm of the difference, over the same of the truth."""
+    """Return the time-mean of the spatial norm of the difference, over the same of the truth."""
     side = math.isqrt(space.dim)
 
     def size(u: np.ndarray) -> np.ndarray:

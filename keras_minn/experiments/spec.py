@@ -37,7 +37,10 @@ class Start:
 
 @dataclass(frozen=True)
 class Adam:
-    """An epoch is 100 steps. The rate is halved every `halving` epochs, or else warms up and falls to zero."""
+    """The settings of Adam, for which an epoch is 100 steps.
+
+    The rate is halved every `halving` epochs, or else warms up and falls to zero.
+    """
 
     rate: float = 1e-3
     batch: int | None = None  # None is all the samples
@@ -72,6 +75,8 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Experiment:
+    """One of the paper's experiments: its mesh size `h`, its samples, its network, and the recipes to train it."""
+
     h: float | None  # None on a user's mesh
     nodes: int  # in the paper
     train: int

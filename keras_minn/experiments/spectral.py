@@ -12,7 +12,7 @@ import tensorflow as tf
 
 
 class SpectralConvolution:
-    """Keeps the frequencies ``|k| < modes`` along each axis of a 1D or 2D grid, and mixes their channels.
+    """A map that keeps the frequencies ``|k| < modes`` along each axis of a 1D or 2D grid, and mixes their channels.
 
     The first axis has the real transform (``k >= 0``). Frequencies from Nyquist's up are left out.
     """
@@ -25,7 +25,8 @@ class SpectralConvolution:
         waves = _waves(np.arange(self.rows), n)
         forward = np.stack([waves.real, waves.imag], axis=1).reshape(-1, n)
         # Each positive frequency also stands for its conjugate.
-        inverse = forward.T * np.repeat(np.where(np.arange(self.rows) == 0, 1.0, 2.0), 2)
+        counts = np.where(np.arange(self.rows) == 0, 1.0, 2.0)
+        inverse = forward.T * np.repeat(counts, 2)
         self.first = forward, inverse
         self.second = None
         self.frequencies = self.rows
@@ -33,13 +34,15 @@ class SpectralConvolution:
             n = shape[1]
             top = min(modes, (n + 1) // 2)
             waves = _waves(np.arange(1 - top, top), n)
-            real, imaginary = np.hstack([waves.real, -waves.imag]), np.hstack([waves.imag, waves.real])
+            real = np.hstack([waves.real, -waves.imag])
+            imaginary = np.hstack([waves.imag, waves.real])
             self.second = np.stack([real, imaginary], axis=1).reshape(-1, 2 * n)
             self.frequencies *= len(waves)
 
     def __call__(self, x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
         """Convolve `x` with `kernel`: ``(real or imaginary, frequencies, channels in, channels out)``."""
-        nodes, channels = x.shape[0], x.shape[-1]
+        nodes = x.shape[0]
+        channels = x.shape[-1]
         forward, inverse = (tf.constant(matrix, x.dtype) for matrix in self.first)
         z = forward @ tf.reshape(x, (forward.shape[1], -1))
         if self.second is not None:

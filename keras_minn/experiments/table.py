@@ -6,16 +6,18 @@ from keras_minn.experiments.spec import Adam, Experiment, Level, Recipe, Start, 
 
 
 def _ours(epochs: int, *starts: Start, **changes: Any) -> Recipe:
+    """Return our recipe, which adds these aids to the paper's unless `changes` says otherwise."""
     aids: dict[str, Any] = {"normalize": True, "relative": True, "balance": True, "history": 30}
     return Recipe(epochs, starts or None, **aids | changes)
 
 
 def _dense(seconds: float, *hidden: Start) -> Recipe:
-    """The paper's epochs would take many times longer, so baselines get the mesh-informed network's time."""
+    """Return a dense baseline's recipe. It gets the mesh-informed network's time: its epochs take many times longer."""
     return _ours(100, *hidden, Start(0.1), history=None, seconds=seconds)
 
 
 def _by_adam(seconds: float, rate: float, batch: int) -> Recipe:
+    """Return the recipe of a neural operator, which trains on mini-batches for so many `seconds`."""
     return Recipe(10_000, relative=True, adam=Adam(rate, batch, decay=0.01), seconds=seconds)
 
 

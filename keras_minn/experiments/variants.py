@@ -5,16 +5,21 @@ from typing import Any
 
 from keras_minn.experiments.spec import Experiment, Level, Recipe
 
-QUICK_TRAIN, QUICK_SHARE, QUICK_TEST = 100, 6, 20  # at least 100 training samples, or a sixth of them
+QUICK_TRAIN = 100  # a quick run keeps at least so many training samples,
+QUICK_SHARE = 6  # or one in so many
+QUICK_TEST = 20
+QUICK_STEP = 4  # the coarsest level, in multiples of the mesh size
 QUICK_EPOCHS = 10
 QUICK_SECONDS = 15
 
 
 def supports(experiment: Experiment) -> list[float]:
+    """Return the supports of the mesh-informed layers."""
     return [step.support for step in experiment.layers if isinstance(step, Level) and step.support]
 
 
 def with_support(experiment: Experiment, first: float) -> Experiment:
+    """Scale all supports alike, so that the first is `first`."""
     factor = first / supports(experiment)[0]
     layers = (
         replace(step, support=step.support * factor) if isinstance(step, Level) and step.support else step
@@ -24,34 +29,38 @@ def with_support(experiment: Experiment, first: float) -> Experiment:
 
 
 def smaller(experiment: Experiment) -> Experiment:
-    """A coarser mesh and fewer samples. Supports grow where they would no longer reach a coarse node."""
+    """Take a coarser mesh and fewer samples. Supports grow where they would no longer reach a coarse node."""
     layers: list[Any] = []
     before = 1.0
     for step in experiment.layers:
         if isinstance(step, Level):
-            level = replace(step, step=min(step.step, 4))
+            level = replace(step, step=min(step.step, QUICK_STEP))
             if step.support:
                 level = replace(level, support=max(step.support, before * experiment.quick_h))
             layers.append(level)
             before = level.step
         else:
             layers.append(step)
-    train, test = min(experiment.train, max(QUICK_TRAIN, experiment.train // QUICK_SHARE)), QUICK_TEST
+    train = min(experiment.train, max(QUICK_TRAIN, experiment.train // QUICK_SHARE))
     return replace(
-        experiment, h=experiment.quick_h, train=train, test=test, layers=tuple(layers), auto_seconds=QUICK_SECONDS
+        experiment, h=experiment.quick_h, train=train, test=QUICK_TEST, layers=tuple(layers), auto_seconds=QUICK_SECONDS
     )
 
 
 def shorter(recipe: Recipe, reach: float) -> Recipe:
-    starts = recipe.starts and tuple(replace(s, reach=s.reach and max(s.reach, reach)) for s in recipe.starts)
-    return replace(recipe, epochs=QUICK_EPOCHS, seconds=QUICK_SECONDS, starts=starts or None)
+    """Train briefly. Dense layers that start as local averages get at least this `reach`, for the coarser mesh."""
+    starts = []
+    for start in recipe.starts or ():
+        starts.append(replace(start, reach=max(start.reach, reach)) if start.reach else start)
+    return replace(recipe, epochs=QUICK_EPOCHS, seconds=QUICK_SECONDS, starts=tuple(starts) or None)
 
 
 def departures(
     published: Experiment, experiment: Experiment, recipe: Recipe, initializer: str | None, model: str
 ) -> list[str]:
-    """How this run differs from the paper's, beyond having our own data."""
+    """List how this run differs from the paper's, beyond having our own data."""
     paper = published.paper
+    optimiser = recipe.adam.name if recipe.adam else "L-BFGS"
     data = {
         "a coarser mesh and fewer samples": experiment.h not in (published.h, None),
         "a given mesh, with coarsened levels": experiment.h is None,
@@ -67,7 +76,7 @@ def departures(
         "our initial weights": recipe.starts,
         f"the {initializer} initializer": initializer not in (None, "mesh_he"),
         "a step length per weight array": recipe.balance and not recipe.adam,
-        f"{recipe.adam and recipe.adam.name} on mini-batches": recipe.adam and recipe.adam.batch,
+        f"{optimiser} on mini-batches": recipe.adam and recipe.adam.batch,
         f"{recipe.turned_copies} turned or mirrored copies of each training sample": recipe.turned_copies,
         f"{recipe.shifted_copies} shifted copies of each training sample": recipe.shifted_copies,
         "L-BFGS in place of Adam": paper.adam and not recipe.adam,
@@ -75,5 +84,7 @@ def departures(
         f"at most {recipe.epochs} epochs, not {paper.epochs}": recipe.epochs != paper.epochs and not recipe.adam,
         f"at most {recipe.seconds or 0:g} s of training": recipe.seconds,
     }
-    notes = data | ({"the automatic surrogate in place of the network": True} if model == "auto" else training)
+    if model == "auto":
+        training = {"the automatic surrogate in place of the network": True}
+    notes = data | training
     return [note for note, applies in notes.items() if applies]

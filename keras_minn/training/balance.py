@@ -12,12 +12,14 @@ from keras_minn.training.objective import Function, Objective
 
 # A probe goes as far along an array's gradient as would lower a linear loss by this share.
 PROBE = 0.02
-MOST_DOUBLINGS = 10
+MOST_DOUBLINGS = 10  # of the largest scale over the smallest
 # With more arrays than this, neighbours share a probe.
 MOST_PROBES = 48
 
 
 class Balanced(Function):
+    """The objective `inner` as a function of the scaled weights `z`."""
+
     def __init__(self, inner: Objective) -> None:
         super().__init__(inner.variables)
         self.inner = inner
@@ -28,7 +30,8 @@ class Balanced(Function):
 
     def measure(self, weights: np.ndarray, loss: float, gradient: np.ndarray) -> None:
         """Choose the scales from the curvatures at the model's `weights`, by one more evaluation per array."""
-        changed, moved = np.empty_like(weights), self._weights
+        changed = np.empty_like(weights)
+        moved = self._weights
         moved[:] = weights
         curvatures = np.full(len(self.groups), np.nan)
         with np.errstate(all="ignore"):
@@ -49,6 +52,7 @@ class Balanced(Function):
             self.scales[:] = 2 ** np.rint(np.minimum(doublings, MOST_DOUBLINGS))
 
     def to_weights(self, z: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Multiply `z` by the scales, into `out`. That also turns a gradient by the weights into one by `z`."""
         for part, scale in zip(self.groups, self.scales, strict=True):
             np.multiply(z[part], scale, out=out[part])
         return out

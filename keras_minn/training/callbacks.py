@@ -19,12 +19,16 @@ _REMEMBERED = {
     builtin.EarlyStopping: ("best", "best_epoch", "best_weights", "stopped_epoch", "wait"),
     builtin.ModelCheckpoint: ("best",),
 }
+_MODES = {"up": "max", "down": "min"}  # a callback's mode, for the direction in which a metric gets better
 
 
 def checked_callbacks(callbacks: Any, model: keras.Model, metrics: Sequence[keras.metrics.Metric]) -> list[Any]:
-    """A flat list. A callback that monitors one of `metrics` is told which way is better, as `compile` would."""
+    """Return the callbacks as a flat list, or refuse one that cannot work.
+
+    A callback that monitors one of `metrics` is told which way is better, as `compile` would.
+    """
     flat = keras.tree.flatten(callbacks or [])
-    modes = {metric.name: {"up": "max", "down": "min"}.get(getattr(metric, "_direction", "")) for metric in metrics}
+    modes = {metric.name: _MODES.get(getattr(metric, "_direction", "")) for metric in metrics}
     for callback in flat:
         if not isinstance(callback, builtin.Callback):
             raise ValueError(f"callbacks must be instances of keras.callbacks.Callback. Received: {callback!r}")
@@ -36,6 +40,7 @@ def checked_callbacks(callbacks: Any, model: keras.Model, metrics: Sequence[kera
 
 
 def _refusal(callback: Any, model: keras.Model) -> str | None:
+    """Return the reason why the callback cannot work here, or None if it can."""
     if isinstance(callback, builtin.OrbaxCheckpoint) and getattr(model, "optimizer", None) is None:
         return "it reads the state of a Keras optimizer. Compile the model with any, or use ModelCheckpoint"
     if isinstance(callback, builtin.TensorBoard):
@@ -47,6 +52,7 @@ def _refusal(callback: Any, model: keras.Model) -> str | None:
 
 
 def attach(callbacks: list[Any], model: keras.Model, **params: int) -> builtin.CallbackList:
+    """Bind the callbacks to the model, with a `History` among them."""
     if callbacks and not hasattr(model, "optimizer"):
         model.optimizer = None  # as after `compile(optimizer=None)`; callbacks look for it
     listeners = builtin.CallbackList(callbacks, add_history=True, model=model, **params)
@@ -58,18 +64,29 @@ def attach(callbacks: list[Any], model: keras.Model, **params: int) -> builtin.C
 
 
 def memories(callbacks: list[Any]) -> dict[str, dict[str, Any]]:
-    """What a checkpoint keeps of the callbacks."""
-    return {
-        key: {name: getattr(callback, name, None) for name in names} for key, callback, names in _remembering(callbacks)
-    }
+    """Return what a checkpoint keeps of the callbacks."""
+    kept = {}
+    for key, callback, names in _remembering(callbacks):
+        kept[key] = {name: getattr(callback, name, None) for name in names}
+    return kept
 
 
 def remind(callbacks: list[Any], kept: dict[str, dict[str, Any]]) -> None:
+    """Give the callbacks their `memories` back."""
     for key, callback, _ in _remembering(callbacks):
-        vars(callback).update(kept.get(key, {}))
+        for name, value in kept.get(key, {}).items():
+            setattr(callback, name, value)
 
 
 def _remembering(callbacks: list[Any]) -> list[tuple[str, Any, tuple[str, ...]]]:
-    """With keys that do not depend on what other callbacks there are."""
-    found = [(each, names) for each in callbacks for kind, names in _REMEMBERED.items() if isinstance(each, kind)]
-    return [(f"{i} {type(each).__name__} {each.monitor}", each, names) for i, (each, names) in enumerate(found)]
+    """List the callbacks that have a state, each with a key and the names of its attributes.
+
+    The keys do not depend on what other callbacks there are.
+    """
+    found: list[tuple[str, Any, tuple[str, ...]]] = []
+    for callback in callbacks:
+        for kind, names in _REMEMBERED.items():
+            if isinstance(callback, kind):
+                key = f"{len(found)} {type(callback).__name__} {callback.monitor}"
+                found.append((key, callback, names))
+    return found

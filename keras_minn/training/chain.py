@@ -13,14 +13,14 @@ from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.layers.normalization import Denormalize, Normalize
 from keras_minn.losses import H1Loss, L2Loss
 from keras_minn.native import unavailable
-from keras_minn.training.smooth import SMOOTH
+from keras_minn.training.smooth_activations import SMOOTH
 
 _ACTIVATIONS = (keras.layers.Activation, keras.layers.LeakyReLU, keras.layers.ReLU)
 _PENALTIES = (keras.regularizers.L1, keras.regularizers.L2, keras.regularizers.L1L2)
 
 
 class Unsupported(Exception):
-    """Says why training has to go through TensorFlow."""
+    """The native kernels cannot train this. The message says why."""
 
 
 @dataclass
@@ -31,10 +31,14 @@ class Link:
     slope: float = 1.0
     smooth: Callable | None = None
 
+    @property
+    def linear(self) -> bool:
+        return self.slope == 1 and self.smooth is None
+
 
 @dataclass
 class Chain:
-    """`after(links(before(x)))`, under the loss `e' matrix e`."""
+    """The model `after(links(before(x)))`, under the loss `e' matrix e`."""
 
     before: Normalize | None
     links: list[Link]
@@ -45,6 +49,7 @@ class Chain:
 
     @classmethod
     def of(cls, model: keras.Model, loss: Any) -> "Chain":
+        """Describe the model and its loss, or raise `Unsupported`."""
         if reason := unavailable():
             raise Unsupported(reason)
         layers = _layers(model)
@@ -53,31 +58,39 @@ class Chain:
             raise Unsupported("the model is not all float32 or all float64")
         before = layers.pop(0) if type(layers[0]) is Normalize else None
         after = layers.pop() if type(layers[-1]) is Denormalize else None
-        links: list[Link] = []
-        for layer in layers:
-            if type(layer) in (MeshInformed, keras.layers.Dense):
-                _check(layer)
-                links.append(_activated(layer, layer.activation))
-            elif type(layer) in _ACTIVATIONS and links and links[-1] == Link(links[-1].layer):
-                links[-1] = _activated(links[-1].layer, layer)
-            else:
-                raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__}")
-        if len({id(link.layer) for link in links}) < len(links):
-            raise Unsupported("a layer is used twice")
+        links = _links(layers)
         for layer in model._flatten_layers():  # nested models, scalings and activations too
             if layer.activity_regularizer is not None:
                 raise Unsupported(f"layer '{layer.name}' has an activity regulariser")
-        return cls(before, links, after, *_norm(loss, links[-1].layer.units), dtypes.pop())
+        matrix, relative = _norm(loss, links[-1].layer.units)
+        return cls(before, links, after, matrix, relative, dtypes.pop())
+
+
+def _links(layers: list[Any]) -> list[Link]:
+    """Pair each layer that has weights with its activation, which may be the next layer."""
+    links: list[Link] = []
+    for layer in layers:
+        if type(layer) in (MeshInformed, keras.layers.Dense):
+            _check(layer)
+            links.append(_activated(layer, layer.activation))
+        elif type(layer) in _ACTIVATIONS and links and links[-1].linear:
+            links[-1] = _activated(links[-1].layer, layer)
+        else:
+            raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__}")
+    if len({id(link.layer) for link in links}) < len(links):
+        raise Unsupported("a layer is used twice")
+    return links
 
 
 def _layers(model: Any) -> list[Any]:
-    """The layers in the order in which the data passes them."""
+    """Return the layers in the order in which the data passes them."""
     if type(model) is keras.Sequential:
         layers = model.layers
     elif type(model).__name__ == "Functional" and len(model.inputs) == len(model.outputs) == 1:
         layers = [step for step in model.operations if not isinstance(step, keras.layers.InputLayer)]
         # Every step takes one tensor, or is refused later, so only a repeated layer can upset this order.
-        if sum(map(len, model._nodes_by_depth.values())) != len(layers) + 1:
+        calls = sum(len(nodes) for nodes in model._nodes_by_depth.values())
+        if calls != len(layers) + 1:  # the input counts as a call
             raise Unsupported("a layer is used twice")
     else:
         raise Unsupported("the model is not a chain of layers")
@@ -91,7 +104,7 @@ def _layers(model: Any) -> list[Any]:
 def _check(layer: Any) -> None:
     if getattr(layer, "backend", "auto") != "auto":
         raise Unsupported(f"layer '{layer.name}' asks for backend='{layer.backend}'")
-    if len(layer.weights) != 1 + layer.use_bias:
+    if len(layer.weights) != (2 if layer.use_bias else 1):
         raise Unsupported(f"layer '{layer.name}' has weights besides its kernel and bias")
     for weight in layer.weights:
         if not weight.trainable or not layer.trainable:
@@ -110,6 +123,7 @@ def _activated(layer: Any, activation: Any) -> Link:
 
 
 def _norm(loss: Any, width: int) -> tuple[sparse.csr_matrix, bool]:
+    """Return the matrix of the loss, and whether the loss is relative."""
     if getattr(loss, "reduction", "mean") not in ("mean", "sum_over_batch_size"):
         raise Unsupported("the loss is not a mean over the samples")
     if type(loss) in (L2Loss, H1Loss):

@@ -15,9 +15,12 @@ from keras_minn.training.objective import Objective
 
 # The step that finds the feasible slope, over the weights' length: small, and yet far above their rounding.
 PROBE = 1e-4
+_SHRINK = 4  # a step that does not lower the loss is divided by this
 
 
 class Constrained(Objective):
+    """The objective `inner` at the projection of the weights."""
+
     def __init__(self, inner: Objective) -> None:
         super().__init__(inner.variables)
         self.inner, self.description = inner, inner.description
@@ -30,6 +33,7 @@ class Constrained(Objective):
         return tf.concat([tf.reshape(tf.cast(part, weights.dtype), [-1]) for part in parts], axis=0)
 
     def _pulled_back(self, weights: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
+        """Turn a gradient by the projected weights into one by `weights`."""
         with tf.GradientTape() as tape:
             tape.watch(weights)
             feasible = self._projection(weights)
@@ -49,8 +53,12 @@ class Constrained(Objective):
         return self.inner.predict(self.project(weights), x)
 
     def release(self, weights: np.ndarray, loss: float, stalled: bool) -> tuple[np.ndarray, float] | None:
-        """Better weights and their loss, if there are any. Unless `stalled`, only if bounds hide most of the slope."""
-        feasible, gradient = self.project(weights), np.empty_like(weights)
+        """Return better weights and their loss, if there are any.
+
+        Unless the engine has `stalled`, they are sought only if the bounds hide most of the slope.
+        """
+        feasible = self.project(weights)
+        gradient = np.empty_like(weights)
         self.inner(feasible, gradient)
         length = float(np.linalg.norm(gradient))
         if not 0 < length < np.inf:
@@ -60,11 +68,15 @@ class Constrained(Objective):
         seen = float(np.linalg.norm(self._pull_back(tf.constant(weights), tf.constant(gradient))))
         if not slope or (slope**2 < 2 * seen**2 and not stalled):
             return None
-        step, unused = min(abs(loss) / slope**2 or np.inf, step / PROBE * length / slope), np.empty_like(weights)
+        to_zero_loss = abs(loss) / slope**2 or np.inf
+        by_weights_length = step / PROBE * length / slope
+        step = min(to_zero_loss, by_weights_length)
+        unused = np.empty_like(weights)
         for _ in range(MOST_TRIALS):
             # Not projected: a weight that presses on its bound stays behind it, away from the kink.
             moved = feasible - step * gradient
-            if (reached := self.inner(self.project(moved), unused)) < loss:
+            reached = self.inner(self.project(moved), unused)
+            if reached < loss:
                 return moved, reached
-            step /= 4
+            step /= _SHRINK
         return None

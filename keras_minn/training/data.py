@@ -9,83 +9,110 @@ import numpy as np
 
 from keras_minn.training.losses import by_output
 
-PIECE_VALUES = 1 << 22
-LEAST_PIECE = 16
+PIECE_VALUES = 1 << 22  # a piece holds about so many values,
+LEAST_PIECE = 16  # and at least so many samples
 
 
 def checked(model: keras.Model, x: Any, y: Any, prefix: str = "") -> tuple[Any, list[np.ndarray], list[str]]:
-    """Inputs as arrays, one array of targets per output, and the outputs' names. Builds the model if need be."""
-    x, y = _arrays(x, f"{prefix}x"), _arrays(y, f"{prefix}y")
+    """Return the inputs as arrays, one array of targets per output, and the outputs' names.
+
+    This builds the model if need be. Messages put `prefix` before the names `x` and `y`.
+    """
+    x = _arrays(x, f"{prefix}x")
+    y = _arrays(y, f"{prefix}y")
     counts = [len(part) for part in keras.tree.flatten((x, y))]
     if len(set(counts)) != 1:
         raise ValueError(f"{prefix}x and {prefix}y must have equally many samples, but have {counts}.")
     expected = getattr(model, "inputs", None) or []
     if len(expected) == 1 and isinstance(x, np.ndarray):
-        shape = tuple(expected[0].shape)
-        if x.ndim == 1 and shape[1:] == (1,):
-            x = x[:, None]
-        if shape[-1] not in (None, x.shape[-1]) or x.ndim == 1 < len(shape):
-            raise ValueError(
-                f"{prefix}x has the shape {x.shape}, but the model takes {shape}. Pass one row per sample, as wide "
-                "as the input space's dimension."
-            )
+        x = _checked_input(x, tuple(expected[0].shape), f"{prefix}x")
+
     one = take(x, slice(1))
     if not model.built:
         model(one)
     outputs = model.compute_output_spec(keras.tree.map_structure(_symbolic, one))
-    flat = keras.tree.flatten(outputs)
-    if isinstance(outputs, Mapping):
-        names = sorted(outputs)
-    else:
-        names = list(getattr(model, "output_names", None) or [f"output_{i}" for i in range(len(flat))])
-    targets = by_output(y, names, f"{prefix}y")
-    for i, (target, output) in enumerate(zip(targets, flat, strict=True)):
-        if target.ndim == 1 and tuple(output.shape[1:]) == (1,):
-            targets[i] = target[:, None]
-        elif target.ndim == len(output.shape) and output.shape[-1] not in (None, target.shape[-1]):
-            raise ValueError(
-                f"{prefix}y has the shape {target.shape}, but the model gives {(None, *output.shape[1:])}. Pass "
-                "one row per sample, as wide as the output space's dimension."
-            )
+    names = _output_names(model, outputs)
+    pairs = zip(by_output(y, names, f"{prefix}y"), keras.tree.flatten(outputs), strict=True)
+    targets = [_checked_target(target, tuple(output.shape), f"{prefix}y") for target, output in pairs]
     return x, targets, names
 
 
+def _checked_input(x: np.ndarray, shape: tuple[int | None, ...], name: str) -> np.ndarray:
+    if x.ndim == 1 and shape[1:] == (1,):
+        x = x[:, None]
+    lacks_an_axis = x.ndim == 1 and len(shape) > 1
+    if shape[-1] not in (None, x.shape[-1]) or lacks_an_axis:
+        raise ValueError(
+            f"{name} has the shape {x.shape}, but the model takes {shape}. Pass one row per sample, as wide "
+            "as the input space's dimension."
+        )
+    return x
+
+
+def _checked_target(target: np.ndarray, shape: tuple[int | None, ...], name: str) -> np.ndarray:
+    if target.ndim == 1 and shape[1:] == (1,):
+        return target[:, None]
+    if target.ndim == len(shape) and shape[-1] not in (None, target.shape[-1]):
+        raise ValueError(
+            f"{name} has the shape {target.shape}, but the model gives {(None, *shape[1:])}. Pass "
+            "one row per sample, as wide as the output space's dimension."
+        )
+    return target
+
+
+def _output_names(model: keras.Model, outputs: Any) -> list[str]:
+    if isinstance(outputs, Mapping):
+        return sorted(outputs)
+    if names := getattr(model, "output_names", None):
+        return list(names)
+    return [f"output_{i}" for i in range(len(keras.tree.flatten(outputs)))]
+
+
 def check_finite(x: Any, y: list[np.ndarray], prefix: str = "", first: int = 0) -> None:
-    """`first` is the number of the first sample."""
+    """Refuse NaN and infinity, and say where they are. `first` is the number of the first sample."""
     for name, data in (("x", x), ("y", y)):
         parts = keras.tree.flatten_with_path(data)
         for path, array in parts:
-            for rows in pieces(array):
-                piece = array[rows]
-                if not (np.isfinite(piece.min()) and np.isfinite(piece.max())):
-                    sample, *entry = np.argwhere(~np.isfinite(piece))[0].tolist()
-                    place = "".join(f"[{key!r}]" for key in path if len(parts) > 1)
-                    raise ValueError(
-                        f"{prefix}{name}{place} holds NaN or infinity, first in sample {first + rows.start + sample} "
-                        f"at {entry}. Remove or repair that sample."
-                    )
+            place = "".join(f"[{key!r}]" for key in path) if len(parts) > 1 else ""
+            _check_array(array, f"{prefix}{name}{place}", first)
+
+
+def _check_array(array: np.ndarray, name: str, first: int) -> None:
+    for rows in pieces(array):
+        piece = array[rows]
+        if not (np.isfinite(piece.min()) and np.isfinite(piece.max())):
+            sample, *entry = np.argwhere(~np.isfinite(piece))[0].tolist()
+            raise ValueError(
+                f"{name} holds NaN or infinity, first in sample {first + rows.start + sample} at {entry}. "
+                "Remove or repair that sample."
+            )
 
 
 def count(data: Any) -> int:
-    """The number of samples in a nest of arrays."""
+    """Return the number of samples in a nest of arrays."""
     return len(keras.tree.flatten(data)[0])
 
 
 def take(data: Any, rows: Any) -> Any:
+    """Return these samples of every array in a nest."""
     return keras.tree.map_structure(lambda array: array[rows], data)
 
 
 def pieces(data: Any) -> Iterator[slice]:
-    step = max(PIECE_VALUES // sum(array[:1].size for array in keras.tree.flatten(data)), LEAST_PIECE)
+    """Return slices that cover the samples, each small enough to hold in memory."""
+    sample_values = sum(array[:1].size for array in keras.tree.flatten(data))
+    step = max(PIECE_VALUES // sample_values, LEAST_PIECE)
     return (slice(start, start + step) for start in range(0, count(data), step))
 
 
 def mapped(data: Any) -> bool:
-    """Whether any of the arrays is, or is a view of, a memory-mapped file."""
+    """Say whether any of the arrays is, or is a view of, a memory-mapped file."""
     for owner in keras.tree.flatten(data):
         while isinstance(owner, np.ndarray):
             owner = owner.base
-        if isinstance(owner.obj if isinstance(owner, memoryview) else owner, mmap.mmap):
+        if isinstance(owner, memoryview):
+            owner = owner.obj
+        if isinstance(owner, mmap.mmap):
             return True
     return False
 

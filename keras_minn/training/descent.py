@@ -1,7 +1,7 @@
 """Drive an engine: keep the best weights, start afresh after a failure, and say why no step can follow."""
 
 from math import isfinite
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,8 +11,13 @@ from keras_minn.training.balance import Balanced
 from keras_minn.training.objective import Objective
 from keras_minn.training.tfp import TfpEngine
 
+if TYPE_CHECKING:
+    from keras_minn.training.compact import CompactEngine
+
 ENGINES = ("auto", "compact", "tfp")
-MOST_HISTORY, LEAST_HISTORY = 100, 3
+# By default the history holds so many steps, within these bytes and a quarter of the memory.
+MOST_HISTORY = 100
+LEAST_HISTORY = 3
 HISTORY_BYTES = 2 << 30
 # Steps can be accepted within the loss's rounding. This many without a new best end the run.
 PATIENCE = 40
@@ -20,13 +25,23 @@ PATIENCE = 40
 REBALANCE = (10,)
 # Iterations between looks for weights that a constraint should let go of. Freeing them costs the history too.
 RELEASE_EVERY = 10
+# Another machine may round a resumed loss differently by these shares of it and of the first loss.
+_ROUNDING = 1e-3
+_ROUNDING_OF_FIRST = 1e-9
 _STATE = ("weights", "loss", "first_loss", "iterations", "idle", "fresh")
 
 
 class Descent:
-    """`weights` and `loss` are the best so far. `saved` is the `state()` to go on from."""
+    """The optimiser that `Loop` drives for L-BFGS. `saved` is the `state()` to go on from.
 
-    name, steps = "L-BFGS", 20
+    Attributes:
+        weights, loss: the best so far.
+        idle: the iterations since the last best.
+        fresh: whether the loss has not fallen since the history was last forgotten.
+    """
+
+    name = "L-BFGS"
+    steps = 20
 
     def __init__(
         self,
@@ -36,17 +51,19 @@ class Descent:
         balance: bool,
         saved: dict[str, Any] | None = None,
     ) -> None:
-        self.objective, self.scaled = objective, Balanced(objective)
+        self.objective = objective
+        self.scaled = Balanced(objective)
         self.balance = balance and len(objective.variables) > 1
         kind = _engine(engine)
-        affordable = min(HISTORY_BYTES, total_memory() // 4) // kind.bytes_per_pair(objective)
-        default = saved["history_size"] if saved else max(min(MOST_HISTORY, affordable), LEAST_HISTORY)
-        self.history_size = history_size or default
+        if not history_size:
+            history_size = saved["history_size"] if saved else _affordable_history(kind.bytes_per_pair(objective))
+        self.history_size = history_size
         self.engine = kind(self.scaled, self.history_size)
         self.weights = objective.read()
         self.iterations = self.idle = 0
         if saved:
-            vars(self).update({name: saved[name] for name in _STATE})
+            for name in _STATE:
+                setattr(self, name, saved[name])
             self.scaled.scales[:] = saved["scales"]
             self.engine.restore(saved["engine"])
             return
@@ -63,9 +80,9 @@ class Descent:
         return own | {"scales": self.scaled.scales, "engine": self.engine.state()}
 
     def consistent(self) -> bool:
-        """Whether the weights still give their loss, to within another machine's rounding."""
+        """Say whether the weights still give their loss, to within another machine's rounding."""
         now = self.objective(self.weights, np.empty_like(self.weights))
-        return abs(now - self.loss) <= 1e-3 * abs(self.loss) + 1e-9 * abs(self.first_loss)
+        return abs(now - self.loss) <= _ROUNDING * abs(self.loss) + _ROUNDING_OF_FIRST * abs(self.first_loss)
 
     def _restart(self) -> None:
         gradient = np.empty_like(self.weights)
@@ -73,20 +90,23 @@ class Descent:
         if self.balance:
             self.scaled.measure(self.weights, loss, gradient)
         with np.errstate(over="ignore"):
-            self.engine.restart(
-                self.scaled.from_weights(self.weights), loss, self.scaled.to_weights(gradient, gradient)
-            )
+            z = self.scaled.from_weights(self.weights)
+            self.engine.restart(z, loss, self.scaled.to_weights(gradient, gradient))
         self.fresh = True
 
     def step(self) -> str | None:
-        """One iteration. Returns why no other can follow, if so."""
+        """Take one iteration. If no other can follow, return the reason."""
         ended = self._advance()
-        due = ended is not None or self.iterations % RELEASE_EVERY == 0
-        if due and (better := self.objective.release(self.weights, self.loss, ended is not None)):
-            self.weights[:], self.loss, self.idle = *better, 0
-            self._restart()
+        stalled = ended is not None
+        if not stalled and self.iterations % RELEASE_EVERY != 0:
             return None
-        return ended
+        better = self.objective.release(self.weights, self.loss, stalled)
+        if not better:
+            return ended
+        self.weights[:], self.loss = better
+        self.idle = 0
+        self._restart()
+        return None
 
     def _advance(self) -> str | None:
         engine = self.engine
@@ -111,17 +131,24 @@ class Descent:
         return None
 
 
+def _affordable_history(bytes_per_pair: int) -> int:
+    affordable = min(HISTORY_BYTES, total_memory() // 4) // bytes_per_pair
+    return max(min(MOST_HISTORY, affordable), LEAST_HISTORY)
+
+
 def engine_name(name: str) -> str:
-    """The engine that runs when this one is asked for."""
-    reason = None if name == "tfp" else native.unavailable()
+    """Return the engine that runs when this one is asked for."""
+    if name == "tfp":
+        return "tfp"
+    reason = native.unavailable()
     if reason and name == "compact":
         raise ImportError(f"engine='compact' cannot run, because {reason}. Use engine='tfp'.")
-    return "tfp" if reason or name == "tfp" else "compact"
+    return "tfp" if reason else "compact"
 
 
-def _engine(name: str) -> Any:
+def _engine(name: str) -> "type[TfpEngine | CompactEngine]":
     if engine_name(name) == "tfp":
         return TfpEngine
-    from keras_minn.training.compact import CompactEngine
+    from keras_minn.training.compact import CompactEngine  # importing it needs Numba
 
     return CompactEngine

@@ -6,8 +6,10 @@ rounding or in clocks would have them take different steps, and then wait for ea
 """
 
 import json
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import keras
@@ -15,11 +17,11 @@ import numpy as np
 import tensorflow as tf
 
 from keras_minn.checkpoint import fingerprint
+from keras_minn.training.choose_objective import choose_objective
 from keras_minn.training.data import check_finite, count, mapped, take
-from keras_minn.training.graph import GraphObjective
 from keras_minn.training.losses import Losses
 from keras_minn.training.objective import Objective
-from keras_minn.training.paths import choose_objective
+from keras_minn.training.tensorflow_objective import GraphObjective
 
 _RESULTS = ("epoch", "history", "stop_reason", "stop_code", "path", "seconds")
 
@@ -32,10 +34,11 @@ class Replicas:
         self.devices = strategy.extended.worker_devices
         ids = strategy.experimental_distribute_values_from_function(lambda context: context.replica_id_in_sync_group)
         self.ids = [int(number) for number in strategy.experimental_local_results(ids)]
-        self.first, self.alone = 0 in self.ids, len(self.ids) == self.total
+        self.first = 0 in self.ids
+        self.alone = len(self.ids) == self.total
 
     def sum(self, values: list[np.ndarray]) -> np.ndarray:
-        """The sum over all workers of each one's `values`, which are for its first replicas."""
+        """Return the sum over all workers of each one's `values`, which are for its first replicas."""
 
         def value(context: Any) -> tf.Tensor:
             local = self.ids.index(context.replica_id_in_sync_group)
@@ -51,29 +54,60 @@ class Replicas:
             raise ConnectionError("Another worker has failed or cannot be reached. Start them all again.") from error
 
     def broadcast(self, value: np.ndarray) -> np.ndarray:
-        """The first worker's `value`. The others give an array of its shape and type."""
-        return value if self.alone else self.sum([value if self.first else np.zeros_like(value)])
+        """Return the first worker's `value`. The others give an array of its shape and type."""
+        if self.alone:
+            return value
+        return self.sum([value if self.first else np.zeros_like(value)])
+
+
+@dataclass
+class _Shard:
+    """One replica's `share` of the samples, with room for its gradient."""
+
+    objective: Objective
+    share: float
+    device: str
+    gradient: np.ndarray
+
+    def evaluate(self, weights: np.ndarray) -> float:
+        """Return this shard's part of the loss, and leave its part of the gradient in `gradient`."""
+        with tf.device(self.device):
+            loss = self.objective(weights, self.gradient)
+        self.gradient *= self.share
+        return loss * self.share
 
 
 class ShardedObjective(Objective):
+    """The loss over all replicas.
+
+    Each round starts with a number from the first worker. Zero asks for an evaluation. Any other is the length of the
+    message that says how training ended.
+    """
+
     def __init__(
         self, replicas: Replicas, model: keras.Model, losses: Losses, x: Any, y: list[np.ndarray], native: bool | None
     ) -> None:
         super().__init__(model.trainable_variables)
-        self.replicas, samples = replicas, count(y)
+        self.replicas = replicas
+        samples = count(y)
         self._check_alike((x, y))
-        self.shards: list[tuple[Objective, float, str, np.ndarray]] = []
+        self.shards: list[_Shard] = []
         for number, device in zip(replicas.ids, replicas.devices, strict=True):
             # Rounded up, so that the first replica has samples even if some have none.
-            first, last = (-(-samples * bound // replicas.total) for bound in (number, number + 1))
-            if first < last:
-                share, shard = (last - first) / samples, take((x, y), slice(first, last))
-                if mapped(shard):
-                    check_finite(shard[0], shard[1], first=first)
-                with tf.device(device):
-                    objective = choose_objective(model, losses.of_shard(share), shard[0], shard[1], native)
-                self.shards.append((objective, share, device, np.empty(self.size, self.dtype)))
-        self.description = f"{replicas.total} replicas" + "".join(f", by {s[0].description}" for s in self.shards[:1])
+            first = math.ceil(samples * number / replicas.total)
+            last = math.ceil(samples * (number + 1) / replicas.total)
+            if first == last:
+                continue
+            share = (last - first) / samples
+            own_x, own_y = take((x, y), slice(first, last))
+            if mapped((own_x, own_y)):
+                check_finite(own_x, own_y, first=first)
+            with tf.device(device):
+                objective = choose_objective(model, losses.of_shard(share), own_x, own_y, native)
+            self.shards.append(_Shard(objective, share, device, np.empty(self.size, self.dtype)))
+        self.description = f"{replicas.total} replicas"
+        if self.shards:
+            self.description += f", by {self.shards[0].objective.description}"
         self._map: Callable = map
         self._exchanging = False
 
@@ -96,26 +130,18 @@ class ShardedObjective(Objective):
 
     def _evaluate(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
         weights = self.replicas.broadcast(weights)
-
-        def evaluate(shard: tuple[Objective, float, str, np.ndarray]) -> float:
-            objective, share, device, gradient = shard
-            with tf.device(device):
-                loss = objective(weights, gradient)
-            gradient *= share
-            return loss * share
-
-        loss = sum(self._map(evaluate, self.shards), 0.0)
+        loss = sum(self._map(lambda shard: shard.evaluate(weights), self.shards), 0.0)
         # Graphs are traced one at a time, and then run together. The native kernels fill the cores as it is.
-        if self._map is map and len(self.shards) > 1 and isinstance(self.shards[0][0], GraphObjective):
+        if self._map is map and len(self.shards) > 1 and isinstance(self.shards[0].objective, GraphObjective):
             self._map = ThreadPoolExecutor(len(self.shards), "keras-minn").map
-        gradients = [shard[-1] for shard in self.shards] or [np.zeros_like(weights)]
+        gradients = [shard.gradient for shard in self.shards] or [np.zeros_like(weights)]
         return float(self.replicas.sum([np.array([loss])])[0]), self.replicas.sum(gradients)
 
     def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
-        return self.shards[0][0].predict(weights, x)
+        return self.shards[0].objective.predict(weights, x)
 
     def lead(self, train: Callable[[], keras.callbacks.History]) -> keras.callbacks.History:
-        """On the first worker: train, and then tell the others how it ended."""
+        """Train on the first worker, and then tell the others how it ended."""
         try:
             history = train()
         except BaseException as error:
@@ -131,15 +157,17 @@ class ShardedObjective(Objective):
             self.replicas.broadcast(message)
 
     def serve(self, model: keras.Model) -> keras.callbacks.History:
-        """On the other workers: evaluate until a message says how training ended, and take its weights."""
+        """Evaluate on another worker until a message says how training ended, and take the final weights."""
         blank = np.zeros(self.size, self.dtype)
         while not (length := self.replicas.broadcast(np.zeros(1, np.int64))[0]):
             self._evaluate(blank)
-        outcome = json.loads(self.replicas.broadcast(np.zeros(length, np.int64)).astype(np.uint8).tobytes())
+        text = self.replicas.broadcast(np.zeros(length, np.int64))
+        outcome = json.loads(text.astype(np.uint8).tobytes())
         self.write(self.replicas.broadcast(blank))
         if "error" in outcome:
             raise RuntimeError(f"The first worker stopped with {outcome['error']}")
         model.history = keras.callbacks.History()
         model.history.set_model(model)
-        vars(model.history).update(outcome)
+        for name, value in outcome.items():
+            setattr(model.history, name, value)
         return model.history

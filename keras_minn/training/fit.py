@@ -10,6 +10,7 @@ import numpy as np
 from fem.files import PathLike
 from keras_minn.checkpoint import Checkpoint, fingerprint
 from keras_minn.training.callbacks import checked_callbacks
+from keras_minn.training.choose_objective import choose_objective
 from keras_minn.training.constraints import Constrained
 from keras_minn.training.data import check_finite, checked, mapped
 from keras_minn.training.descent import ENGINES, Descent, engine_name
@@ -18,7 +19,6 @@ from keras_minn.training.identity import identity
 from keras_minn.training.loop import Loop
 from keras_minn.training.losses import Losses
 from keras_minn.training.objective import Objective
-from keras_minn.training.paths import choose_objective
 from keras_minn.training.scoring import get_metrics, score
 
 ITERATIONS = Descent.steps
@@ -76,21 +76,14 @@ def fit_lbfgs(
         whether the native kernels ran and if not, why.
     """
     loop = Loop(model, epochs, time_limit, verbose)
-    if engine not in ENGINES:
-        raise ValueError(f"Unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
-    for name, value, least in (("epochs", epochs, 0), ("history_size", history_size, 1)):
-        if value is not None and (not isinstance(value, int | np.integer) or value < least):
-            raise ValueError(f"{name} must be a whole number, at least {least}. Received: {name}={value!r}")
+    _check_settings(engine, epochs, history_size)
     x, y, names = checked(model, x, y)
     strategy = model.distribute_strategy
     replicas = Replicas(strategy) if strategy.num_replicas_in_sync > 1 else None
     if not (replicas and mapped((x, y))):  # of files, each replica reads only its own shard
         check_finite(x, y)
     if validation_data is not None:
-        if not isinstance(validation_data, list | tuple) or len(validation_data) != 2:
-            raise ValueError("validation_data must be a pair (x, y), such as (data.inputs, data.outputs).")
-        validation_data = checked(model, validation_data[0], validation_data[1], "validation ")[:2]
-        check_finite(validation_data[0], validation_data[1], "validation ")
+        validation_data = _checked_validation(model, validation_data)
     if not model.trainable_variables:
         raise ValueError("The model has no trainable weights. Unfreeze a layer, or add one.")
     losses = Losses(loss, names, model.trainable_variables[0].dtype)
@@ -129,3 +122,19 @@ def fit_lbfgs(
     if loop.position.trouble:
         warnings.warn(history.stop_reason, RuntimeWarning, stacklevel=2)
     return history
+
+
+def _check_settings(engine: str, epochs: int, history_size: int | None) -> None:
+    if engine not in ENGINES:
+        raise ValueError(f"Unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
+    for name, value, least in (("epochs", epochs, 0), ("history_size", history_size, 1)):
+        if value is not None and (not isinstance(value, int | np.integer) or value < least):
+            raise ValueError(f"{name} must be a whole number, at least {least}. Received: {name}={value!r}")
+
+
+def _checked_validation(model: keras.Model, data: Any) -> tuple[Any, list[np.ndarray]]:
+    if not isinstance(data, list | tuple) or len(data) != 2:
+        raise ValueError("validation_data must be a pair (x, y), such as (data.inputs, data.outputs).")
+    x, y, _ = checked(model, data[0], data[1], "validation ")
+    check_finite(x, y, "validation ")
+    return x, y

@@ -10,7 +10,7 @@ from keras_minn.training.losses import Losses
 
 
 def identity(model: keras.Model, losses: Losses, x: Any, y: list[np.ndarray]) -> dict[str, Any]:
-    """The trainable weights count by shape only, so a model may be built again without a seed."""
+    """Describe the run. The trainable weights count by shape only, so a model may be built again without a seed."""
     return {
         "weight shapes": [[*weight.shape, weight.dtype] for weight in model.trainable_variables],
         "frozen weights": fingerprint(*(weight.numpy() for weight in model.non_trainable_weights)),

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 
 def by_output(values: Any, names: list[str], what: str) -> list[Any]:
-    """One item per output, from a single item, a list, or a dict keyed by the outputs' names."""
+    """Return one item per output, from a single item, a list, or a dict keyed by the outputs' names."""
     if isinstance(values, Mapping):
         if set(values) != set(names):
             raise ValueError(f"{what} has the keys {sorted(values)}, but the model's outputs are {names}.")
@@ -26,23 +26,29 @@ class Losses:
     def __init__(self, loss: Any, names: list[str], dtype: str) -> None:
         if loss is None:
             raise ValueError("loss is None. Pass a Keras loss, such as keras_minn.L2Loss(space) or 'mse'.")
-        single = not isinstance(loss, Mapping | list | tuple)
-        self.terms = [_get(term, dtype) for term in by_output([loss] * len(names) if single else loss, names, "loss")]
+        if not isinstance(loss, Mapping | list | tuple):
+            loss = [loss] * len(names)
+        self.terms = [_get(term, dtype) for term in by_output(loss, names, "loss")]
         self._shard = 1.0
 
     def of_shard(self, share: float) -> "Losses":
-        """For a `share` of the samples, whose loss will be weighted by that share. A sum must not shrink by it."""
+        """Return the losses for a `share` of the samples.
+
+        Their value will be weighted by that share, and a loss that is a sum must not shrink by it.
+        """
         losses = copy(self)
         losses._shard = share
         return losses
 
     def __call__(self, targets: list[Any], outputs: Any, share: float = 1.0) -> tf.Tensor:
-        """The part of the loss due to these samples, which are a `share` of all."""
+        """Return the part of the loss due to these samples, which are a `share` of all."""
         total = tf.zeros([], tf.float64)
         for term, target, output in zip(self.terms, targets, keras.tree.flatten(outputs), strict=True):
             output = tf.convert_to_tensor(output)
-            value = tf.reduce_mean(tf.cast(term(tf.cast(target, output.dtype), output), tf.float64))
-            total += value / self._shard if getattr(term, "reduction", None) == "sum" else value * share
+            values = term(tf.cast(target, output.dtype), output)
+            value = tf.reduce_mean(tf.cast(values, tf.float64))
+            is_sum = getattr(term, "reduction", None) == "sum"
+            total += value / self._shard if is_sum else value * share
         return total
 
 

@@ -6,6 +6,7 @@ the number of samples. Calling kernels layer by layer from TensorFlow would lose
 Data that streams from disk is transposed anew for each evaluation, a chunk at a time.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -26,9 +27,10 @@ from keras_minn.native.transpose import by_node
 from keras_minn.training.chain import Chain
 from keras_minn.training.objective import Objective
 
-MESH_WIDTH = 128
+MESH_WIDTH = 128  # samples in a chunk
 # BLAS rearranges a dense kernel on every call, which wider chunks repay.
 DENSE_WIDTH = 256
+MOSTLY_DENSE = 0.75  # the share of the weights in dense kernels from which chunks are that wide
 MOST_ACTIVATION_BYTES = 1 << 28
 # Weights times samples. A thread with less to do than this costs more than it saves.
 LEAST_WORK = 4_000_000
@@ -36,6 +38,8 @@ LEAST_WORK = 4_000_000
 
 @dataclass
 class _Chunk:
+    """Some samples with a row of `width` places per node, and the share of each in the loss."""
+
     width: int
     inputs: np.ndarray
     targets: np.ndarray
@@ -53,6 +57,8 @@ class _Workspace:
 
 
 class NativeObjective(Objective):
+    """The loss of a `Chain` by the native kernels. `sizes` and `orders` are those of the input and of every layer."""
+
     def __init__(
         self, chain: Chain, x: np.ndarray, y: np.ndarray, batch: int | None = None, stream: bool = False
     ) -> None:
@@ -60,44 +66,55 @@ class NativeObjective(Objective):
         super().__init__([weight for layer in layers for weight in (layer.kernel, layer.bias) if weight is not None])
         self.chain = chain
         self.sizes = [x.shape[1], *(layer.units for layer in layers)]
-        item = self.dtype.itemsize
-
-        dense = sum(np.prod(layer.kernel.shape) for layer in layers if not isinstance(layer, MeshInformed))
-        affordable = MOST_ACTIVATION_BYTES // (2 * sum(self.sizes) * item) // STEP * STEP
-        self.width = min(DENSE_WIDTH if dense > 0.75 * self.size else MESH_WIDTH, max(affordable, STEP))
-        # Each thread has its own activations and its own copy of the gradient.
-        per_thread = (2 * sum(self.sizes) * self.width + 2 * self.size) * item
         samples = min(batch or len(x), len(x))
-        worthwhile = min(-(-samples // STEP), samples * self.size // LEAST_WORK)
-        self.team = Team(min(usable_cores(), worthwhile, total_memory() // 4 // per_thread))
+        self.width = self._chunk_width(layers)
+        self.team = Team(self._threads(samples))
         if batch:  # a mini-batch is one chunk of each thread's
-            self.width = -(-samples // (self.team.size * STEP)) * STEP
-        self.description = f"native kernels on {self.team.size} thread{'s' * (self.team.size > 1)}"
+            self.width = math.ceil(samples / (self.team.size * STEP)) * STEP
+        threads = "1 thread" if self.team.size == 1 else f"{self.team.size} threads"
+        self.description = f"native kernels on {threads}"
 
         self.orders = _orders(layers, self.sizes)
-        self.stages: list[Any] = [
-            MeshStage(layer._pattern, inputs, outputs, layer is layers[0], self.team, chain.dtype)
-            if isinstance(layer, MeshInformed)
-            else DenseStage(len(inputs), len(outputs), self.team, chain.dtype)
-            for layer, (inputs, outputs) in zip(layers, pairwise(self.orders), strict=True)
-        ]
+        self.stages: list[MeshStage | DenseStage] = []
+        for layer, (inputs, outputs) in zip(layers, pairwise(self.orders), strict=True):
+            if isinstance(layer, MeshInformed):
+                first = layer is layers[0]
+                self.stages.append(MeshStage(layer._pattern, inputs, outputs, first, self.team, chain.dtype))
+            else:
+                self.stages.append(DenseStage(len(inputs), len(outputs), self.team, chain.dtype))
         self.biases = [aligned(size + 1, chain.dtype) for size in self.sizes[1:]]
         self.workspaces = [_Workspace(chain, self.sizes, self.width) for _ in range(self.team.size)]
         self._prepare(x, y, stream)
 
+    def _chunk_width(self, layers: list[Any]) -> int:
+        """Return the number of samples that a thread takes through the layers at once."""
+        dense = sum(np.prod(layer.kernel.shape) for layer in layers if not isinstance(layer, MeshInformed))
+        wanted = DENSE_WIDTH if dense > MOSTLY_DENSE * self.size else MESH_WIDTH
+        sample_bytes = 2 * sum(self.sizes) * self.dtype.itemsize
+        affordable = MOST_ACTIVATION_BYTES // sample_bytes // STEP * STEP
+        return min(wanted, max(affordable, STEP))
+
+    def _threads(self, samples: int) -> int:
+        """Return the number of threads that have enough to do, and fit in a quarter of the memory."""
+        # Each thread has its own activations and its own copy of the gradient.
+        thread_bytes = (2 * sum(self.sizes) * self.width + 2 * self.size) * self.dtype.itemsize
+        affordable = total_memory() // 4 // thread_bytes
+        worthwhile = min(math.ceil(samples / STEP), samples * self.size // LEAST_WORK)
+        return min(usable_cores(), worthwhile, affordable)
+
     def _prepare(self, x: np.ndarray, y: np.ndarray, stream: bool) -> None:
         """Fold the output scaling into the norm and the targets, and transpose the data."""
-        chain, order = self.chain, self.orders[-1]
+        chain = self.chain
+        order = self.orders[-1]
         scaling = sparse.diags(np.broadcast_to(chain.after.scale if chain.after else 1.0, len(order)))
         matrix = (scaling @ chain.matrix @ scaling).tocsr()[order][:, order]
         matrix.sort_indices()
         unit = matrix.diagonal().mean()
-        last_used = np.maximum(matrix.indices[np.maximum(matrix.indptr[1:] - 1, 0)], np.arange(len(order)))
         self.norm = (
             matrix.indptr.astype(np.int64),
             matrix.indices.astype(np.int32),
             (matrix.data / unit).astype(self.dtype),
-            np.maximum.accumulate(last_used).astype(np.int64) + 1,
+            _nodes_needed(matrix),
         )
         shares = np.full(len(y), unit / len(y))
         if chain.relative:
@@ -113,19 +130,28 @@ class NativeObjective(Objective):
             weighting = by_node(shares[part, None], np.zeros(1, int), width, self.dtype)
             return _Chunk(width, self._inputs(x[part], width), targets, weighting)
 
-        # Each chunk is a function that returns it.
-        self.chunks = [
-            [(partial if stream else _loaded)(load, *part) for part in self._parts(len(x), member)]
-            for member in range(self.team.size)
-        ]
-        self.active, self.factor = self.chunks, self.whole_factor
+        def fetcher(part: slice, width: int) -> Callable[[], _Chunk]:
+            if stream:
+                return partial(load, part, width)
+            chunk = load(part, width)
+            return lambda: chunk
+
+        # For each thread, the functions that return its chunks.
+        self.chunks = []
+        for member in range(self.team.size):
+            self.chunks.append([fetcher(part, width) for part, width in self._parts(len(x), member)])
+        self.active = self.chunks
+        self.factor = self.whole_factor
 
     def next_batch(self, rng: np.random.Generator) -> None:
         self.active = [[chunks[rng.integers(len(chunks))]] for chunks in self.chunks]
         self.factor = self.whole_factor * sum(map(len, self.chunks)) / self.team.size
 
     def _parts(self, samples: int, member: int) -> Iterator[tuple[slice, int]]:
-        first, last = (STEP * bound for bound in self.team.share(-(-samples // STEP), member))
+        """Yield the samples of each of a thread's chunks, with the chunk's width."""
+        first_step, last_step = self.team.share(math.ceil(samples / STEP), member)
+        first = STEP * first_step
+        last = STEP * last_step
         for start in range(first, last, self.width):
             width = min(self.width, last - start)
             yield slice(start, start + width), width
@@ -134,6 +160,7 @@ class NativeObjective(Objective):
         return by_node(x, self.orders[0], width, self.dtype, self.chain.before)
 
     def _by_layer(self, flat: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        """Return views of each layer's kernel and bias in a flat vector."""
         parts = iter(flat[part] for part in self.slices)
         return [(next(parts), next(parts) if link.layer.use_bias else None) for link in self.chain.links]
 
@@ -142,7 +169,12 @@ class NativeObjective(Objective):
         for (_, bias), loaded, order in zip(layers, self.biases, self.orders[1:], strict=True):
             if bias is not None:
                 bias.take(order, out=loaded[:-1], mode="clip")
-        self.team.run(lambda member: [s.load(w, member) for s, (w, _) in zip(self.stages, layers, strict=True)])
+
+        def load_kernels(member: int) -> None:
+            for stage, (kernel, _) in zip(self.stages, layers, strict=True):
+                stage.load(kernel, member)
+
+        self.team.run(load_kernels)
 
     def _forward(self, x: np.ndarray, width: int, work: _Workspace) -> np.ndarray:
         for i, (link, stage) in enumerate(zip(self.chain.links, self.stages, strict=True)):
@@ -154,9 +186,12 @@ class NativeObjective(Objective):
         return x
 
     def _backward(self, chunk: _Chunk, member: int, add: bool) -> None:
-        work, links, width = self.workspaces[member], self.chain.links, chunk.width
+        work = self.workspaces[member]
+        links = self.chain.links
+        width = chunk.width
         for i in reversed(range(len(links))):
-            upstream, x = work.values[i], work.values[i - 1] if i else chunk.inputs
+            upstream = work.values[i]
+            x = work.values[i - 1] if i else chunk.inputs
             if links[i].smooth:
                 upstream[: len(work.slopes[i])] *= work.slopes[i]
             mesh_kernels.bias_gradient(upstream, width, work.biases[i], add)
@@ -165,7 +200,10 @@ class NativeObjective(Objective):
                 self.stages[i].backward(upstream, x, work.spare, width, links[i - 1].slope)
 
     def _sweep(self, member: int) -> float:
-        work, loss, slope = self.workspaces[member], 0.0, self.chain.links[-1].slope
+        """Take a thread's chunks forward and back, and return their part of the loss."""
+        work = self.workspaces[member]
+        loss = 0.0
+        slope = self.chain.links[-1].slope
         with np.errstate(all="ignore"):  # a trial step may overflow; the line search then steps back
             for number, fetch in enumerate(self.active[member]):
                 chunk = fetch()
@@ -195,6 +233,7 @@ class NativeObjective(Objective):
             return loss + self._penalty(weights, gradient)
 
     def _penalty(self, weights: np.ndarray, gradient: np.ndarray | None = None) -> float:
+        """Return the regularisers' part of the loss, and add their part to `gradient`."""
         penalty = 0.0
         for variable, part in zip(self.variables, self.slices, strict=True):
             if variable.regularizer is not None:
@@ -212,7 +251,9 @@ class NativeObjective(Objective):
         def sweep(member: int) -> None:
             for part, width in self._parts(len(x), member):
                 y = self._forward(self._inputs(x[part], width), width, self.workspaces[member])
-                result[part] = y.reshape(-1)[: len(where) * width].reshape(-1, width)[where].T[: len(result[part])]
+                by_row = y[: len(where) * width].reshape(-1, width)
+                out = result[part]
+                out[:] = by_row[where].T[: len(out)]
 
         self._load(weights)
         with one_blas_thread():
@@ -223,17 +264,22 @@ class NativeObjective(Objective):
         return result, self._penalty(weights)
 
 
-def _loaded(load: Callable[..., _Chunk], *arguments: Any) -> Callable[[], _Chunk]:
-    chunk = load(*arguments)
-    return lambda: chunk
+def _nodes_needed(matrix: sparse.csr_matrix) -> np.ndarray:
+    """Return for each row the number of leading nodes that it and the rows before it use. Columns must be sorted."""
+    last_entries = np.maximum(matrix.indptr[1:] - 1, 0)
+    last_used = np.maximum(matrix.indices[last_entries], np.arange(matrix.shape[0]))
+    return np.maximum.accumulate(last_used).astype(np.int64) + 1
 
 
 def _orders(layers: list[Any], sizes: list[int]) -> list[np.ndarray]:
-    """The order of each level's rows: spatial, except beside a dense layer, whose kernel fixes it."""
+    """Return the order of each level's rows: spatial, except beside a dense layer, whose kernel fixes it."""
     orders = []
     for size, (before, after) in zip(sizes, pairwise([None, *layers, None]), strict=True):
-        if any(layer is not None and not isinstance(layer, MeshInformed) for layer in (before, after)):
+        beside_dense = any(layer is not None and not isinstance(layer, MeshInformed) for layer in (before, after))
+        if beside_dense:
             orders.append(np.arange(size, dtype=np.int32))
+        elif before is None:
+            orders.append(layers[0]._pattern.input_order)
         else:
-            orders.append(layers[0]._pattern.input_order if before is None else before._pattern.output_order)
+            orders.append(before._pattern.output_order)
     return orders

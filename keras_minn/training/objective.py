@@ -10,7 +10,7 @@ import tensorflow as tf
 
 
 class Function(ABC):
-    """All that an engine sees."""
+    """A loss with its gradient, which is all that an engine sees. `slices` are the variables' parts of the vector."""
 
     def __init__(self, variables: list[Any]) -> None:
         self.variables = variables
@@ -24,12 +24,12 @@ class Function(ABC):
         """Return the loss at `weights`, and write its gradient into `gradient`."""
 
     def split(self, weights: tf.Tensor) -> list[tf.Tensor]:
-        """The value of each variable."""
+        """Return the value of each variable."""
         parts = tf.split(weights, [part.stop - part.start for part in self.slices])
         return [tf.cast(tf.reshape(p, v.shape), v.dtype) for p, v in zip(parts, self.variables, strict=True)]
 
     def symbolic(self, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Loss and gradient inside a TensorFlow graph."""
+        """Return the loss and its gradient inside a TensorFlow graph."""
 
         def evaluate(values: np.ndarray) -> tuple[Any, np.ndarray]:
             gradient = np.empty_like(values)
@@ -46,18 +46,18 @@ class Objective(Function):
 
     @abstractmethod
     def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
-        """The model's outputs, and the regularisers' part of the loss."""
+        """Return the model's outputs, and the regularisers' part of the loss."""
 
     def next_batch(self, rng: np.random.Generator) -> None:
         """Let calls see a new random mini-batch, if the objective was made with a batch size."""
         raise NotImplementedError
 
     def release(self, weights: np.ndarray, loss: float, stalled: bool) -> tuple[np.ndarray, float] | None:
-        """Better weights, with their loss, that the gradient at `weights` does not lead to. See `Constrained`."""
+        """Return better weights and their loss, where the gradient does not lead to them. See `Constrained`."""
         return None
 
     def read(self) -> np.ndarray:
-        """The model's present weights."""
+        """Return the model's present weights."""
         return np.concatenate([variable.numpy().ravel() for variable in self.variables], dtype=self.dtype)
 
     def write(self, weights: np.ndarray) -> None:

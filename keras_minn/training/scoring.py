@@ -12,7 +12,10 @@ from keras_minn.training.objective import Objective
 
 
 def get_metrics(identifiers: Any, local: bool) -> list[keras.metrics.Metric]:
-    """With `local`, they belong to no strategy: reading a distributed metric would wait for the other workers."""
+    """Return the metrics as a flat list.
+
+    With `local`, they belong to no strategy: reading a distributed metric would wait for the other workers.
+    """
     flat = keras.tree.flatten(identifiers or [])
     if not local:
         return [_metric(identifier) for identifier in flat]
@@ -23,26 +26,31 @@ def get_metrics(identifiers: Any, local: bool) -> list[keras.metrics.Metric]:
 def score(
     objective: Objective, losses: Losses, metrics: list[Any], training: Any, validation: Any, weights: np.ndarray
 ) -> dict[str, float]:
-    """`training` and `validation` are pairs of inputs and a list of targets; the latter may be None."""
-    logs = {}
-    for prefix, data in (("", training if metrics else None), ("val_", validation)):
-        if data is None:
-            continue
-        for metric in metrics:
-            metric.reset_state()
-        loss = 0.0
-        for rows in pieces(data):
-            x, y = take(data, rows)
-            outputs, penalty = objective.predict(weights, x)
-            if prefix:
-                share = count(y) / count(data)
-                loss += float(losses(y, outputs, share)) + penalty * share
-            for metric in metrics:
-                metric.update_state(y[0], keras.tree.flatten(outputs)[0])
-        if prefix:
-            logs["val_loss"] = loss
-        logs |= {prefix + metric.name: float(metric.result()) for metric in metrics}
+    """Return an epoch's logs. `training` and `validation`, which may be None, pair inputs with a list of targets."""
+    logs: dict[str, float] = {}
+    if metrics:
+        _evaluate(objective, None, metrics, training, weights)
+        logs |= {metric.name: float(metric.result()) for metric in metrics}
+    if validation is not None:
+        logs["val_loss"] = _evaluate(objective, losses, metrics, validation, weights)
+        logs |= {f"val_{metric.name}": float(metric.result()) for metric in metrics}
     return logs
+
+
+def _evaluate(objective: Objective, losses: Losses | None, metrics: list[Any], data: Any, weights: np.ndarray) -> float:
+    """Run the metrics over `data`, and return its loss, which is zero without `losses`."""
+    for metric in metrics:
+        metric.reset_state()
+    loss = 0.0
+    for rows in pieces(data):
+        x, y = take(data, rows)
+        outputs, penalty = objective.predict(weights, x)
+        if losses is not None:
+            share = count(y) / count(data)
+            loss += float(losses(y, outputs, share)) + penalty * share
+        for metric in metrics:
+            metric.update_state(y[0], keras.tree.flatten(outputs)[0])
+    return loss
 
 
 class _Accuracy(keras.metrics.Mean):

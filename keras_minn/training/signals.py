@@ -34,7 +34,8 @@ class HeldSignals:
         self._deliver()
 
     def _receive(self, number: int, _: object) -> None:
-        second, self.waiting = self.waiting is not None, number
+        second = self.waiting is not None
+        self.waiting = number
         if second:
             self._deliver()
 

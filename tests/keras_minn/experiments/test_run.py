@@ -11,10 +11,10 @@ import keras_minn as minn
 from keras_minn.cli import main
 from keras_minn.experiments.network import _metric, build_network
 from keras_minn.experiments.run import _space_time_error, run_experiment
-from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Adam, Recipe
 from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
+from keras_minn.experiments.train_by_recipe import train_by
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from scipy import optimize
 import fem
 import keras_minn as minn
 from keras_minn import native
-from keras_minn.training import chain, graph
+from keras_minn.training import chain, tensorflow_objective
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped in epoch")
 SPACE = fem.FESpace(fem.Mesh.grid(6, 6))
@@ -34,7 +34,7 @@ def fit(model, epochs, **options):
 @pytest.mark.parametrize("use_native", [True, False])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-3), ("float64", 1e-7)])
 def test_ridge_regression(engine, use_native, dtype, tolerance, monkeypatch):
-    monkeypatch.setattr(graph, "CHUNK_VALUES", 1)  # chunks of 13, 13, 13 and 11
+    monkeypatch.setattr(tensorflow_objective, "CHUNK_VALUES", 1)  # chunks of 13, 13, 13 and 11
     model = linear(dtype, use_bias=False, kernel_regularizer=keras.regularizers.L2(0.25))
     loss = keras.losses.MeanSquaredError()
     history = minn.fit_lbfgs(model, X, Y, loss, 2, (X, Y), engine=engine, verbose=0, native=use_native)

@@ -16,8 +16,8 @@ import keras_minn as minn
 from keras_minn.checkpoint import Checkpoint
 from keras_minn.cli import main
 from keras_minn.experiments import adam, run
-from keras_minn.experiments.schedule import train_by
 from keras_minn.experiments.spec import Adam, Recipe
+from keras_minn.experiments.train_by_recipe import train_by
 from keras_minn.training.descent import Descent
 
 SPACE = fem.FESpace(fem.Mesh.grid(6, 6))

@@ -15,7 +15,7 @@ import tensorflow as tf
 import fem
 import keras_minn as minn
 from keras_minn.checkpoint import Checkpoint
-from keras_minn.training import data, graph
+from keras_minn.training import data, tensorflow_objective
 
 SPACE = fem.FESpace(fem.Mesh.grid(5, 5))
 X = np.random.default_rng(0).standard_normal((37, SPACE.dim))  # an odd number, so shards are uneven
@@ -129,7 +129,7 @@ def on_disk(folder, **arrays):
 
 @pytest.mark.parametrize("case", CASES[:2])
 def test_streamed_data_trains_as_data_in_memory_does(tmp_path, monkeypatch, expected, case):
-    monkeypatch.setattr(graph, "CHUNK_VALUES", 1)
+    monkeypatch.setattr(tensorflow_objective, "CHUNK_VALUES", 1)
     monkeypatch.setattr(data, "PIECE_VALUES", 1)
     assert_close(train(tf.distribute.get_strategy(), case, *on_disk(tmp_path, x=X, y=Y)), expected[case])
     x, y = on_disk(tmp_path, bad=np.where(np.arange(37)[:, None] == 35, np.inf, X), good=Y)
@@ -139,7 +139,7 @@ def test_streamed_data_trains_as_data_in_memory_does(tmp_path, monkeypatch, expe
 
 def capped(path):
     """Fit the mean of each column of a file, with less memory to spare than the file takes."""
-    graph.CHUNK_VALUES = data.PIECE_VALUES = 1 << 18
+    tensorflow_objective.CHUNK_VALUES = data.PIECE_VALUES = 1 << 18
     tf.config.threading.set_intra_op_parallelism_threads(2)  # every thread's stack counts as memory
     tf.config.threading.set_inter_op_parallelism_threads(1)
     y = np.load(path, mmap_mode="r")

@@ -1,6 +1,6 @@
 """Loss and gradient of any Keras model, by TensorFlow, over the full batch in chunks."""
 
-from math import prod
+from math import ceil, prod
 from typing import Any
 
 import keras
@@ -17,7 +17,7 @@ LEAST_CHUNK = 16
 
 
 class GraphObjective(Objective):
-    """The model is called in inference mode, since L-BFGS needs the same loss for the same weights."""
+    """The loss by TensorFlow. The model runs in inference mode, since L-BFGS needs one loss for the same weights."""
 
     def __init__(
         self,
@@ -33,9 +33,11 @@ class GraphObjective(Objective):
         self.model, self.losses = model, losses
         self.data = self._hold((x, y))
         self.samples = len(y[0])
-        widest = max(*(prod(part.shape[1:]) for part in keras.tree.flatten((x, y))), _widest(model))
-        chunks = -(-self.samples // max(CHUNK_VALUES // widest, LEAST_CHUNK))
-        self.chunk = -(-self.samples // chunks)
+        widths = [prod(part.shape[1:]) for part in keras.tree.flatten((x, y))]
+        widest = max(*widths, _widest(model))
+        largest_chunk = max(CHUNK_VALUES // widest, LEAST_CHUNK)
+        chunks = ceil(self.samples / largest_chunk)
+        self.chunk = ceil(self.samples / chunks)
         self._evaluate = tf.function(self._loss_and_gradient, autograph=False)
         self._evaluate_rows = tf.function(self._term, autograph=False)
         self.batch, self.rows = batch, None
@@ -45,11 +47,13 @@ class GraphObjective(Objective):
         return self._tensors(data)
 
     def _tensors(self, data: Any) -> Any:
-        return keras.tree.map_structure(
-            lambda array: tf.constant(array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array), data
-        )
+        def tensor(array: np.ndarray) -> tf.Tensor:
+            return tf.constant(array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array)
+
+        return keras.tree.map_structure(tensor, data)
 
     def _predict(self, weights: tf.Tensor, x: Any) -> tuple[Any, tf.Tensor]:
+        """Return the outputs, and the regularisers' part of the loss."""
         fixed = [variable.value for variable in self.model.non_trainable_variables]
         mode = {"training": False} if self.model._call_has_training_arg else {}  # as `model.fit` decides
         outputs, _, penalties = self.model.stateless_call(self.split(weights), fixed, x, return_losses=True, **mode)
@@ -60,6 +64,7 @@ class GraphObjective(Objective):
         return self._term_of(weights, keras.tree.map_structure(lambda part: tf.gather(part, rows), self.data), share)
 
     def _term_of(self, weights: tf.Tensor, data: Any, share: float) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the part of the loss and of its gradient that is due to `data`, a `share` of the samples."""
         x, y = data
         with tf.GradientTape() as tape:
             tape.watch(weights)
@@ -103,24 +108,28 @@ class GraphObjective(Objective):
         return tf.cast(loss, weights.dtype), gradient
 
     def predict(self, weights: np.ndarray, x: Any) -> tuple[Any, float]:
-        samples, flat = count(x), tf.constant(weights)
-        parts, penalty = [], 0.0
+        samples = count(x)
+        flat = tf.constant(weights)
+        parts = []
+        penalty = 0.0
         for start in range(0, samples, self.chunk):
-            outputs, term = self._outputs(flat, self._tensors(take(x, slice(start, start + self.chunk))))
+            chunk = take(x, slice(start, start + self.chunk))
+            outputs, term = self._outputs(flat, self._tensors(chunk))
             parts.append(outputs)
-            penalty += float(term) * min(self.chunk, samples - start) / samples
+            penalty += float(term) * count(chunk) / samples
         return keras.tree.map_structure(lambda *pieces: np.concatenate(pieces), *parts), penalty
 
 
 class StreamedObjective(GraphObjective):
-    """For memory-mapped data, which TensorFlow is handed a chunk at a time."""
+    """The same for memory-mapped data, which TensorFlow is handed a chunk at a time."""
 
     def _hold(self, data: Any) -> Any:
         self._evaluate_chunk = tf.function(self._term_of, autograph=False)
         return data
 
     def __call__(self, weights: np.ndarray, gradient: np.ndarray) -> float:
-        flat, total = tf.constant(weights), 0.0
+        flat = tf.constant(weights)
+        total = 0.0
         gradient[:] = 0
         for start in range(0, self.samples, self.chunk):
             chunk = take(self.data, slice(start, start + self.chunk))
@@ -134,7 +143,7 @@ class StreamedObjective(GraphObjective):
 
 
 def _widest(model: keras.Model) -> int:
-    """The most values that a layer is known to give for one sample."""
+    """Return the most values that a layer is known to give for one sample."""
     widest = 1
     for layer in model.layers:
         if isinstance(layer, keras.Model):

@@ -8,9 +8,9 @@ import tensorflow as tf
 
 from keras_minn.training.chain import Chain, Unsupported
 from keras_minn.training.data import mapped
-from keras_minn.training.graph import GraphObjective, StreamedObjective
 from keras_minn.training.losses import Losses
 from keras_minn.training.objective import Objective
+from keras_minn.training.tensorflow_objective import GraphObjective, StreamedObjective
 
 
 def choose_objective(
@@ -21,6 +21,7 @@ def choose_objective(
     native: bool | None = None,
     batch: int | None = None,
 ) -> Objective:
+    """Return the model's loss on this data, by the native kernels where they can run and `native` allows them."""
     stream = batch is None and mapped((x, y))
     try:
         if native is False:
@@ -33,9 +34,8 @@ def choose_objective(
     except Unsupported as reason:
         if native:
             raise ValueError(f"The native kernels cannot train this, because {reason}. Drop native=True.") from None
-        objective: Objective = (StreamedObjective if stream else GraphObjective)(
-            model, losses, x, y, str(reason), batch
-        )
+        kind = StreamedObjective if stream else GraphObjective
+        objective: Objective = kind(model, losses, x, y, str(reason), batch)
     else:
         from keras_minn.training.native_objective import NativeObjective
 

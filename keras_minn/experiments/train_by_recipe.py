@@ -20,6 +20,7 @@ def train_by(
     verbose: int,
     checkpoint: Path | None = None,
 ) -> keras.callbacks.History:
+    """Train by Adam if the recipe has that, and else by L-BFGS."""
     if recipe.adam:
         return fit_adam(recipe, recipe.adam, model, data, loss, seed, verbose, checkpoint)
     return fit_lbfgs(
