@@ -116,10 +116,7 @@ class Output:
         A field that is zero everywhere takes the mean norm of all samples, and a number at least a tenth of that.
         """
         norms = np.sqrt(np.sum(self.squares(self.values), axis=1, where=self.known))
-        mean = norms.mean() or 1.0
-        if self.space is None:
-            return norms.clip(_SMALL_NUMBER * mean)
-        return np.where(norms > _ZERO * mean, norms, mean)
+        return reference_sizes(norms, self.space is not None)
 
     def errors(self, predictions: np.ndarray) -> np.ndarray:
         """The relative L2 error of each sample."""
@@ -150,3 +147,11 @@ class Output:
 
 def _difference(truth: np.ndarray, predictions: np.ndarray) -> np.ndarray:
     return truth - np.asarray(predictions, np.float64).reshape(truth.shape)
+
+
+def reference_sizes(norms: np.ndarray, is_field: bool) -> np.ndarray:
+    """What the errors of samples with these norms are relative to."""
+    mean = norms.mean() or 1.0
+    if is_field:
+        return np.where(norms > _ZERO * mean, norms, mean)
+    return norms.clip(_SMALL_NUMBER * mean)

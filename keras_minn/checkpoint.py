@@ -10,7 +10,7 @@ import hashlib
 import json
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,13 @@ from fem.formats import npz
 from keras_minn import _arrays
 
 FORMAT = "keras-minn checkpoint"
-FORMAT_VERSION = 2  # it differs from 1 only in the state of `fit_surrogate`
-LEAST_SECONDS = 10.0
+FORMAT_VERSION = 3  # the versions differ only in the state of the automatic surrogate
+LEAST_SECONDS = 10.0  # between two saves
 MOST_SHARE = 0.02  # of the run's time
+
+_LEGIBLE = 30  # characters: a longer value is a fingerprint, which a message does not quote
+_MOST_CHANGES = 4  # that a message lists
+_BYTES_AT_ONCE = 1 << 22
 
 _REMEDY = "to start again, delete it (on the command line, pass --overwrite without --resume)"
 
@@ -31,11 +35,14 @@ _REMEDY = "to start again, delete it (on the command line, pass --overwrite with
 class Checkpoint:
     """One file for the state of one run. `identity` holds whatever must not change between its sittings."""
 
-    def __init__(self, path: PathLike, identity: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: PathLike, identity: Mapping[str, Any], clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._clock = clock
         self.path = Path(path)
         self.identity = dict(identity)
         self.version = FORMAT_VERSION  # of the state that `load` gave
-        self._next = time.monotonic() + LEAST_SECONDS
+        self._next = self._clock() + LEAST_SECONDS
         self._failing = False
 
     def load(self) -> dict[str, Any] | None:
@@ -60,7 +67,7 @@ class Checkpoint:
 
         A failure to write only warns, since the run is worth more than its checkpoint. The earlier file then stays.
         """
-        started = time.monotonic()
+        started = self._clock()
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "identity": self.identity}
         arrays = _arrays.flatten(header | {"state": state})
         try:
@@ -72,12 +79,12 @@ class Checkpoint:
                 message = f"cannot write the checkpoint {self.path} ({error.strerror or error}); training goes on"
                 warnings.warn(f"{message}, and will try again", RuntimeWarning, stacklevel=2)
             self._failing = True
-        now = time.monotonic()
+        now = self._clock()
         self._next = now + max(LEAST_SECONDS, (now - started) / MOST_SHARE)
 
     def due(self) -> bool:
         """Whether it is time to save. The longer saving takes, the more rarely it is."""
-        return time.monotonic() >= self._next
+        return self._clock() >= self._next
 
     def _refusal(self, header: Any) -> str | None:
         if header["format"] != FORMAT:
@@ -94,16 +101,17 @@ class Checkpoint:
 
 def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """What differs between two identities, in words: the first few things. Empty if nothing does."""
-    changes, now = [], json.loads(json.dumps(now, default=_arrays.number))  # as it would be read back
+    changes = []
+    now = json.loads(json.dumps(now, default=_arrays.number))  # as it would be read back
     for key in {**now, **then}:
-        a, b = then.get(key), now.get(key)
-        old, new = json.dumps(a, sort_keys=True), json.dumps(b, sort_keys=True)
+        a, b = (identity.get(key) for identity in (then, now))
+        old, new = (json.dumps(value, sort_keys=True) for value in (a, b))
         if isinstance(a, dict) and isinstance(b, dict):
             changes.append(differences(a, b))
         elif old != new and a != b:
-            legible = max(len(old), len(new)) < 30  # unlike a fingerprint
+            legible = max(len(old), len(new)) < _LEGIBLE
             changes.append(f"{key} was {old} and is now {new}" if legible else f"not the same {key}")
-    return "; ".join([change for change in changes if change][:4])
+    return "; ".join([change for change in changes if change][:_MOST_CHANGES])
 
 
 def fingerprint(*arrays: Any) -> str:
@@ -111,7 +119,7 @@ def fingerprint(*arrays: Any) -> str:
     digest = hashlib.sha256()
     for array in map(np.atleast_1d, arrays):
         digest.update(f"{array.dtype.str}{array.shape}".encode())
-        rows = max(1, (1 << 22) // max(array[:1].nbytes, 1))
+        rows = max(1, _BYTES_AT_ONCE // max(array[:1].nbytes, 1))
         for start in range(0, len(array), rows):
             digest.update(array[start : start + rows].tobytes())
     return digest.hexdigest()[:32]

@@ -1,12 +1,14 @@
 """Run a graph with NumPy and the compiled kernels. Only a graph that holds a network needs Numba."""
 
+import math
 from collections.abc import Callable
-from functools import partial, singledispatch
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from keras_minn import native
 from keras_minn.native.program import BLOCK, Program
 from keras_minn.native.team import Team, one_blas_thread, usable_cores
 from keras_minn.networks import graph
@@ -39,12 +41,16 @@ class Predictor:
     def __reduce__(self) -> tuple:
         return Predictor, (self.graph,)
 
-    def __call__(self, inputs: np.ndarray) -> Any:
-        count, outputs = len(inputs), [np.empty((len(inputs), result.width), np.float32) for result in self.results]
-        worthwhile = count if self._on_mesh else min(count // BLOCK, count * self._widest // _LEAST_WORK)
-        threads = min(usable_cores(), worthwhile) if worthwhile > 1 else 1
-        most = BLOCK if self._on_mesh else _CHUNK_SAMPLES
-        size = max(1, min(most, _CHUNK_VALUES // self._widest, -(-count // threads)))
+    def __call__(self, inputs: np.ndarray) -> np.ndarray | dict[str | None, np.ndarray]:
+        named = self.by_name(inputs)
+        return named.get(None, named)
+
+    def by_name(self, inputs: np.ndarray) -> dict[str | None, np.ndarray]:
+        """The results as a dict, in which a lone one has no name."""
+        count = len(inputs)
+        outputs = [np.empty((count, result.width), np.float32) for result in self.results]
+        threads = self._threads(count)
+        size = self._chunk_size(count, threads)
         starts = iter(range(0, count, size))
 
         def work(_: int) -> None:
@@ -61,8 +67,16 @@ class Predictor:
         else:
             with one_blas_thread():
                 Team(threads).run(work)
-        named = {each.name: y.reshape(count, *each.shape) for each, y in zip(self.results, outputs, strict=True)}
-        return named.get(None, named)
+        return {each.name: y.reshape(count, *each.shape) for each, y in zip(self.results, outputs, strict=True)}
+
+    def _threads(self, count: int) -> int:
+        """As many as have enough to do with so many samples."""
+        worthwhile = count if self._on_mesh else min(count // BLOCK, count * self._widest // _LEAST_WORK)
+        return min(usable_cores(), worthwhile) if worthwhile > 1 else 1
+
+    def _chunk_size(self, count: int, threads: int) -> int:
+        most = BLOCK if self._on_mesh else _CHUNK_SAMPLES
+        return max(1, min(most, _CHUNK_VALUES // self._widest, math.ceil(count / threads)))
 
     def run(self, inputs: np.ndarray) -> list[np.ndarray]:
         """The rows of each result, at once and in this thread."""
@@ -80,13 +94,15 @@ def _function(operation: graph.Operation) -> Callable[..., np.ndarray]:
 
 @_function.register
 def _logarithm(operation: graph.Logarithm) -> Callable:
-    floors, taken = operation.floors.astype(np.float32), operation.floors > 0
+    floors = operation.floors.astype(np.float32)
+    taken = operation.floors > 0
     return lambda x: np.where(taken, np.log(np.maximum(x, floors)), x)
 
 
 @_function.register
 def _normalize(operation: graph.Normalize) -> Callable:
-    mean, scale = operation.mean.astype(np.float32), operation.scale.astype(np.float32)
+    mean = operation.mean.astype(np.float32)
+    scale = operation.scale.astype(np.float32)
     return lambda x: (x - mean) / scale
 
 
@@ -97,7 +113,8 @@ def _concatenate(operation: graph.Concatenate) -> Callable:
 
 @_function.register
 def _sum(operation: graph.Sum) -> Callable:
-    weights, offset = operation.weights.astype(np.float32), np.asarray(operation.offset, np.float32)
+    weights = operation.weights.astype(np.float32)
+    offset = np.asarray(operation.offset, np.float32)
 
     def add(*terms: np.ndarray) -> np.ndarray:
         total = terms[0] * weights[0] + offset
@@ -124,15 +141,11 @@ def _kernel_sum(operation: graph.KernelSum) -> Callable:
 
 @_function.register
 def _affine(operation: graph.Affine) -> Callable:
-    centre, offset = (np.asarray(array, np.float32) for array in (operation.centre, operation.offset))
-    centred, shifted = centre.any(), offset.any()
-    product: Callable[[np.ndarray], Any]
-    if operation.sparse:
-        from keras_minn.native.sparse_rows import SparseRows  # importing it compiles
-
-        product = SparseRows(sparse.csr_array(operation.matrix.T))
-    else:
-        product = partial(_dense_product, np.ascontiguousarray(operation.matrix, np.float32))
+    centre = np.asarray(operation.centre, np.float32)
+    offset = np.asarray(operation.offset, np.float32)
+    centred = centre.any()
+    shifted = offset.any()
+    product = _product(operation.matrix)
 
     def affine(x: np.ndarray) -> np.ndarray:
         steps = x.reshape(len(x) * operation.steps, -1)
@@ -142,8 +155,17 @@ def _affine(operation: graph.Affine) -> Callable:
     return affine
 
 
-def _dense_product(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return x @ matrix
+def _product(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """What multiplies rows by a dense or sparse matrix. Without Numba, SciPy takes the sparse ones."""
+    if not sparse.issparse(matrix):
+        dense = np.ascontiguousarray(matrix, np.float32)
+        return lambda x: x @ dense
+    transposed = sparse.csr_array(matrix.T, dtype=np.float32)
+    if native.unavailable():
+        return lambda x: np.ascontiguousarray((transposed @ x.T).T)
+    from keras_minn.native.sparse_rows import SparseRows  # importing it compiles
+
+    return SparseRows(transposed)
 
 
 @_function.register

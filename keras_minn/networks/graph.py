@@ -4,7 +4,7 @@ An operation holds its `sources`, so the last one stands for the whole graph. Ea
 graphs come from files too, and the compiled kernels check no index.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -40,7 +40,12 @@ def _spans(width: int, *values: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Input(Operation):
+    """Where a graph starts. `inputs` makes one."""
+
     size: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return inputs, (self.size,)
 
     @property
     def width(self) -> int:
@@ -98,6 +103,8 @@ class Fix(Operation):
 
 @dataclass(frozen=True, eq=False)
 class Concatenate(Operation):
+    """The sources' rows end to end."""
+
     @property
     def width(self) -> int:
         return sum(source.width for source in self.sources)
@@ -141,9 +148,16 @@ class KernelSum(Operation):
         return len(self.fitted["offset"])
 
     def _fits(self) -> bool:
-        before, count = self.sources[0].width, len(self.fitted["centres"])
-        shapes = {"rates": (before,), "centres": (count, before), "factors": (before, count), "offset": (self.width,)}
-        shapes |= {"amounts": (count, self.width), "slopes": (before, self.width)}
+        before = self.sources[0].width
+        count = len(self.fitted["centres"])
+        shapes = {
+            "rates": (before,),
+            "centres": (count, before),
+            "factors": (before, count),
+            "amounts": (count, self.width),
+            "slopes": (before, self.width),
+            "offset": (self.width,),
+        }
         return all(array.shape == shapes[name] for name, array in self.fitted.items())
 
 
@@ -165,11 +179,10 @@ class Apply(Operation):
 
     def _fits(self) -> bool:
         depth = len(self.network.widths) if isinstance(self.network, UNet) else 0
-        return (
-            depth == (len(self.levels.sizes) if self.levels else 0)
-            and self.sources[0].width == self.nodes * self.network.channels
-            and {name: array.shape for name, array in self.weights.items()} == self.network.shapes(self.levels)
-        )
+        levels = len(self.levels.sizes) if self.levels else 0
+        if depth != levels or self.sources[0].width != self.nodes * self.network.channels:
+            return False
+        return {name: array.shape for name, array in self.weights.items()} == self.network.shapes(self.levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,26 +230,30 @@ def constant(source: Operation, row: np.ndarray) -> Affine:
 
 def columns(source: Operation, which: np.ndarray, factor: Any = 1.0, offset: Any = 0.0, steps: int = 1) -> Affine:
     """`x[which] * factor + offset`, of each of so many `steps`."""
-    values, count = np.broadcast_to(np.asarray(factor, np.float32), which.shape), len(which)
-    matrix = sparse.csc_array((values.copy(), which, np.arange(count + 1)), (source.width // steps, count))
+    count = len(which)
+    factors = np.full(count, factor, np.float32)
+    matrix = sparse.csc_array((factors, which, np.arange(count + 1)), (source.width // steps, count))
     return Affine((source,), matrix, offset, steps=steps)
 
 
 def joined(*sources: Operation) -> Operation:
+    """The sources' rows end to end, with no operation for a lone one."""
     return Concatenate(sources) if len(sources) > 1 else sources[0]
 
 
-def named(names: Sequence[str | None], outputs: Sequence[Operation]) -> Operation:
-    """A model of these steady outputs. A lone one may have no name."""
-    if list(names) == [None]:
-        return outputs[0]
-    return Concatenate(tuple(Result((each,), name) for name, each in zip(names, outputs, strict=True)))
+def weighted_sum(terms: Mapping[Operation, float], factor: float = 1.0, offset: Any = 0.0) -> Sum:
+    """`factor * sum(weight * term) + offset`."""
+    return Sum(tuple(terms), factor * np.array([*terms.values()]), offset)
 
 
 def restarted(ends: Sequence[Operation], start: Operation) -> tuple[Operation, ...]:
     """The same operations, from `start` in place of their input."""
+    last = Concatenate(tuple(ends))
+    operations = in_order(last)
+    if operations[0] is start:
+        return last.sources
     new: dict[Operation, Operation] = {}
-    for old in in_order(last := Concatenate(tuple(ends))):
+    for old in operations:
         new[old] = replace(old, sources=tuple(new[source] for source in old.sources)) if old.sources else start
     return new[last].sources
 
@@ -248,7 +265,7 @@ def results_of(last: Operation) -> list[Result]:
 
 
 def networks_of(last: Operation) -> list[Apply]:
-    """Those within steps too."""
+    """All networks of a graph, those within the steps of a run too."""
     inner = [each for outer in in_order(last) if isinstance(outer, Unrolled) for each in networks_of(outer.step)]
     return inner + [each for each in in_order(last) if isinstance(each, Apply)]
 

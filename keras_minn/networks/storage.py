@@ -1,4 +1,4 @@
-"""A graph, or a model of shapes, as a file of plain arrays."""
+"""A model as a file of plain arrays. Reading one builds only the classes that are listed here."""
 
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -9,96 +9,161 @@ from scipy import sparse
 
 import fem
 from fem.formats import npz
+from fem.samples import Variable
 from keras_minn import _arrays
 from keras_minn.domain.background import Background
 from keras_minn.domain.levels import Levels
-from keras_minn.networks.graph import Input, Operation, in_order, inputs
+from keras_minn.domain.shared_levels import SharedLevels
+from keras_minn.networks.columns import Columns
+from keras_minn.networks.encoder import Encoder, Modes, Shown
+from keras_minn.networks.graph import Concatenate, Input, Operation, in_order, inputs
+from keras_minn.networks.members import AllSteps, Constant, Start, Stepper
+from keras_minn.networks.model import Average, FromTable, Heading, Model
 from keras_minn.networks.network import Network
-from keras_minn.networks.shapes import Frame, Kind, Remeshed, ShapeModel
+from keras_minn.networks.scaling import InputScaling, OutputScaling
+from keras_minn.networks.storage_v2 import model_of_shapes
+from keras_minn.networks.table import Measured, Moved
 
-FORMAT_VERSION = 2  # it added models of shapes; a graph is still written as 1
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*Operation.__subclasses__(), *Network.__subclasses__())}
+FORMAT_VERSION = 3  # 2 and 3 are models of shapes; a model on one mesh is a graph, and is still written as 1
+_OPERATIONS: dict[str, Any] = {kind.__name__: kind for kind in Operation.__subclasses__()}
+_NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in Network.__subclasses__()}
+_RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Model, Heading, Measured, Moved, Average, AllSteps, Stepper, Start, Constant),
+        *(Encoder, Modes, Shown, SharedLevels, InputScaling, OutputScaling, Columns, Variable),
+    )
+}
 
 
-def write_graph(path: Path, last: Operation | ShapeModel, twin: str = "") -> None:
+def write_model(path: Path, model: Model, twin: str = "") -> None:
     """`twin` identifies the Keras model that computes the same."""
-    shapes = isinstance(last, ShapeModel)
-    arrays = _arrays.flatten({"shapes" if shapes else "operations": to_plain(last), "twin": twin})
-    npz.write(path, {"surrogate_version": FORMAT_VERSION if shapes else 1, **arrays})
+    if model.shapes_vary:
+        version, contents = FORMAT_VERSION, {"objects": to_objects(model)}
+    else:
+        version, contents = 1, {"operations": graph_to_plain(model.graph(None))}
+    npz.write(path, {"surrogate_version": version, **_arrays.flatten(contents | {"twin": twin})})
 
 
-def read_graph(path: Path) -> tuple[Any, str]:
-    """What `write_graph` was given."""
+def read_model(path: Path) -> tuple[Model, str]:
+    """What `write_model` was given."""
     with npz.opened(path) as arrays:
         npz.check_version(arrays, "surrogate_version", FORMAT_VERSION)
         stored = _arrays.nest(arrays)
         try:
-            return _shapes(stored["shapes"]) if "shapes" in stored else from_plain(stored["operations"]), stored["twin"]
+            return _model(stored), stored["twin"]
         except (IndexError, AttributeError, ZeroDivisionError) as error:
             raise ValueError("it is damaged. Copy it again.") from error
 
 
-def frame_from_plain(stored: dict[str, Any]) -> Frame:
-    parts: dict[str, Any] = {name: [Kind(**each) for each in stored[name]] for name in ("inputs", "outputs")}
-    parts["background"] = Background.from_arrays(stored["background"])
-    return Frame(**stored | parts)
+def _model(stored: dict[str, Any]) -> Model:
+    if "operations" in stored:
+        return Model.of_graph(graph_from_plain(stored["operations"]))
+    if "shapes" in stored:
+        return model_of_shapes(stored["shapes"], graph_from_plain)
+    model = from_objects(stored["objects"])
+    if not isinstance(model, Model):
+        raise ValueError("it holds no model. Copy it again.")
+    return model
 
 
-def remeshed_from_plain(stored: dict[str, Any]) -> Remeshed:
-    members = [(_whole("network", network), weights, share) for network, weights, share in stored["members"]]
-    return Remeshed(frame_from_plain(stored["frame"]), members)
+def to_objects(root: object) -> list[dict[str, Any]]:
+    """A model or one of its parts as a list of JSON values and arrays. Each object refers to earlier ones by place."""
+    objects: list[dict[str, Any]] = []
+    places: dict[int, int] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [plain(each) for each in value]
+        if not isinstance(value, (*_RECORDS.values(), FromTable, Network, Background, fem.Mesh)):
+            return value
+        if id(value) not in places:
+            objects.append({"kind": type(value).__name__, "fields": contents(value)})
+            places[id(value)] = len(objects) - 1
+        return {"object": places[id(value)]}
+
+    def contents(value: Any) -> Any:
+        match value:
+            case FromTable():
+                return graph_to_plain(Concatenate(tuple(value.operations)))
+            case Background():
+                return value.to_arrays()
+            case fem.Mesh():
+                return {"points": value.points, "cells": value.cells, "cell_type": value.cell_type}
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+
+    plain(root)
+    return objects
 
 
-def _shapes(stored: dict[str, Any]) -> ShapeModel:
-    inputs, operations = (
-        [Kind(**each) for each in stored["inputs"]],
-        [each and from_plain(each) for each in stored["operations"]],
-    )
-    network = stored["network"] and remeshed_from_plain(stored["network"])
-    reference = stored["reference"] and fem.Mesh(**stored["reference"])
-    return ShapeModel(stored["kind"], inputs, stored["names"], operations, network, reference)
+def from_objects(stored: list[dict[str, Any]]) -> Any:
+    """The inverse of `to_objects`."""
+    objects: list[Any] = []
+
+    def whole(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(whole, value))
+        is_reference = isinstance(value, dict) and set(value) == {"object"}
+        return objects[value["object"]] if is_reference else value
+
+    def built(kind: str, contents: Any) -> Any:
+        match kind:
+            case "FromTable":
+                return FromTable(graph_from_plain(contents).sources)
+            case "Background":
+                return Background.from_arrays(contents)
+            case "Mesh":
+                return fem.Mesh(**contents)
+        return (_RECORDS | _NETWORKS)[kind](**{name: whole(value) for name, value in contents.items()})
+
+    for each in stored:
+        objects.append(built(each["kind"], each["fields"]))
+    return objects[-1]
 
 
-def from_plain(stored: list[dict[str, Any]]) -> Operation:
-    """The inverse of `to_plain`."""
+def graph_to_plain(last: Operation) -> list[dict[str, Any]]:
+    """A graph as a list of its operations in order, each as JSON values and arrays."""
+    places = {operation: k for k, operation in enumerate(in_order(last))}
+    stored = []
+    for operation in places:
+        own = {field.name: _plain_field(getattr(operation, field.name)) for field in fields(operation)[1:]}
+        stored.append(own | {"kind": type(operation).__name__, "sources": [places[each] for each in operation.sources]})
+    return stored
+
+
+def graph_from_plain(stored: list[dict[str, Any]]) -> Operation:
+    """The inverse of `graph_to_plain`."""
     operations: list[Operation] = []
     for each in stored:
-        kind, sources = _KINDS[each["kind"]], tuple(operations[k] for k in each["sources"])
-        own = {name: _whole(name, value) for name, value in each.items() if name not in ("kind", "sources")}
-        operations.append(inputs(**own) if kind is Input else kind(sources, **own))
-    if [type(each) for each in in_order(operations[-1]) if not each.sources] != [Input]:
+        kind = _OPERATIONS[each["kind"]]
+        sources = tuple(operations[k] for k in each["sources"])
+        own = {name: _whole_field(name, value) for name, value in each.items() if name not in ("kind", "sources")}
+        operations.append(inputs(own["size"]) if kind is Input else kind(sources, **own))
+    starts = [type(each) for each in in_order(operations[-1]) if not each.sources]
+    if starts != [Input]:
         raise ValueError("its operations do not start from one input.")
     return operations[-1]
 
 
-def to_plain(value: Any) -> Any:
-    """A graph as lists and dicts of JSON values and arrays."""
-    if isinstance(value, Operation):
-        places = {operation: k for k, operation in enumerate(in_order(value))}
-        return [
-            {field.name: to_plain(getattr(operation, field.name)) for field in fields(operation)[1:]}
-            | {"kind": type(operation).__name__, "sources": [places[source] for source in operation.sources]}
-            for operation in places
-        ]
-    if isinstance(value, Network):
-        return {"kind": type(value).__name__, **asdict(value)}
-    if isinstance(value, Levels | Background):
-        return value.to_arrays()
-    if isinstance(value, ShapeModel | Remeshed | Frame | Kind):
-        return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, fem.Mesh):
-        return {"points": value.points, "cells": value.cells, "cell_type": value.cell_type}
-    if isinstance(value, list | tuple):
-        return [to_plain(each) for each in value]
+def _plain_field(value: Any) -> Any:
+    match value:
+        case Operation():
+            return graph_to_plain(value)
+        case Network():
+            return {"kind": type(value).__name__, **asdict(value)}
+        case Levels():
+            return value.to_arrays()
     return _arrays.from_sparse(value) if sparse.issparse(value) else value
 
 
-def _whole(name: str, value: Any) -> Any:
+def _whole_field(name: str, value: Any) -> Any:
     if name == "network":
         own = {key: tuple(item) if isinstance(item, list) else item for key, item in value.items()}
-        return _KINDS[str(own.pop("kind"))](**own)
+        return _NETWORKS[str(own.pop("kind"))](**own)
     if name == "step":
-        return from_plain(value)
-    if name == "levels":
-        return value and Levels.from_arrays(value)
-    return _arrays.to_sparse(value) if name == "matrix" and not isinstance(value, np.ndarray) else value
+        return graph_from_plain(value)
+    if name == "levels" and value:
+        return Levels.from_arrays(value)
+    if name == "matrix" and not isinstance(value, np.ndarray):
+        return _arrays.to_sparse(value)
+    return value

@@ -70,13 +70,12 @@ def test_other_files_and_pickles_are_refused(tmp_path, contents):
 
 def test_saving_takes_a_small_share_of_the_time(tmp_path, monkeypatch):
     clock = SimpleNamespace(now=0.0, saving=0.0)
-    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: clock.now))
 
     def slow(*_, **__):
         clock.now, clock.saving = clock.now + 5, clock.saving + 5
 
     monkeypatch.setattr(np, "savez", slow)
-    file = Checkpoint(tmp_path / "c", {})
+    file = Checkpoint(tmp_path / "c", {}, lambda: clock.now)
     while clock.now < 5000:
         clock.now += 1
         if file.due():

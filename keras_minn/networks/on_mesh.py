@@ -1,0 +1,22 @@
+"""One mesh, with what has been built for it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from fem.mesh import Mesh
+
+T = TypeVar("T")
+
+
+class OnMesh:
+    """The parts of a model ask it for what they share, so that each piece of a graph is built once."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        self.mesh = mesh
+        self._made: dict[Callable, Any] = {}
+
+    def once(self, make: Callable[["OnMesh"], T]) -> T:
+        """What the method `make` gives for this mesh."""
+        if make not in self._made:
+            self._made[make] = make(self)
+        return self._made[make]

@@ -1,0 +1,33 @@
+"""One family's attempt in a race."""
+
+from dataclasses import dataclass, field
+
+from keras_minn.networks.members import Member
+from keras_minn.search.candidate import Spec, State
+from keras_minn.search.families import Family
+
+
+@dataclass(eq=False)
+class Entry:
+    """What the race knows of an attempt.
+
+    Attributes:
+        spec: None if it was not tried. `note` then says why.
+        base: the entry that it corrects.
+        seconds: that the race has spent on it, preparation included.
+        rate: its predictions a second, once they are measured.
+        member: the model of its state, once that was asked for.
+    """
+
+    family: Family
+    spec: Spec | None = None
+    state: State = field(default_factory=State)
+    base: "Entry | None" = None
+    note: str = ""
+    seconds: float = 0.0
+    rate: float = 0.0
+    member: Member | None = None
+
+    def update(self, state: State) -> None:
+        self.state = state
+        self.member = None

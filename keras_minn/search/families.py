@@ -1,0 +1,48 @@
+"""The families that race, in the order of their trials. To add one, write a `Candidate` and add its row.
+
+A candidate has `train` and `describe`, and raises `Unsuitable` on samples that it cannot learn. The tests hold Keras
+and the kernels equal for every row. A new kind of operation needs a class in `networks/graph.py`, a function in
+`native/predictor.py` and a case in `layers/from_graph.py`.
+"""
+
+from dataclasses import dataclass
+
+from keras_minn.search.candidate import Candidate
+from keras_minn.search.dense import PODDense
+from keras_minn.search.regression import Kernel, Linear, Mean
+from keras_minn.search.stepping import Stepping
+from keras_minn.search.unet import UNetCandidate
+
+
+@dataclass(frozen=True)
+class Family:
+    """A kind of model, and how it is tried.
+
+    Attributes:
+        key: its name in checkpoints, which never changes.
+        name: its name for people.
+        share: of the budget, for the trial.
+        network: whether it trains in the compiled kernels, and so gains from more time.
+        corrects: whether it builds on the best regression.
+    """
+
+    key: str
+    name: str
+    kind: type[Candidate]
+    share: float
+    network: bool = False
+    corrects: bool = False
+
+
+STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True)  # only for runs
+FAMILIES = (
+    Family("mean", "training mean", Mean, 0.01),
+    Family("linear", "linear map", Linear, 0.02),
+    Family("kernel", "POD with kernel regression", Kernel, 0.08),
+    STEPPING,
+    Family("unet", "U-net", UNetCandidate, 0.07, network=True),
+    Family("correction", "POD with a U-net correction", UNetCandidate, 0.05, network=True, corrects=True),
+    Family("dense", "POD with a dense network", PODDense, 0.02, network=True),
+)
+# Old checkpoints list these, without their candidates.
+RETIRED = (Family("hourglass", "the paper's network", Mean, 0.0),)

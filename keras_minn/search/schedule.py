@@ -1,0 +1,143 @@
+"""Run the race of each job in turn. They share the time, the least rate, the progress bar and the checkpoint."""
+
+from dataclasses import replace
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from fem.samples import Samples
+from keras_minn.checkpoint import Checkpoint
+from keras_minn.networks.members import Stepper
+from keras_minn.networks.table import Table
+from keras_minn.search.families import STEPPING
+from keras_minn.search.jobs import Job, plan_jobs
+from keras_minn.search.logarithms import with_best_logarithms
+from keras_minn.search.machine import Machine
+from keras_minn.search.migration import upgraded
+from keras_minn.search.plan import Plan
+from keras_minn.search.progress import Finished, Progress, race_to_plain, resume_race
+from keras_minn.search.race import Race, Terms
+from keras_minn.search.record import record
+from keras_minn.search.training_set import TrainingSet
+from keras_minn.training.signals import HeldSignals
+
+_BAR = "training |{bar}| {n:.0f} of {total:.0f} s{postfix}"
+_BAR_STEP = 0.2  # seconds
+_SHORTEST = 0.5  # of a job's own share of the time, which it gets even if earlier jobs ran over
+
+
+class Schedule:
+    """`terms` are those of all jobs together, and their time counts from `started`."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        table: Table,
+        seed: int,
+        started: float,
+        terms: Terms,
+        machine: Machine,
+        store: Checkpoint | None = None,
+    ) -> None:
+        self._samples = samples
+        self._table = table
+        self._seed = seed
+        self._started = started
+        self._terms = terms
+        self._machine = machine
+        self._store = store
+        self._stored = self._load()
+        self.progress = Progress.from_plain(self._stored) if self._stored else self._plan()
+
+    def run(self, verbose: int) -> Progress:
+        progress = self.progress
+        bar = tqdm(total=self._terms.budget, bar_format=_BAR, miniters=0, mininterval=0.5, disable=not verbose)
+        with bar, HeldSignals(self._store is not None) as signals:
+            for job in progress.jobs[len(progress.finished) :]:
+                progress.finished.append(self._run(job, bar, signals))
+                self._started = self._machine.clock()
+        return progress
+
+    def _load(self) -> dict[str, Any] | None:
+        stored = self._store.load() if self._store else None
+        if self._store is None or stored is None:
+            return None
+        return upgraded(stored, self._store.version, self._samples, self._table, self._seed, self._machine)
+
+    def _plan(self) -> Progress:
+        jobs = plan_jobs(self._samples, self._table, self._seed, self._terms.budget, bool(self._terms.beyond))
+        if len(jobs) == 1:
+            return Progress(jobs)
+        before = self._started
+        self._started = self._machine.clock()
+        return Progress(jobs, planning=self._started - before)
+
+    def _run(self, job: Job, bar: tqdm, signals: HeldSignals) -> Finished:
+        race = self._race(job)
+
+        def watch() -> None:
+            if self._store and (signals.waiting or (race.turn and self._store.due())):
+                signals.after(lambda: self._save(race))
+            self._show(race, bar)
+
+        race.run(watch)
+        self._save(race)
+        chosen = race.chosen()
+        shares = {race.member(entry): share for entry, share in chosen.shares.items()}
+        part = race.samples.part(shares, _stepper(race), race.terms.beyond)
+        curves, details = record(race, chosen)
+        return Finished(part, curves, details, race.now)
+
+    def _show(self, race: Race, bar: tqdm) -> None:
+        now = min(self.progress.seconds + race.now, self._terms.budget)
+        if not bar.disable and race.turn and race.scored and now > bar.n + _BAR_STEP:
+            race.catch_up()
+            best = min(entry.state.error for entry in race.scored)
+            bar.set_postfix_str(f"validation error {best:.2%}, training {race.turn.entry.family.name}", refresh=False)
+            bar.update(now - bar.n)
+
+    def _race(self, job: Job) -> Race:
+        """A job's race, from the checkpoint if that holds it."""
+        samples = job.samples(self._samples, self._table)
+        terms = self._terms_of(job, samples)
+        stored, self._stored = self._stored, None
+        if stored:
+            training_set = TrainingSet(samples, self._seed, Plan(**stored["plan"]))
+        else:
+            training_set = with_best_logarithms(TrainingSet(samples, self._seed, Plan.of(samples, terms.whole)))
+        race = Race(training_set, self._seed, self._started, terms, self._machine)
+        if stored:
+            resume_race(race, stored["race"])
+        return race
+
+    def _terms_of(self, job: Job, samples: Samples) -> Terms:
+        """A job's share of what the earlier ones have left."""
+        terms, progress = self._terms, self.progress
+        share = job.weight / sum(each.weight for each in progress.jobs[len(progress.finished) :])
+        own_budget = terms.budget * job.weight / sum(each.weight for each in progress.jobs)
+        budget = max(share * (terms.budget - progress.seconds), _SHORTEST * own_budget)
+        least_rate = 0.0
+        if terms.least_rate:  # the seconds that a prediction takes add up
+            allowed = 1 / terms.least_rate
+            left = allowed - sum(1 / each.details["rate"] for each in progress.finished)
+            least_rate = 1 / (share * max(left, _SHORTEST * allowed / len(progress.jobs)))
+        return replace(terms, budget=budget, least_rate=least_rate, beyond=0 if samples.times is None else terms.beyond)
+
+    def _save(self, race: Race) -> None:
+        if self._store:
+            self._store.save({"plan": vars(race.samples.plan), "race": race_to_plain(race), **self.progress.to_plain()})
+
+
+def _stepper(race: Race) -> Stepper | None:
+    """The member that goes on beyond the runs, if that is asked for."""
+    if not race.terms.beyond:
+        return None
+    entry = race.stepper()
+    member = race.member(entry) if entry else None
+    if not isinstance(member, Stepper):
+        notes = [each.note for each in race.entries if each.family is STEPPING and each.note]
+        raise ValueError(
+            f"no stepping network could be trained ({notes[0] if notes else 'it diverged'}), and nothing else "
+            "reaches the horizon; give a larger time budget, or leave the horizon out"
+        )
+    return member

@@ -1,0 +1,125 @@
+"""The U-net as a candidate, alone or as the correction of a regression. The steps of a run are its channels."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from keras_minn.networks.encoder import Encoder, Shown
+from keras_minn.networks.members import AllSteps, Member
+from keras_minn.search.candidate import Spec, State, Unsuitable
+from keras_minn.search.descent import TINY
+from keras_minn.search.encoding import domain_of, fitted_encoder
+from keras_minn.search.machine import Machine
+from keras_minn.search.nodal import MANY_SAMPLES, Nodal
+from keras_minn.search.training_set import TrainingSet
+
+if TYPE_CHECKING:
+    from keras_minn.native.trainer import Worker
+
+_MOST_CHANNELS = 128  # of a run's steps; more cannot pass through the finest level
+_MOST_VALUES = 50_000_000  # of all runs; more are too many to hold a second time
+_OWN_SHAPE = 0.2  # of the outputs' mean square: a mean output that holds less is noise
+_QUIETEST = 1e-4  # of a component's mean square, which is added to each place's own
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is left to learn: `(y - guess) / scale`.
+
+    Attributes:
+        guess, scale: `(steps, places)`.
+        guesses: a base's prediction for each sample, which takes the place of `guess`.
+    """
+
+    guess: np.ndarray
+    scale: np.ndarray
+    guesses: np.ndarray | None
+
+
+class UNetCandidate(Nodal):
+    """Learns `y - guess`. The guess is a constant, the mean output, or the prediction of a base.
+
+    A base's prediction is also an input. In training it is the leave-one-out one, whose errors are like those on
+    new samples.
+    """
+
+    @classmethod
+    def encoder_for(cls, samples: TrainingSet, base: State | None) -> Encoder:
+        too_wide = samples.steps * samples.columns.components > _MOST_CHANNELS
+        if samples.steps > 1 and (too_wide or sum(map(len, samples.y)) > _MOST_VALUES):
+            raise Unsuitable("the runs have too many steps to be its channels")
+        if domain_of(samples, 0).levels is None:
+            raise Unsuitable("the outputs are plain numbers")
+        shown = Shown(samples.steps if base else 0)
+        target = target_of(samples, base)
+        return samples.remembered(
+            (Encoder, target), lambda: fitted_encoder(samples, shown, lambda k: _given(target, k))
+        )
+
+    def __init__(self, spec: Spec, state: State, samples: TrainingSet, machine: Machine) -> None:
+        super().__init__(spec, state, samples, machine)
+        self._target = target_of(samples, spec.base)
+
+    def describe(self, base: Member | None = None) -> Member:
+        target = self._target
+        return AllSteps(self.encoder, self.program.network, self._named_weights, target.scale, target.guess, base)
+
+    def _step(self, rows: np.ndarray, rate: float) -> float:
+        def loss(k: int, worker: "Worker", weights: np.ndarray) -> float:
+            row = rows[k]
+            residual = self.samples.residual(row, self._predict_one(row, worker, weights))
+            weighted = self._kernels(row).mass(residual)
+            error = abs(float(np.vdot(residual, weighted))) ** 0.5 + TINY
+            self._set_gradient(worker, row, self.samples.relative(row, weighted) * (self._scale(row) / error))
+            return error
+
+        return self.trainer.step(loss, len(rows), rate, self.decay)
+
+    def _predict_one(self, row: int, worker: "Worker", weights: np.ndarray) -> np.ndarray:
+        values = self._forward(worker, weights, row, _given(self._target, row))
+        return values * self._scale(row).ravel() + _guess(self.samples, self._target, row).ravel()
+
+    def _scale(self, row: int) -> np.ndarray:
+        return self.samples.columns.from_places(self._target.scale, self.samples.meshes[row])
+
+
+def target_of(samples: TrainingSet, base: State | None) -> Target:
+    return samples.remembered((Target, base), lambda: _new_target(samples, base))
+
+
+def _new_target(samples: TrainingSet, base: State | None) -> Target:
+    """The scale is the size of what is to be learnt: that of the component or, around a mean, nearer a place's own."""
+    zeros = np.zeros(samples.free.shape, np.float32)
+    if base:
+        unscaled = Target(zeros, zeros, samples.basis.decode(base.best["unseen"]))
+    else:
+        unscaled = Target(_mean_or_zero(samples), zeros, None)
+
+    def squared_miss(row: int) -> np.ndarray:
+        return (samples.steps_of(row) - _guess(samples, unscaled, row)) ** 2
+
+    squares = samples.mean_by_place(squared_miss, min(samples.count, MANY_SAMPLES)) * samples.free
+    typical = samples.columns.typical(squares)
+    own = squares + _QUIETEST * typical if unscaled.guess.any() else typical
+    scale = np.sqrt(np.sqrt(own) * np.sqrt(typical)) * samples.free
+    return Target(unscaled.guess, scale.astype(np.float32), unscaled.guesses)
+
+
+def _mean_or_zero(samples: TrainingSet) -> np.ndarray:
+    """The mean output if it has a shape of its own. Otherwise it is noise, which a local law would have to undo."""
+    mean = samples.mean_by_place(samples.steps_of, samples.count)
+    mean_square = np.mean([np.vdot(row, row) / len(row) for row in samples.y[: samples.count]])
+    return mean if np.mean(mean**2) > _OWN_SHAPE * mean_square else np.zeros_like(mean)
+
+
+def _guess(samples: TrainingSet, target: Target, row: int) -> np.ndarray:
+    """A sample's guess as `(steps, dim)`."""
+    if target.guesses is None:
+        return samples.columns.from_places(target.guess, samples.meshes[row])
+    return target.guesses[row].reshape(samples.steps, -1)
+
+
+def _given(target: Target, row: int) -> np.ndarray:
+    """What the network is shown of a sample's guess."""
+    return np.zeros(0, np.float32) if target.guesses is None else target.guesses[row]
