@@ -121,7 +121,8 @@ def _boundaries(meshes: Sequence[fem.Mesh]) -> list[str]:
 
 def _regions(meshes: Sequence[fem.Mesh]) -> tuple[list[str], list[str]]:
     """The regions that every mesh has, and those that some have. One that is always the whole mesh tells nothing."""
-    everywhere, somewhere = [], []
+    everywhere = []
+    somewhere = []
     for name in sorted({name for mesh in meshes for name in mesh.regions}):
         shares = [len(mesh.regions.get(name, ())) / len(mesh.cells) for mesh in meshes]
         if 0 < min(shares) < 1:

@@ -39,10 +39,11 @@ _RECORDS: dict[str, Any] = {
 def write_model(path: Path, model: Model, twin: str = "") -> None:
     """`twin` identifies the Keras model that computes the same."""
     if model.shapes_vary:
-        version, contents = FORMAT_VERSION, {"objects": to_objects(model)}
+        arrays = _arrays.flatten({"objects": to_objects(model), "twin": twin})
+        npz.write(path, {"surrogate_version": FORMAT_VERSION, **arrays})
     else:
-        version, contents = 1, {"operations": graph_to_plain(model.graph(None))}
-    npz.write(path, {"surrogate_version": version, **_arrays.flatten(contents | {"twin": twin})})
+        arrays = _arrays.flatten({"operations": graph_to_plain(model.graph(None)), "twin": twin})
+        npz.write(path, {"surrogate_version": 1, **arrays})
 
 
 def read_model(path: Path) -> tuple[Model, str]:

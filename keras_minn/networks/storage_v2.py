@@ -54,7 +54,8 @@ def frame_encoder(frame: dict[str, Any]) -> Encoder:
     inputs = _variables(frame["inputs"])
     background = Background.from_arrays(frame["background"])
     order = _Order.of(inputs, background.nodes.shape[1])
-    centres, scales = frame["centres"], frame["scales"]
+    centres = frame["centres"]
+    scales = frame["scales"]
     static = slice(len(order.places), None)
     groups = frame["boundaries"], frame.get("regions", ()), frame.get("optional_regions", ())
     shared = SharedLevels(background, frame["size"], *groups, centres[static], scales[static])

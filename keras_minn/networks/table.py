@@ -55,9 +55,7 @@ class Measured(Table):
 
     def check(self, mesh: fem.Mesh | None) -> None:
         if mesh is None:
-            raise ValueError(
-                "This model was trained on shapes that vary, so it needs the mesh. Give one."
-            )
+            raise ValueError("This model was trained on shapes that vary, so it needs the mesh. Give one.")
         if kind_of(mesh) != self.kind:
             raise ValueError(f"The mesh is {kind_of(mesh)}, but each training mesh was {self.kind}. Give such a mesh.")
 

@@ -39,22 +39,23 @@ class PODDense(Descending, Reduced):
 
     def __init__(self, spec: Spec, state: State, samples: TrainingSet, machine: Machine) -> None:
         super().__init__(spec, state, samples, machine)
-        inputs, design = self.z.shape[1], self.design
+        design = self.design
+        inputs = self.z.shape[1]
         self._modes = design["output_modes"]
         self._unit = float(samples.basis.whole.deviations[0])
         self._targets = (samples.basis.coefficients[:, : self._modes] / self._unit).astype(np.float32)
         gain = float(np.sqrt(padded(inputs) / (self.z.var(axis=0).sum() or 1)))
         network = Residual(inputs, self._modes, design["width"], design["depth"], gain)
-        self._program = Program(network, None, training=True, rows=design["batch"])
+        self.program = Program(network, None, training=True, rows=design["batch"])
 
     def _new_trainer(self) -> "Trainer":
         from keras_minn.native.trainer import Trainer  # importing it compiles
 
-        return Trainer(self._program, 1, self.spec.seed)
+        return Trainer(self.program, 1, self.spec.seed)
 
     def describe(self, base: Member | None = None) -> Member:
         source = self.reduction.describe(self.columns)
-        return self._decoded(Apply((source,), self._program.network, self._program.unpack(self._weights)), self._unit)
+        return self._decoded(Apply((source,), self.program.network, self.program.unpack(self._weights)), self._unit)
 
     def _step(self, rows: np.ndarray, rate: float) -> float:
         def loss(_: int, worker: "Worker", weights: np.ndarray) -> float:

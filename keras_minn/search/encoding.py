@@ -98,5 +98,5 @@ def _moments(samples: TrainingSet) -> np.ndarray | None:
     last_steps = samples.y[: samples.count, -samples.columns.dim(None) :]
     by_site = _by_site(samples, np.array([last_steps.mean(axis=0), last_steps.std(axis=0)]))
     to_nodes = domain_of(samples, 0).readout(samples.columns.variables[0]).T
-    channels = to_nodes @ np.hstack(by_site[:, :, :_WITH_MOMENTS])
+    channels = to_nodes @ np.hstack(list(by_site[:, :, :_WITH_MOMENTS]))
     return np.column_stack([standard(channel) for channel in channels.T])

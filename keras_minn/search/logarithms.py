@@ -50,9 +50,11 @@ def _floors(samples: TrainingSet) -> list[np.ndarray]:
     first = 0
     for place, variable in enumerate(samples.source.inputs):
         lowest = np.min([sample.inputs[place].min(axis=(0, 1)) for sample in samples.source], axis=0)
-        for component in np.flatnonzero(lowest >= _LEAST) if not variable.has_steps else ():
+        positive_components = [] if variable.has_steps else np.flatnonzero(lowest >= _LEAST).tolist()
+        for component in positive_components:
             values = np.concatenate([sample.inputs[place][0, :, component] for sample in some], dtype=np.float64)
-            at, floor = first + component, _FLOOR * float(lowest[component])
+            at = first + component
+            floor = _FLOOR * float(lowest[component])
             is_wide = values.max() >= _WIDE * values.min()
             if is_wide and abs(_skew(np.log(values))) < _MORE_SYMMETRIC * _skew(values / values.max()):
                 skewed[at] = wide[at] = positive[at] = floor

@@ -5,24 +5,29 @@ were learnt together were the components of one. Logarithms were listed by colum
 anew had families and scalings of their own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fem.samples import Samples, columns_of
+from keras_minn.native.program import Program
 from keras_minn.networks import graph
 from keras_minn.networks.model import FromTable, Part
+from keras_minn.networks.network import Weights
 from keras_minn.networks.storage import graph_from_plain, to_objects
 from keras_minn.networks.storage_v2 import average_of_shapes, convert_first_step
 from keras_minn.networks.table import Table
+from keras_minn.numerics.basis import Basis
 from keras_minn.search import migration_v1
 from keras_minn.search.candidate import Spec, State
+from keras_minn.search.dense import PODDense
 from keras_minn.search.families import FAMILIES
 from keras_minn.search.jobs import Job
 from keras_minn.search.machine import Machine
 from keras_minn.search.plan import Plan
-from keras_minn.search.regression import Regression
+from keras_minn.search.regression import BY_MODE, Reduced, Regression
 from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.unet import UNetCandidate, target_of
 
@@ -84,7 +89,8 @@ def _joined_places(samples: TrainingSet) -> np.ndarray:
 
 
 def _entry(stored: Stored, samples: TrainingSet, frame: Stored | None, machine: Machine) -> Stored:
-    key = _FAMILIES_OF_SHAPES.get(stored["family"], stored["family"])
+    old_key: str = stored["family"]
+    key = _FAMILIES_OF_SHAPES.get(old_key, old_key)
     entry = {"family": key, "note": stored["note"], "seconds": stored["seconds"], "rate": stored.get("rate", 0.0)}
     own = stored["candidate"]
     if not own:
@@ -93,7 +99,10 @@ def _entry(stored: Stored, samples: TrainingSet, frame: Stored | None, machine: 
     if own.get("trainer"):
         state = replace(state, optimiser={name: own[name] for name in ("trainer", "level", "refitting")})
     spec = Spec(_KINDS[key], own["design"])
-    state = _from_frame(state, spec, samples, frame, machine) if frame else _side_by_side(state, samples)
+    if frame:
+        state = _from_frame(state, spec, samples, frame, machine)
+    elif len(samples.columns.variables) > 1:
+        state = _with_todays_signs(_side_by_side(state, samples), spec, samples, machine)
     if state.is_scored:
         errors = samples.errors(state.predictions)
         state = replace(state, error=float(errors.mean()), errors=errors)
@@ -114,6 +123,48 @@ def _side_by_side(state: State, samples: TrainingSet) -> State:
     return replace(state, predictions=moved(state.predictions), best=best)
 
 
+def _with_todays_signs(state: State, spec: Spec, samples: TrainingSet, machine: Machine) -> State:
+    """The sign of a POD mode depends on the order of the columns, and so does that of a model's coefficients."""
+    if not issubclass(spec.kind, Reduced):
+        return state
+    signs = samples.remembered(_mode_signs, lambda: _mode_signs(samples))
+    if state.optimiser is None:
+        signed = {name: state.best[name] for name in BY_MODE & state.best.keys()}
+        return replace(state, best={**state.best, **{k: x * signs[: x.shape[-1]] for k, x in signed.items()}})
+    program = PODDense(spec, State(), samples, machine).program
+
+    def convert(weights: Weights) -> None:
+        for name in ("out/kernel", "out/bias"):
+            weights[name] *= signs[: program.network.filters]
+
+    return _with_converted_weights(state, program, convert)
+
+
+def _mode_signs(samples: TrainingSet) -> np.ndarray:
+    order = np.argsort(_joined_places(samples))
+    y = samples.y.reshape(-1, len(order))[:, order].reshape(samples.y.shape)
+    mass = samples.norm(0).mass[order][:, order]
+    old = Basis(mass, y, samples.known, samples.plan.basis_samples, samples.plan.tolerance)
+    count = min(len(old), len(samples.basis))
+    agreement = np.sum(old.coefficients[:, :count] * samples.basis.coefficients[:, :count], axis=0)
+    return np.r_[np.where(agreement < 0, -1, 1), np.ones(len(old) - count)].astype(np.float32)
+
+
+def _with_converted_weights(state: State, program: Program, convert: Callable[[Weights], None]) -> State:
+    """`convert` changes a network's weights in place."""
+
+    def converted(flat: np.ndarray) -> np.ndarray:
+        flat = flat.copy()
+        convert(program.unpack(flat))
+        return flat
+
+    assert state.optimiser
+    trainer = dict(state.optimiser["trainer"])
+    trainer |= {name: converted(trainer[name]) for name in ("weights", "average")}
+    best = {name: converted(flat) for name, flat in state.best.items()}
+    return replace(state, best=best, optimiser={**state.optimiser, "trainer": trainer})
+
+
 def _from_frame(state: State, spec: Spec, samples: TrainingSet, frame: Stored, machine: Machine) -> State:
     """The state in today's units, in which the frame's `y` is `factor * y + offset` for each component."""
     columns, scaling = samples.columns, samples.output_scaling
@@ -132,15 +183,9 @@ def _from_frame(state: State, spec: Spec, samples: TrainingSet, frame: Stored, m
     target = target_of(samples, None)
     scale = np.where(target.scale[0] > 0, target.scale[0], np.inf)
 
-    def converted(flat: np.ndarray) -> np.ndarray:
-        flat = flat.copy()
-        weights = candidate.program.unpack(flat)
+    def convert(weights: Weights) -> None:
         convert_first_step(weights, frame, candidate.encoder)
         weights["head/kernel"] *= factor / scale
         weights["head/bias"][:] = (factor * weights["head/bias"] + offset - target.guess[0]) / scale
-        return flat
 
-    trainer = dict(state.optimiser["trainer"])
-    trainer |= {name: converted(trainer[name]) for name in ("weights", "average")}
-    best = {name: converted(flat) for name, flat in state.best.items()}
-    return replace(state, best=best, optimiser={**state.optimiser, "trainer": trainer})
+    return _with_converted_weights(state, candidate.program, convert)

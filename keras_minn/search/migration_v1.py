@@ -33,7 +33,8 @@ _VALIDATION_SHARE, _MOST_VALIDATED, _TOLERANCE = 0.12, 120, 1e-5
 
 
 def as_version_2(stored: Stored, samples: Samples, seed: int) -> Stored:
-    race, seconds = stored["race"], stored["planned"]
+    race = stored["race"]
+    seconds = stored["planned"]
     entries = [entry | {"family": _KEYS[entry["family"]]} for entry in race["entries"]]
     regressions = {
         place: entry["candidate"]

@@ -269,7 +269,7 @@ class Race:
     def _refit(self) -> Turn | None:
         """The chosen networks in turn. They share the time that is left, if it is less than they want."""
         members = filter(None, [*self.chosen().shares, self.stepper()])
-        wanted = {entry: seconds for entry in members if (seconds := self._refit_seconds(entry))}
+        wanted = {entry: self._refit_seconds(entry) for entry in members if self._refit_seconds(entry)}
         if not wanted:
             return None
         entry = next(iter(wanted))

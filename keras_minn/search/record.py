@@ -82,7 +82,7 @@ def summary(models: Sequence[Details], named: bool, rate: float, least_rate: flo
         return details
     labelled = [(", ".join(model["outputs"]), model) for model in models]
     error = float(np.mean([model["validation_error"] for model in models]))
-    return details | {
+    for_all_jobs = {
         "models": list(models),
         "validation_error": error,
         "validation_loss": error**2,
@@ -91,6 +91,7 @@ def summary(models: Sequence[Details], named: bool, rate: float, least_rate: flo
         "caveats": [f"for {label}, {text}" for label, model in labelled for text in model["caveats"]],
         "candidates": [each | {"outputs": model["outputs"]} for model in models for each in model["candidates"]],
     }
+    return details | for_all_jobs
 
 
 def describe(candidates: Sequence[Details]) -> str:

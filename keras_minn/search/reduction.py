@@ -55,7 +55,8 @@ def _new_modes(samples: TrainingSet, place: int) -> Modes:
 
 
 def _new_reduction(samples: TrainingSet) -> Reduction:
-    parts, ranks = [], []
+    parts = []
+    ranks = []
     for place, variable in enumerate(samples.source.inputs):
         if variable.is_field or variable.has_steps:
             parts.append(modes_of(samples, place))

@@ -21,6 +21,7 @@ from keras_minn.search.machine import Clock, Machine
 from keras_minn.search.reduction import PARAMETER, reduction_of
 from keras_minn.search.training_set import TrainingSet
 
+BY_MODE = {"unseen", "amounts", "slopes", "offset"}  # the arrays of a fit whose last axis counts the output modes
 _SPARED = 1.005  # times the least error: the modes that gain less are not worth their cost
 _LARGEST_PRODUCT = 4_000_000  # values, in the modes of whole runs; larger ones stay in two factors
 _MOST_CENTRES = 2000  # the fit grows with their cube, and a prediction with their number
@@ -108,7 +109,8 @@ class Regression(Reduced):
 
     def _errors_by_modes(self, unseen: np.ndarray) -> np.ndarray:
         """Each sample's error if only the first mode is kept, the first two, and so on."""
-        truth, count = self.samples.basis.coefficients, unseen.shape[1]
+        truth = self.samples.basis.coefficients
+        count = unseen.shape[1]
         squares = np.c_[truth**2, np.zeros(len(truth))]
         dropped = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
         wrong = np.cumsum((unseen - truth[:, :count]) ** 2, axis=1)
@@ -119,7 +121,7 @@ class Regression(Reduced):
         errors = self._errors_by_modes(unseen).mean(axis=0)
         modes = 1 + int(np.argmax(errors <= _SPARED * errors.min()))
         best = fitted | {"unseen": unseen}
-        for name in best.keys() & {"unseen", "amounts", "slopes", "offset"}:
+        for name in BY_MODE & best.keys():
             best[name] = best[name][..., :modes].copy()
         self._offer(self.samples.basis.decode(best["unseen"][self.samples.validation]), best, errors[modes - 1])
         self.state = replace(self.state, finished=True)

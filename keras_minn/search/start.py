@@ -28,7 +28,8 @@ class Runs:
             raise Unsuitable("the samples are not runs in time")
         mean = samples.mean_by_place(lambda row: samples.steps_of(row)[0], samples.count)
         self._firsts = [samples.columns.from_places(mean, mesh) for mesh in samples.meshes]
-        initial, distance = None, _distance(samples, self._firsts)
+        initial = None
+        distance = _distance(samples, self._firsts)
         for place in _like_a_state(samples):
             firsts = _input_as_state(samples, place)
             if (own := _distance(samples, firsts)) < _NEAR * distance:

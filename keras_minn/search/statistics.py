@@ -105,7 +105,8 @@ class _Range:
     @classmethod
     def of(cls, samples: Samples, columns: Columns) -> Self:
         first = columns.by_place(output_steps(samples[0]), samples.meshes[0], np.min)
-        low, high = first.copy(), first.copy()
+        low = first.copy()
+        high = first.copy()
         for sample in samples:
             steps = output_steps(sample)
             np.minimum(low, columns.by_place(steps, sample.mesh, np.min), out=low)

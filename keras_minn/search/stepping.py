@@ -68,7 +68,8 @@ class Stepping(Nodal):
         self._carried: dict[int, tuple[int, np.ndarray]] = {}  # by run: a step, and the prediction before it
 
     def describe(self, base: Member | None = None) -> Member:
-        network, scale = self.program.network, self._change[None]
+        network = self.program.network
+        scale = self._change[None]
         return Stepper(self.encoder, network, self._named_weights, scale, self.runs.start, self.samples.output_scaling)
 
     def _step(self, rows: np.ndarray, rate: float) -> float:
@@ -81,7 +82,8 @@ class Stepping(Nodal):
         return self.trainer.step(loss, len(rows), rate, self.decay)
 
     def _next_window(self, row: int, rng: np.random.Generator) -> Window:
-        length, end = self.design["window"], self.runs.ends[row]
+        length = self.design["window"]
+        end = self.runs.ends[row]
         step, state = self._carried.pop(row, (end, np.zeros(0)))
         if step >= end or rng.random() > _CARRIED:
             # Windows may overhang both ends of a run, so that every step is seen as often.

@@ -89,3 +89,23 @@ def runs(kind, n=40):
     if kind == "numbers":
         return fem.Dataset(first[:, :2], {"u": growth(first[:, :2], times)}, output_space={"u": None}, times=times)
     return fem.Dataset(first, growth(first, times), space, times=times)
+
+
+def rough_pair(n=24):
+    """Two outputs that need a network, and so are learnt together; then two more on the cells."""
+    rng, mesh = np.random.default_rng(0), fem.Mesh.interval(0, 1, 7)
+    space, cells = fem.FESpace(mesh), fem.FESpace(mesh, 0)
+    f = rng.normal(size=(n, space.dim))
+    outputs = {"a": 1e3 * (1 + abs(f)), "b": f.clip(0) + 1, "c": 5 + abs(f[:, 1:]), "d": 1e-2 * (3 + f[:, :-1] ** 2)}
+    return fem.Dataset(f, outputs, space, {"a": space, "b": space, "c": cells, "d": cells})
+
+
+def remeshed_lines(n=24):
+    """Intervals that are each meshed anew, with a vector field and a parameter as inputs."""
+    rng = np.random.default_rng(0)
+    meshes = [fem.Mesh.interval(0, rng.uniform(1, 2), int(rng.integers(6, 10))) for _ in range(n)]
+    fields = [[3, 300] + [1, 50] * rng.normal(size=(len(mesh.points), 2)) for mesh in meshes]
+    p = rng.uniform(1, 2, (n, 1))
+    outputs = {"u": [k * f[:, 0] + f[:, 1] / 100 for k, f in zip(p, fields, strict=True)], "v": [f**2 for f in fields]}
+    scalars, vectors = fem.FESpace(meshes[0]), fem.FESpace(meshes[0], components=2)
+    return fem.Dataset([fields, p], outputs, [vectors, None], {"u": scalars, "v": vectors}, meshes=meshes)
