@@ -29,7 +29,7 @@ from keras_minn.folder.reading import GRAPH
 from keras_minn.native.program import Program
 from keras_minn.networks.folding import folded
 from keras_minn.networks.graph import Apply, in_order
-from keras_minn.networks.storage import read_graph
+from keras_minn.networks.storage import read_model
 from keras_minn.report import load_model, read_report
 
 OURS, KERAS, SOLVER = "`Surrogate.predict`", "Keras, `predict_on_batch`", "the solver"
@@ -117,7 +117,7 @@ def ratios(folder: Path, times: dict[str, np.ndarray], rounds: int) -> list[str]
         command = seconds(
             "-m", "keras_minn", "predict", folder, "--inputs", inputs, "--out", Path(scratch, "y.npy"), "--overwrite"
         )
-    networks = [each for each in in_order(folded(read_graph(folder / GRAPH)[0])) if isinstance(each, Apply)]
+    networks = [each for each in in_order(folded(read_model(folder / GRAPH)[0].graph(None))) if isinstance(each, Apply)]
     products = sum(Program(each.network, each.levels, training=False).products for each in networks)
     square = np.ones((2000, 2000), np.float32)
     limit = 2000**3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=8))

@@ -12,10 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import fem
+import keras_minn as minn
 from benchmarks import peak_memory
 from keras_minn.cli._shared import start_tensorflow
-from keras_minn.report import write_results
-from keras_minn.surrogate.splitting import split_at_random
 
 
 def waves(runs: int, steps: int, side: int) -> fem.Dataset:
@@ -28,13 +27,10 @@ def waves(runs: int, steps: int, side: int) -> fem.Dataset:
 
 
 def train(runs: int, steps: int, side: int, seconds: float) -> dict:
-    from keras_minn.surrogate.fit import train_surrogate
-
-    training, test, _ = split_at_random(waves(runs, steps, side), runs // 5, 0)
-    started, fit = time.monotonic(), train_surrogate(training, seconds, 0, 0)
+    surrogate = minn.train(waves(runs, steps, side), seconds, verbose=0)
     with tempfile.TemporaryDirectory() as folder:
-        took = time.monotonic() - started
-        return write_results(Path(folder, "out"), fit.model, training, test, fit.history, took, fit.details)
+        surrogate.save(Path(folder, "out"))
+    return surrogate.report
 
 
 def main(runs: int = 200, steps: int = 100, side: int = 100, seconds: int = 120) -> None:

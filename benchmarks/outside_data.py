@@ -4,8 +4,8 @@
 
 FOLDER holds `NAME.npz`; `docs/performance.md` gives the sources. `brain_recovery` (points, cells, inputs, outputs)
 goes through `keras-minn train` and `predict`. `darcy16` (x_train, y_train, x_test, y_test) goes through
-`fit_surrogate` and the neuraloperator package's FNO. Any other name is a set of parameters (points, cells, inputs,
-outputs, and the rows train and test), for `fit_surrogate`, EZyRB and SMT. The peers need the `benchmarks` extra, and
+`minn.train` and the neuraloperator package's FNO. Any other name is a set of parameters (points, cells, inputs,
+outputs, and the rows train and test), for `minn.train`, EZyRB and SMT. The peers need the `benchmarks` extra, and
 each runs in a process of its own.
 """
 
@@ -23,7 +23,6 @@ import keras_minn as minn
 from benchmarks import markdown
 from keras_minn.report import read_report
 from keras_minn.report.scores import relative_l2
-from keras_minn.surrogate.surrogate import predict
 
 PARAMETRIC = "smithers_backstep", "pina_holed_poisson", "dalton_beam2d", "smithers_elastic_block", "gfn_advection"
 
@@ -39,14 +38,11 @@ def error(test: fem.Dataset, predictions: np.ndarray) -> float:
 
 
 def ours(train: fem.Dataset, test: fem.Dataset, budget: float) -> Row:
-    import keras  # noqa: F401 - before the clock starts
-
-    from keras_minn.surrogate.fit import train_surrogate
-
     start = time.perf_counter()
-    fit = train_surrogate(train, budget, 0, 0)
+    surrogate = minn.train(train, budget, test=test, verbose=0)
     seconds = time.perf_counter() - start
-    return f"ours: {fit.details['chosen']}", error(test, predict(fit.model, test.inputs)), seconds, fit.details["rate"]
+    report = surrogate.report
+    return f"ours: {report['chosen']}", error(test, surrogate.predict(test.inputs, warn=False)), seconds, report["rate"]
 
 
 def brain(file: Path, budget: float, scratch: Path, peers: bool) -> list[Row]:

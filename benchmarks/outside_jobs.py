@@ -2,7 +2,7 @@
 
     python -m benchmarks.outside_jobs FOLDER [JOB ...]
 
-FOLDER holds the `.npz` files that `docs/performance.md` lists. Each job is `fit_surrogate` with its default settings.
+FOLDER holds the `.npz` files that `docs/performance.md` lists. Each job is `minn.train` with its default settings.
 """
 
 import argparse
@@ -13,13 +13,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from keras_minn.engines import compared
 
 import fem
+import keras_minn as minn
 from benchmarks import markdown
 from fem.output import Output
-from keras_minn.cli._shared import start_tensorflow
-from keras_minn.surrogate.comparison import compared
-from keras_minn.surrogate.fit import train_surrogate
 
 Arrays = dict[str, np.ndarray]
 
@@ -55,12 +54,25 @@ def moved(parameters: int, arrays: Arrays) -> fem.Dataset:
     return fem.Dataset(arrays["inputs"][:, :parameters] if parameters else None, y, None, space, meshes=meshes)
 
 
-def plates(arrays: Arrays) -> fem.Dataset:
-    def by_sample(name: str, starts: str = "point_starts") -> list[np.ndarray]:
-        return np.split(arrays[name], arrays[starts][1:-1])
+def by_sample(arrays: Arrays, name: str, starts: str = "point_starts") -> list[np.ndarray]:
+    return np.split(arrays[name], arrays[starts][1:-1])
 
-    meshes = list(map(fem.Mesh, by_sample("points"), by_sample("cells", "cell_starts")))
-    outputs = {name: by_sample(name) for name in ("displacement", "von_mises")} | {"compliance": arrays["compliance"]}
+
+def meshes_of(arrays: Arrays) -> list[fem.Mesh]:
+    return list(map(fem.Mesh, by_sample(arrays, "points"), by_sample(arrays, "cells", "cell_starts")))
+
+
+def quench(arrays: Arrays) -> fem.Dataset:
+    meshes = meshes_of(arrays)
+    runs = [each.T for each in by_sample(arrays, "temperature")]
+    return fem.Dataset(arrays["inputs"], runs, None, fem.FESpace(meshes[0]), meshes=meshes, times=arrays["times"])
+
+
+def plates(arrays: Arrays) -> fem.Dataset:
+    meshes = meshes_of(arrays)
+    outputs = {name: by_sample(arrays, name) for name in ("displacement", "von_mises")} | {
+        "compliance": arrays["compliance"]
+    }
     spaces = {"displacement": fem.FESpace(meshes[0], 1, 2), "von_mises": fem.FESpace(meshes[0]), "compliance": None}
     arrays |= {"train": np.arange(400), "test": np.arange(400, len(meshes))}
     return fem.Dataset(arrays["angle"], outputs, None, spaces, meshes=meshes)
@@ -77,6 +89,7 @@ JOBS: dict[str, tuple[str, Callable[[Arrays], fem.Dataset], float, int | None]] 
     "hole": ("pina_holed_poisson", partial(moved, 0), 90, None),
     "sag": ("dalton_beam2d", partial(moved, 2), 90, None),
     "plates": ("plates", plates, 300, None),
+    "quench": ("quench", quench, 60, None),
 }
 
 
@@ -94,7 +107,6 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("jobs", nargs="*", default=list(JOBS), metavar="JOB", help=", ".join(JOBS))
     args = parser.parse_args()
-    start_tensorflow()
     print(markdown(("job", "test errors, %", "training, s", "predictions a second", "chosen"), []))
     for job in args.jobs:
         name, build, budget, steps = JOBS[job]
@@ -105,10 +117,11 @@ def main() -> None:
             early = {"outputs": arrays["outputs"][:, :steps], "times": arrays["times"][:steps]}
             train, horizon = build(arrays | early).take(arrays["train"]), float(arrays["times"][-1])
         started = time.perf_counter()
-        fit = train_surrogate(train, budget, 0, 0, horizon=horizon)
+        surrogate = minn.train(train, budget, test=test, verbose=0, horizon=horizon)
         seconds = time.perf_counter() - started
-        found = "; ".join(f"{k} {100 * e:.3g}" for pair in compared(fit.model, test) for k, e in errors(*pair, steps))
-        print(f"| {job} | {found} | {seconds:.0f} | {fit.details['rate']:,.0f} | {fit.details['chosen']} |", flush=True)
+        found = "; ".join(f"{k} {100 * e:.3g}" for pair in compared(surrogate, test) for k, e in errors(*pair, steps))
+        report = surrogate.report
+        print(f"| {job} | {found} | {seconds:.0f} | {report['rate']:,.0f} | {report['chosen']} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,10 @@ import time
 from pathlib import Path
 
 import numpy as np
+from keras_minn.engines import compared
 
 import fem
+import keras_minn as minn
 from benchmarks import machine, peak_memory, table
 from benchmarks.outside_jobs import plates
 from fem.dataset import with_outputs
@@ -20,8 +22,6 @@ from fem.shapes import stacked
 from fem.vertices import Vertices
 from keras_minn.domain.background import Background
 from keras_minn.domain.geometry import geometry
-from keras_minn.surrogate.comparison import compared
-from keras_minn.surrogate.fit import train_surrogate
 
 TRAIN = 400
 
@@ -30,8 +30,8 @@ def peers(file: str, seconds: str = "120") -> None:
     data = plates(dict(np.load(file)))
     data = with_outputs(data, data.output_parts[:2], named=True)  # the fields
     train, test = data.split(TRAIN)
-    started, fit = time.perf_counter(), train_surrogate(train, float(seconds), 0, 0)
-    results = {"ours": ([y for _, y in compared(fit.model, test)], time.perf_counter() - started, fit.details["rate"])}
+    ours = minn.train(train, float(seconds), test=test, verbose=0)
+    results = {"ours": ([y for _, y in compared(ours, test)], ours.report["seconds"], ours.report["rate"])}
     with tempfile.TemporaryDirectory() as folder:
         given, out = Path(folder, "data.npz"), Path(folder, "out.npz")
         np.savez(given, **for_peers(data))
@@ -81,17 +81,17 @@ def size(meshes: str = "200", nodes: str = "20000", seconds: str = "120") -> Non
     shapes, outputs = zip(*samples, strict=True)
     train, test = fem.Dataset(None, outputs, None, fem.FESpace(shapes[0]), meshes=shapes).split(int(meshes))
     held, started = peak_memory(), time.perf_counter()
-    fit = train_surrogate(train, float(seconds), 0, 0)
+    surrogate = minn.train(train, float(seconds), test=test, verbose=0)
     took, total = time.perf_counter() - started, sum(len(mesh.points) for mesh in train.meshes)
-    ((truth, y),) = compared(fit.model, test)
+    ((truth, y),) = compared(surrogate, test)
     print(f"{total:,} nodes: the data takes {held - before:.2f} GB, and training {peak_memory() - held:.2f} GB more")
-    print(f"{fit.details['chosen']}: {truth.errors(y).mean():.2%} after {took:.0f} s")
+    print(f"{surrogate.report['chosen']}: {truth.errors(y).mean():.2%} after {took:.0f} s")
     rows = []
     for count in (700, 7_000, 70_000):
         times = []
         for mesh in (sheet(count, k)[0] for k in range(5)):
             started = time.perf_counter()
-            fit.model.predict(None, mesh=mesh)
+            surrogate.predict(None, mesh=mesh, warn=False)
             times.append(time.perf_counter() - started)
         rows.append((f"{count:,}", f"{1e3 * np.median(times):.0f}"))
     table(machine(), ("nodes of a new mesh", "its whole prediction, ms"), rows)

@@ -8,6 +8,7 @@ import sys
 import warnings
 
 import numpy as np
+from keras_minn.engines import compared
 from scipy.stats import gmean, qmc
 
 import fem
@@ -15,7 +16,6 @@ import keras_minn as minn
 from benchmarks import table
 from keras_minn.suggest.choice import next_runs
 from keras_minn.suggest.solved import Solved
-from keras_minn.surrogate.comparison import compared
 
 # The largest cell diameter, and the runs to start from. The narrow pulse needs more before anything is learnt.
 PROBLEMS = {"distance": (0.06, 32), "stokes": (0.2, 32), "kuramoto": (4.0, 32), "advection": (0.001, 128)}

@@ -6,12 +6,12 @@ Each band is calibrated on some samples that did not train the surrogate, and tr
 import warnings
 
 import numpy as np
+from keras_minn.engines import compared
 
 import fem
 import keras_minn as minn
 from benchmarks import table
 from keras_minn.experiments.table import EXPERIMENTS
-from keras_minn.surrogate.comparison import compared
 from keras_minn.trust import Trust
 from keras_minn.trust.band import Band
 from keras_minn.trust.guards import guards_of
