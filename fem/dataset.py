@@ -294,6 +294,11 @@ def with_outputs(data: Dataset, parts: Sequence[Output], named: bool = False) ->
     return data._holding(replace(data._contents, output_parts=tuple(parts), named=named))
 
 
+def with_same_cells(data: Dataset, same_cells: bool) -> Dataset:
+    """The same samples, as a part of a larger set whose meshes do or do not all have the same cells."""
+    return data._holding(replace(data._contents, same_cells=same_cells))
+
+
 def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_names: Sequence[str] = ()) -> Dataset:
     """The dataset of the inputs and the outputs that were read, with their names and layouts."""
     arguments, layouts = arguments_of(fields, output_names)

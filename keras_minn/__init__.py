@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from keras_minn.losses import H1Loss, L2Loss
     from keras_minn.metrics import RelativeL2Error
     from keras_minn.numerics.pod import POD
-    from keras_minn.report.loading import load
-    from keras_minn.surrogate.fit import fit_surrogate
+    from keras_minn.surrogate.loading import load
     from keras_minn.surrogate.surrogate import Surrogate
+    from keras_minn.surrogate.training import fit_surrogate, train
     from keras_minn.training.fit import fit_lbfgs
     from keras_minn.trust import ErrorBound
     from keras_minn.uq import monte_carlo
@@ -50,9 +50,10 @@ _MODULES = {
     "Surrogate": "surrogate.surrogate",
     "export_onnx": "export",
     "fit_lbfgs": "training.fit",
-    "fit_surrogate": "surrogate.fit",
-    "load": "report.loading",
+    "fit_surrogate": "surrogate.training",
+    "load": "surrogate.loading",
     "monte_carlo": "uq",
+    "train": "surrogate.training",
 }
 __all__ = [
     "POD",
@@ -78,6 +79,7 @@ __all__ = [
     "fit_surrogate",
     "load",
     "monte_carlo",
+    "train",
 ]
 _FOR_KERAS = ("layers", "initializers", "losses", "metrics")
 # Layers that our models hold, and that users have no need to name.
@@ -104,4 +106,5 @@ def __dir__() -> list[str]:
     return sorted([*globals(), *_MODULES])
 
 
-register_with_keras(_INNER | {name: module for name, module in _MODULES.items() if module.startswith(_FOR_KERAS)})
+_KERAS_CLASSES = {name: module for name, module in _MODULES.items() if module.startswith(_FOR_KERAS)}
+register_with_keras(_INNER | _KERAS_CLASSES)

@@ -9,7 +9,7 @@ import pytest
 
 import fem
 import keras_minn as minn
-from keras_minn.surrogate import race
+from keras_minn.search import families
 from tutorials import demo
 
 MAKEFILE = Path(__file__).resolve().parents[1] / "Makefile"
@@ -56,7 +56,7 @@ def test_the_solver_agrees_with_the_formula_for_a_fin():
 
 def test_the_demos_runs_are_enough_for_under_two_percent(monkeypatch):
     """Without the networks, training ends when the regressions have converged, however slow the machine is."""
-    monkeypatch.setattr(race, "FAMILIES", [family for family in race.FAMILIES if not family.network])
+    monkeypatch.setattr(families, "FAMILIES", [family for family in families.FAMILIES if not family.network])
     space, (designs, _) = demo.heat_sink(0.004), demo.draw_designs()
     train, test = fem.Dataset(designs, demo.solve(space, designs), None, space).split(240)
     predictions = minn.fit_surrogate(train, 600, verbose=0)(test.inputs).numpy()

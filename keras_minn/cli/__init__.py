@@ -11,9 +11,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .parser import parse
+
+if TYPE_CHECKING:
+    from ..search.machine import Machine
 
 # What the libraries raise for bad input or a failed solve. Anything else is a bug, and keeps its traceback.
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError, ArithmeticError)
@@ -22,21 +25,28 @@ _KEYWORD = re.compile(
     r"(?<= )(overwrite|parameters|allow_noise|samples_in|components|dof_coordinates|mesh|times|inputs)"
     r'=(?:True|"(\w+)"|(?=\.(?: |$)))'
 )
+# A longer message, which must be quoting a user's file, keeps its start and its end.
+_LONGEST_MESSAGE, _KEPT_START, _KEPT_END = 1000, 700, 300
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 0, or 1 for an error, 2 for bad usage, 130 for Ctrl-C."""
-    started, args = time.monotonic(), None
+def main(argv: Sequence[str] | None = None, machine: "Machine | None" = None) -> int:
+    """Run a command and return its exit status: 0, or 1 for an error, 2 for bad usage, 130 for Ctrl-C.
+
+    `machine` gives a search its clock and its cores. By default they are this computer's.
+    """
+    started = time.monotonic() if machine is None else machine.clock()
+    args = None
     try:
         args = parse(argv)
         args.started = started
+        args.machine = machine
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             import_module(f"{__name__}.{args.command}").execute(args)
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        _say("interrupted" + "; go on by the same command with --resume" * _can_resume(args))
+        _say("interrupted; go on by the same command with --resume" if _can_resume(args) else "interrupted")
         return 130
     except _EXPECTED as error:
         if os.environ.get("KERAS_MINN_DEBUG"):
@@ -60,7 +70,11 @@ def _describe(error: Exception) -> str:
 
 
 def _can_resume(args: Namespace | None) -> bool:
-    return args is not None and hasattr(args, "resume") and any(args.out.glob("keras-minn-checkpoint*"))
+    from ..folder.reading import CHECKPOINT
+
+    if args is None or not hasattr(args, "resume"):
+        return False
+    return any(args.out.glob(f"{CHECKPOINT}*"))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -69,7 +83,15 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _say(message: str) -> None:
     """One line on standard error, whatever line breaks or control codes a user's file brought along."""
-    message = _KEYWORD.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".strip(), message)
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
-    line = line if len(line) <= 1000 else f"{line[:700]} ... {line[-300:]}"
+    words = _KEYWORD.sub(_as_flag, message).split()
+    line = "".join(letter if letter.isprintable() else "?" for letter in " ".join(words))
+    if len(line) > _LONGEST_MESSAGE:
+        line = f"{line[:_KEPT_START]} ... {line[-_KEPT_END:]}"
     print(f"keras-minn: {line}", file=sys.stderr)
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    """From `samples_in="rows"` to `--samples-in rows`."""
+    keyword, value = match.groups()
+    flag = "--" + keyword.replace("_", "-")
+    return f"{flag} {value}" if value else flag

@@ -17,7 +17,11 @@ from fem.snapshots.sources import members
 
 from .._words import baseline_name, percent
 from ..folder.writing import check_writable
-from ..report.layout import outputs_of
+from ..report.layout import Report, outputs_of
+from ..surrogate.loading import load
+from ..surrogate.surrogate import Surrogate
+
+_LINE = 100  # letters, in a paragraph of the summary
 
 
 def start_tensorflow() -> None:
@@ -48,6 +52,11 @@ def start_tensorflow() -> None:
         os.close(kept)
 
 
+def open_surrogate(folder: Path) -> Surrogate:
+    """`load`, which starts TensorFlow quietly if the model needs it."""
+    return load(folder, _before_keras=start_tensorflow)
+
+
 def check_file(out: Path, suffixes: Sequence[str], overwrite: bool) -> None:
     """Raise now if the file `out` could not be written later."""
     if out.suffix.lower() not in suffixes:
@@ -60,7 +69,7 @@ def check_file(out: Path, suffixes: Sequence[str], overwrite: bool) -> None:
 
 
 def chosen_mesh(args: Namespace, known: Dataset) -> Mesh | None:
-    """The one in --mesh, if the folder's shapes vary. Any other folder takes its own mesh, or none."""
+    """The mesh after --mesh, if the folder's shapes vary. Any other folder takes its own mesh, or none."""
     if args.mesh is None:
         if known.meshes is None:
             return None
@@ -83,32 +92,52 @@ def warn_of(sentences: Iterable[str]) -> None:
 def reading_options(args: Namespace) -> dict[str, Any]:
     """The flags that say how to read snapshots, as keywords."""
     names = ("times", "input_mesh", "dof_coordinates", "samples_in", "components")
-    return {"parameters": args.parameters or None} | {name: getattr(args, name) for name in names}
+    options = {name: getattr(args, name) for name in names}
+    options["parameters"] = args.parameters or None  # without the flag, the inputs' width and names decide
+    return options
 
 
-def summarise(report: dict[str, Any], out: Path) -> None:
+def summarise(report: Report, out: Path) -> None:
     """Print the main figures of a surrogate's report."""
-    count = f"{report['test_samples']} {'runs' if 'times' in report else 'samples'}"
-    for _, name, own in outputs_of(report):
-        rows = {
-            "test error": f"{percent(own['test_error'])} over {count} "
-            f"(median {percent(own['test_error_median'])}, worst {percent(own['test_error_worst'])})",
-            "training error": percent(own["train_error"]),
-            "baselines": ", ".join(f"{baseline_name(k)} {percent(v)}" for k, v in own["baselines"].items()),
-        }
-        show({"output": name} | {f"  {key}": text for key, text in rows.items()} if name else rows)
+    unit = "runs" if "times" in report else "samples"
+    for _, name, figures in outputs_of(report):
+        rows = _error_rows(figures, f"{report['test_samples']} {unit}")
+        if name:
+            show({"output": name})
+            rows = {f"  {key}": text for key, text in rows.items()}
+        show(rows)
+    show(_training_rows(report))
+    show({"results": str(out)})
+
+    paragraphs = report.get("verdict", [])
+    if paragraphs and "outputs" not in report:  # a lone output's verdict is a list of sentences
+        paragraphs = [" ".join(paragraphs)]
+    for paragraph in paragraphs:
+        print()
+        print(textwrap.fill(printable(paragraph), _LINE))
+
+
+def _error_rows(figures: Report, samples: str) -> dict[str, str]:
+    spread = f"median {percent(figures['test_error_median'])}, worst {percent(figures['test_error_worst'])}"
+    baselines = [f"{baseline_name(key)} {percent(error)}" for key, error in figures["baselines"].items()]
+    return {
+        "test error": f"{percent(figures['test_error'])} over {samples} ({spread})",
+        "training error": percent(figures["train_error"]),
+        "baselines": ", ".join(baselines),
+    }
+
+
+def _training_rows(report: Report) -> dict[str, str]:
     weights = f"{report['parameters']:,} parameters, " if report["parameters"] else ""  # a regression has none
     rows = {"training": f"{weights}{report['seconds']:.0f} s"}
     if report.get("rate"):
-        rows |= {"model": report["chosen"], "prediction": f"{report['rate']:,.0f} samples a second, in batches"}
+        rows["model"] = report["chosen"]
+        rows["prediction"] = f"{report['rate']:,.0f} samples a second, in batches"
     if report.get("paper_error"):
         rows["in the paper"] = f"{percent(report['paper_error'])}, at full size"
     if report.get("stop_reason"):
         rows["stopped"] = report["stop_reason"]
-    show(rows | {"results": str(out)})
-    verdict = report.get("verdict", [])
-    for paragraph in filter(None, verdict if "outputs" in report else [" ".join(verdict)]):
-        print(f"\n{textwrap.fill(printable(paragraph), 100)}")
+    return rows
 
 
 def show(rows: dict[str, str]) -> None:
@@ -119,4 +148,5 @@ def show(rows: dict[str, str]) -> None:
 def printable(text: str) -> str:
     """Text from users' files without control codes, and without letters that the terminal lacks."""
     encoding = sys.stdout.encoding or "utf-8"
-    return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "replace").decode(encoding)
+    plain = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return plain.encode(encoding, "replace").decode(encoding)

@@ -12,7 +12,8 @@ from ._shared import printable, start_tensorflow
 
 
 def execute(args: Namespace) -> None:
-    files, explorer = page_files(), Explorer(args.folder, start_tensorflow)
+    files = page_files()
+    explorer = Explorer(args.folder, start_tensorflow)
     # A damaged folder is then reported here, and the kernels are loaded before the page asks.
     explorer.frame(Question.parse('{"beside": "band"}', explorer.outline))
     with Server(explorer, files, args.port) as server, suppress(KeyboardInterrupt):

@@ -4,7 +4,7 @@ import os
 import tempfile
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,51 +14,54 @@ from fem.files import atomic_path
 
 from ..export import export_saved_model
 from ..export.onnx_format import check_onnx, export_onnx
-from ..folder.reading import load_model, model_path, read_report
 from ..folder.writing import check_writable
-from ..report.loading import open_surrogate
-from ..trust import read_trust
-from ._shared import check_file, chosen_mesh, show, start_tensorflow, warn_of
+from ..surrogate.surrogate import Surrogate
+from ..trust.guards import Subject
+from ..trust.trust import shortened
+from ._shared import check_file, chosen_mesh, open_surrogate, show, start_tensorflow, warn_of
+
+if TYPE_CHECKING:
+    import keras
 
 _SAVED_MODEL = {"saved_model.pb", "fingerprint.pb", "variables", "assets", "assets.extra"}
 
 
 def execute(args: Namespace) -> None:
-    for file, suffix in ((args.onnx, ".onnx"), (args.keras, ".keras")):
-        if file:
-            check_file(file, (suffix,), args.overwrite)
-    if args.saved_model:
-        _check_folder(args.saved_model, args.overwrite)
-    if not (shapes := read_report(args.folder).get("shapes")):
-        model_path(args.folder)
-    test = Dataset.load(args.folder / "test.npz")
-    mesh = chosen_mesh(args, test)
+    _check_targets(args)
+    surrogate = open_surrogate(args.folder)
+    samples = surrogate.test
+    mesh = chosen_mesh(args, samples)
     if mesh is not None:
-        surrogate, test = open_surrogate(args.folder, None), _example(test, mesh)
-        surrogate.predict(test.inputs, mesh=mesh)  # refuses a mesh of another kind
-        warn_of(
-            each for each in read_trust(args.folder).unusual(test.inputs, mesh) if "shape" in each or "mesh" in each
-        )
-    beside = check_onnx(args.onnx, test, args.overwrite) if args.onnx else []
+        samples = _example(samples, mesh)
+        _check_shape(surrogate, samples, mesh)
+    beside = check_onnx(args.onnx, samples, args.overwrite) if args.onnx else []
+
     start_tensorflow()
-    model = surrogate.to_keras(mesh) if shapes else load_model(args.folder)
+    model = surrogate.to_keras(mesh)
     rows = {}
     if args.onnx:
-        difference = export_onnx(model, args.onnx, test, overwrite=args.overwrite)
-        rows = {
-            "wrote": f"{args.onnx} ({args.onnx.stat().st_size / 1e6:,.2f} MB)",
-            "beside it": ", ".join(file.name for file in beside),
-            "checked": f"onnxruntime agrees with Keras to {difference:.1e}, relative",
-        }
+        difference = export_onnx(model, args.onnx, samples, overwrite=args.overwrite)
+        rows["wrote"] = f"{args.onnx} ({args.onnx.stat().st_size / 1e6:,.2f} MB)"
+        rows["beside it"] = ", ".join(file.name for file in beside)
+        rows["checked"] = f"onnxruntime agrees with Keras to {difference:.1e}, relative"
     if args.keras:
         with atomic_path(args.keras, args.overwrite) as temporary:
             model.save(temporary)
         rows["Keras file"] = str(args.keras)
     if args.saved_model:
-        _write_saved_model(model, args.saved_model, test, args.overwrite)
+        _write_saved_model(model, args.saved_model, samples, args.overwrite)
         rows["SavedModel"] = str(args.saved_model)
     if not args.quiet:
         show(rows)
+
+
+def _check_targets(args: Namespace) -> None:
+    if args.onnx:
+        check_file(args.onnx, (".onnx",), args.overwrite)
+    if args.keras:
+        check_file(args.keras, (".keras",), args.overwrite)
+    if args.saved_model:
+        _check_folder(args.saved_model, args.overwrite)
 
 
 def _example(test: Dataset, mesh: Mesh) -> Dataset:
@@ -67,23 +70,35 @@ def _example(test: Dataset, mesh: Mesh) -> Dataset:
     for known, part in zip(test.input_parts, one.input_parts, strict=True):
         values = test.inputs[0][known.columns]
         if part.space:
-            values = np.tile(
-                values.reshape(-1, part.space.components).mean(axis=0), part.space.dim // part.space.components
-            )
+            components = part.space.components
+            means = values.reshape(-1, components).mean(axis=0)
+            values = np.tile(means, part.space.dim // components)
         one.inputs[0, part.columns] = values
     return one
 
 
+def _check_shape(surrogate: Surrogate, example: Dataset, mesh: Mesh) -> None:
+    """Refuse a mesh of another kind, and warn of an unusual one. The inputs are made up, so they get no warnings."""
+    surrogate.predict(example.inputs, mesh=mesh, warn=False)
+    findings = surrogate.trust.findings(example.inputs, mesh)
+    warn_of(shortened([finding.alone for finding in findings if finding.subject is Subject.SHAPE]))
+
+
 def _check_folder(folder: Path, overwrite: bool) -> None:
     if os.path.lexists(folder):
-        if not (folder / "saved_model.pb").is_file() or not {each.name for each in folder.iterdir()} <= _SAVED_MODEL:
+        if not _is_saved_model(folder):
             raise FileExistsError(f"{folder} exists and is not a SavedModel, so it is kept; choose another name")
         if not overwrite:
             raise FileExistsError(f"{folder} already exists; choose another name, or pass --overwrite")
     check_writable(folder, folder)
 
 
-def _write_saved_model(model: Any, folder: Path, test: Dataset, overwrite: bool) -> None:
+def _is_saved_model(folder: Path) -> bool:
+    """Whether it holds a SavedModel and nothing else."""
+    return (folder / "saved_model.pb").is_file() and all(each.name in _SAVED_MODEL for each in folder.iterdir())
+
+
+def _write_saved_model(model: "keras.Model", folder: Path, test: Dataset, overwrite: bool) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=f".{folder.name[:40]}-") as scratch:
         export_saved_model(model, Path(scratch, "new"), test)

@@ -16,7 +16,7 @@ from fem.snapshots import noise, own_meshes, pipeline, sources
 from fem.snapshots.fields import Field
 
 from .._words import counted
-from ..surrogate.neighbours import steps_warning
+from ..search.neighbours import steps_warning
 from ._shared import reading_options, show
 from .train import check_samples
 

@@ -1,81 +1,105 @@
-"""``keras-minn predict``: a result folder's surrogate on new inputs."""
+"""``keras-minn predict``: a result folder's surrogate on new inputs.
 
-import warnings
+With a pattern of meshes, each sample has its own, and the fields go to a folder with a file for each.
+"""
+
 from argparse import Namespace
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fem import Dataset
+from fem import Dataset, Mesh
 from fem.dataset import is_named, on_mesh
-from fem.read_inputs import laid_out, read_inputs
-from fem.snapshots import pipeline, runs, sources, writing
-from fem.write_predictions import Destination, beside_bands
+from fem.output import Output
+from fem.read_inputs import NewInputs, laid_out, read_inputs
+from fem.snapshots import own_meshes, pipeline, runs, sources, writing
+from fem.write_predictions import Destination, band_outputs, beside_bands
 
+from .._words import counted
+from ..engines.engine import Predictions, by_name
 from ..folder.reading import read_report
-from ..report.loading import open_surrogate
-from ..surrogate.surrogate import by_name
-from ..trust import read_trust
+from ..folder.writing import check_destination, new_folder, write_report
+from ..surrogate.surrogate import Surrogate
 from ..trust.bound import conformal_rank
-from ._meshes import predict_on_each
-from ._shared import check_file, chosen_mesh, printable, start_tensorflow
+from ._shared import check_file, chosen_mesh, open_surrogate, printable, warn_of
+
+_COVERAGE = 0.9  # unless another is asked for
+_KIND = "predictions"  # of the report in a folder of them
+_TABLE = "numbers.csv"
+_MOST_WARNED = 5  # meshes; the folder's report has the warnings of all
+_MOST_SHOWN = 4  # names of files
+
+Arrays = dict[str, np.ndarray]  # by the name of the output
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """The surrogate, and what is asked of it.
+
+    Attributes:
+        known: samples of the surrogate's kind. They lie on `mesh`, if there is one.
+        mesh: the one new shape of all samples, if one was given.
+        times: those after --times, if any.
+    """
+
+    surrogate: Surrogate
+    known: Dataset
+    inputs: NewInputs
+    mesh: Mesh | None
+    times: np.ndarray | None
+    coverage: float
+
+    @property
+    def steps(self) -> np.ndarray | None:
+        """The times that are written."""
+        return self.surrogate.times if self.times is None else self.times
+
+
+@dataclass(frozen=True, eq=False)
+class _Answer:
+    """For some samples on one mesh: their predictions beside any bands, any bounds, and the warnings."""
+
+    values: Arrays
+    bounds: Arrays
+    unusual: list[str]
 
 
 def execute(args: Namespace) -> None:
-    if args.mesh and sources.members(args.mesh) and read_report(args.folder).get("shapes"):
-        return predict_on_each(args, Dataset.load(args.folder / "test.npz"))
-    check_file(args.out, writing.SUFFIXES, True)
+    has_pattern = bool(args.mesh and sources.members(args.mesh) and read_report(args.folder).get("shapes"))
+    if not has_pattern:
+        check_file(args.out, writing.SUFFIXES, overwrite=True)  # only its name, as it may stand for other files
     if args.bounds:
         check_file(args.bounds, writing.ARRAY_SUFFIXES, args.overwrite)
-    report = read_report(args.folder)
-    known, trust, coverage = Dataset.load(args.folder / "test.npz"), read_trust(args.folder), args.coverage or 0.9
+
+    job = _read_job(args, has_pattern)
+    needs_folder = has_pattern and not _fits_one_table(job, args.out)
+    targets: list[_Folder | _Files | _Bounds] = [_Folder(job, args) if needs_folder else _Files(job, args)]
+    if args.bounds:
+        targets.append(_Bounds(job, args))
+
+    answers = _answers(job, args)
+    _warn(job, answers)
+    written = [line for target in targets for line in target.write(answers)]
+    if not args.quiet:
+        for line in written:
+            print(printable(f"wrote {line}"))
+
+
+def _read_job(args: Namespace, has_pattern: bool) -> _Job:
+    surrogate = open_surrogate(args.folder)
+    known = surrogate.test
+    coverage = args.coverage or _COVERAGE
     if args.bounds or args.band:
-        conformal_rank(len(known), coverage)
-    mesh = chosen_mesh(args, known)
-    known = on_mesh(known, mesh) if mesh else known
-    inputs = read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates)
-    asked = _times(args.times) if args.times else None
-    # Only a model in time must be opened to learn which files it fills.
-    surrogate = None if known.times is None else open_surrogate(args.folder, None, start_tensorflow)
-    times = None if surrogate is None else surrogate.times if asked is None else asked
-    parts, key = laid_out(known, report.get("output_shape")), None if is_named(known) else "outputs"
-    out = Destination(args.out, parts, inputs.labels, times, key, inputs.single)
-    numbers = [replace(part, space=None, layout=None, times=None) for part in parts]
-    bounds_out = args.bounds and Destination(args.bounds, numbers, inputs.labels)
-    outs = out.with_bands() if args.band else [out]
-    _check_files([file for each in outs for file in each.files], args)
-
-    surrogate = surrogate or open_surrogate(args.folder, None, start_tensorflow)
-    outputs = surrogate.predict(inputs.rows, times=asked, mesh=mesh)
-    pipeline.warn(inputs.fields)
-    for sentence in trust.unusual(inputs.rows, mesh):
-        warnings.warn(sentence, stacklevel=1)
-    bounds: Any = None
-    if args.bounds:
-        with warnings.catch_warnings(action="ignore"):  # of times that were not asked for
-            whole = outputs if asked is None else surrogate.predict(inputs.rows)
-        bounds = trust.bound(whole, coverage, mesh)
-
-    named = outputs if is_named(known) else {known.output_name: outputs}
-    if args.band:
-        named = beside_bands(named, by_name(trust.band(outputs, coverage, mesh, asked)).values())
-    for each in outs:
-        each.write(named, args.overwrite)
-    count, unit = len(inputs.rows), "sample" if times is None else "run"
-    steps = "" if times is None else f", at {len(times):,} time{'s' * (len(times) > 1)}"
-    written = [f"{_shortened(out.main_files)}: {count:,} {unit}{'s' * (count > 1)} of {known.output_name}{steps}"]
-    written += [f"{_shortened(outs[-1].main_files)}: their band, for a coverage of {100 * coverage:g}%"] * args.band
-    if args.bounds:
-        if is_named(known):
-            bounds_out.write({name: each[:, None] for name, each in bounds.items()}, args.overwrite)
-        else:
-            writing.write_array(args.bounds, bounds, "bounds", args.overwrite, key="bounds")
-        written.append(f"{args.bounds}: bounds on their L2 errors, for a coverage of {100 * coverage:g}%")
-    for line in [] if args.quiet else written:
-        print(printable(f"wrote {line}"))
+        conformal_rank(len(known), coverage)  # refuses a coverage that the test samples are too few for
+    meshes = own_meshes.given_meshes(args.mesh) if has_pattern else None
+    mesh = None if has_pattern else chosen_mesh(args, known)
+    if mesh is not None:
+        known = on_mesh(known, mesh)
+    inputs = read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates, meshes)
+    times = _times(args.times) if args.times else None
+    return _Job(surrogate, known, inputs, mesh, times, coverage)
 
 
 def _times(words: list[str]) -> np.ndarray:
@@ -83,7 +107,8 @@ def _times(words: list[str]) -> np.ndarray:
     try:
         times = np.array([float(word) for word in words])
     except ValueError:
-        if len(words) > 1 or not any(c.isalpha() or c in "/_" for c in words[0]):
+        names_a_file = len(words) == 1 and any(letter.isalpha() or letter in "/_" for letter in words[0])
+        if not names_a_file:
             raise ValueError(f"--times takes one file, or numbers with spaces between; got {' '.join(words)}") from None
         times = runs.load_times(words[0]).values
     if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
@@ -92,12 +117,187 @@ def _times(words: list[str]) -> np.ndarray:
     return times
 
 
-def _check_files(files: Sequence[Path], args: Namespace) -> None:
-    for file in files:
-        check_file(file, [file.suffix.lower()], args.overwrite)
-        if args.bounds and args.bounds.resolve() == file.resolve():
-            raise ValueError(f"--out and --bounds both name {file}; give each its own file")
+def _answers(job: _Job, args: Namespace) -> list[_Answer]:
+    """One answer for all samples, or one for each if they have meshes of their own."""
+    inputs = job.inputs
+    if inputs.meshes is None:
+        return [_answer(job, inputs.rows, job.mesh, args)]
+    answers = []
+    for label, row, mesh in zip(inputs.labels, inputs.rows, inputs.meshes, strict=True):
+        try:
+            answers.append(_answer(job, row[None], mesh, args))
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from error
+    return answers
+
+
+def _answer(job: _Job, rows: np.ndarray, mesh: Mesh | None, args: Namespace) -> _Answer:
+    surrogate, trust = job.surrogate, job.surrogate.trust
+    predictions = surrogate.predict(rows, times=job.times, mesh=mesh, warn=False)
+    values = _named(job.known, predictions)
+    if args.band:
+        bands = trust.band(predictions, job.coverage, mesh, job.times)
+        values = beside_bands(values, by_name(bands).values())
+    bounds = {}
+    if args.bounds and job.times is None:
+        bounds = _named(job.known, trust.bound(predictions, job.coverage, mesh))
+    elif args.bounds:  # a bound is for a whole run, of which these predictions are only some times
+        bounds = _named(job.known, surrogate.bound(rows, job.coverage, mesh))
+    return _Answer(values, bounds, surrogate.unusual(rows, mesh, job.steps))
+
+
+def _warn(job: _Job, answers: Sequence[_Answer]) -> None:
+    pipeline.warn(job.inputs.fields)
+    if job.inputs.meshes is None:
+        warn_of(answers[0].unusual)
+        return
+    unusual = _unusual_by_mesh(job, answers)
+    for label in list(unusual)[:_MOST_WARNED]:
+        warn_of([f"{label}: {' '.join(unusual[label])}"])
+    more = len(unusual) - _MOST_WARNED
+    if more > 0:
+        warn_of([f"{more:,} more of the meshes, or their inputs, are unlike those in training."])
+
+
+class _Files:
+    """The file after --out, with any others that its format needs. Making it checks that they can be written."""
+
+    def __init__(self, job: _Job, args: Namespace) -> None:
+        outputs = laid_out(job.known, job.surrogate.report.get("output_shape"))
+        key = None if is_named(job.known) else "outputs"
+        self._job = job
+        self._args = args
+        self._main = Destination(args.out, outputs, job.inputs.labels, job.steps, key, job.inputs.single)
+        self._all = self._main.with_bands() if args.band else [self._main]
+        for destination in self._all:
+            for file in destination.files:
+                check_file(file, [file.suffix.lower()], args.overwrite)
+                if args.bounds and args.bounds.resolve() == file.resolve():
+                    raise ValueError(f"--out and --bounds both name {file}; give each its own file")
+
+    def write(self, answers: Sequence[_Answer]) -> list[str]:
+        """Write them, and return a line on each."""
+        values = _joined([answer.values for answer in answers])
+        for destination in self._all:
+            destination.write(values, self._args.overwrite)
+        lines = [f"{_shortened(self._main.main_files)}: {_contents(self._job)}"]
+        if self._args.band:
+            files = _shortened(self._all[-1].main_files)
+            lines.append(f"{files}: their band, for a coverage of {100 * self._job.coverage:g}%")
+        return lines
+
+
+class _Folder:
+    """A folder with the fields of each mesh in its own file, and a table of numbers. Making it checks the place."""
+
+    def __init__(self, job: _Job, args: Namespace) -> None:
+        self._job = job
+        self._args = args
+        out: Path = args.out
+        if args.bounds and args.bounds.resolve().is_relative_to(out.resolve()):
+            raise ValueError(f"--bounds {args.bounds} would be replaced with --out {out}; name a file beside it")
+        if out.suffix.lower() in writing.SUFFIXES:
+            raise ValueError(
+                f"a pattern of meshes gives a file for each, so --out must name a folder, such as {out.stem}"
+            )
+        check_destination(out, args.overwrite)
+        if out.is_dir() and any(out.iterdir()) and not _holds_predictions(out):
+            raise FileExistsError(f"{out} holds other results than predictions, which are kept; choose another name")
+
+    def write(self, answers: Sequence[_Answer]) -> list[str]:
+        """Write it, and return a line on it."""
+        job, args = self._job, self._args
+        labels = job.inputs.labels
+        assert job.inputs.meshes is not None
+        with new_folder(args.out, args.overwrite) as folder:
+            for stem, mesh, answer in zip(own_meshes.stems(labels), job.inputs.meshes, answers, strict=True):
+                self._write_fields(folder, stem, mesh, answer)
+            self._write_numbers(folder / _TABLE, answers)
+            write_report(folder, _KIND, {"meshes": labels, "warnings": _unusual_by_mesh(job, answers)})
+        return [f"{args.out}: {_contents(job)}"]
+
+    def _write_fields(self, folder: Path, stem: str, mesh: Mesh, answer: _Answer) -> None:
+        fields = [output for output in self._outputs(on_mesh(self._job.known, mesh)) if output.space]
+        if not fields:
+            return
+        steps = self._job.steps
+        is_series = steps is not None and len(steps) > 1 and any(field.times is not None for field in fields)
+        name = f"{stem}.pvd" if is_series else f"{stem}.vtu"
+        Destination(folder / name, fields, [name], steps).write(answer.values, overwrite=False)
+
+    def _write_numbers(self, path: Path, answers: Sequence[_Answer]) -> None:
+        numbers = [output for output in self._outputs(self._job.known) if not output.space]
+        if not numbers:
+            return
+        table = {each.name: np.concatenate([answer.values[each.name] for answer in answers]) for each in numbers}
+        Destination(path, numbers, self._job.inputs.labels, self._job.steps).write(table, overwrite=False)
+
+    def _outputs(self, data: Dataset) -> list[Output]:
+        outputs = list(data.output_parts)
+        return [*outputs, *band_outputs(outputs)] if self._args.band else outputs
+
+
+class _Bounds:
+    """The file after --bounds. Making it checks that its format can hold a number for each output."""
+
+    def __init__(self, job: _Job, args: Namespace) -> None:
+        self._job = job
+        self._args = args
+        numbers = [Output(output.name, None, np.zeros((0, 1))) for output in job.known.output_parts]
+        key = None if is_named(job.known) else "bounds"
+        self._table = Destination(args.bounds, numbers, job.inputs.labels, key=key)
+
+    def write(self, answers: Sequence[_Answer]) -> list[str]:
+        """Write it, and return a line on it."""
+        job, args = self._job, self._args
+        bounds = _joined([answer.bounds for answer in answers])
+        if is_named(job.known) or job.inputs.meshes is not None:
+            self._table.write({name: values[:, None] for name, values in bounds.items()}, args.overwrite)
+        else:  # a bare row of numbers, without labels
+            writing.write_array(args.bounds, bounds[job.known.output_name], "bounds", args.overwrite, key="bounds")
+        return [f"{args.bounds}: bounds on their L2 errors, for a coverage of {100 * job.coverage:g}%"]
+
+
+def _fits_one_table(job: _Job, out: Path) -> bool:
+    """Whether all outputs are plain numbers, and `out` names a file for such."""
+    has_fields = any(output.space for output in job.known.output_parts)
+    return not has_fields and out.suffix.lower() in writing.ARRAY_SUFFIXES
+
+
+def _holds_predictions(folder: Path) -> bool:
+    return (folder / "report.json").exists() and read_report(folder).get("kind") == _KIND
+
+
+def _named(known: Dataset, predictions: Predictions) -> Arrays:
+    """A lone output under its name too."""
+    return {name or known.output_name: values for name, values in by_name(predictions).items()}
+
+
+def _joined(parts: Sequence[Mapping[str, np.ndarray]]) -> Mapping[str, np.ndarray]:
+    """The samples of all parts. A lone part is not copied."""
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _unusual_by_mesh(job: _Job, answers: Sequence[_Answer]) -> dict[str, list[str]]:
+    pairs = zip(job.inputs.labels, answers, strict=True)
+    return {label: answer.unusual for label, answer in pairs if answer.unusual}
+
+
+def _contents(job: _Job) -> str:
+    """What was predicted, in words."""
+    count, names = len(job.inputs.rows), job.known.output_name
+    if job.inputs.meshes is not None:
+        text = f"{names} on 1 mesh" if count == 1 else f"{names} on {count} meshes"
+    else:
+        unit = "sample" if job.steps is None else "run"
+        text = f"{counted(count, unit)} of {names}"
+    return text if job.steps is None else f"{text}, at {counted(len(job.steps), 'time')}"
 
 
 def _shortened(files: Sequence[Path]) -> str:
-    return ", ".join(map(str, files if len(files) < 5 else [files[0], "...", *files[-2:]]))
+    names = [str(file) for file in files]
+    if len(names) > _MOST_SHOWN:
+        names = [names[0], "...", *names[-2:]]
+    return ", ".join(names)

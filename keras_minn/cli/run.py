@@ -30,6 +30,7 @@ def execute(args: Namespace) -> None:
         overwrite=args.overwrite,
         resume=args.resume,
         verbose=int(not args.quiet),
+        _machine=args.machine,
     )
     if not args.quiet:
         summarise(report, args.out)

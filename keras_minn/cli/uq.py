@@ -25,6 +25,7 @@ Both sides draw their own inputs, use the same number of processes, and are time
 """
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from .._cache import default_cache
@@ -32,9 +33,8 @@ from ..experiments.oxygen import FULL, QUICK, problem_of, run_study, wanted_rate
 from ..experiments.oxygen_pictures import draw_study
 from ..folder.reading import model_path
 from ..folder.writing import new_folder, write_report
-from ..report import check_destination, read_report
-from ..report.loading import open_surrogate
-from ._shared import show, start_tensorflow
+from ..report import check_destination
+from ._shared import open_surrogate, show, start_tensorflow
 
 
 def execute(args: Namespace) -> None:
@@ -48,10 +48,11 @@ def execute(args: Namespace) -> None:
     with new_folder(args.out, args.overwrite) as folder:
         source = args.model or _train(folder / "surrogate", args)
         problem = problem_of(source)
+        surrogate = open_surrogate(source)
         study = run_study(
             problem,
-            open_surrogate(source, None, start_tensorflow),
-            read_report(source),
+            partial(surrogate.predict, warn=False),  # the solver corrects it, also on inputs unlike those in training
+            surrogate.report,
             QUICK if args.quick else FULL,
             seed=args.seed,
             jobs=args.jobs or -1,
@@ -69,6 +70,7 @@ def _train(out: Path, args: Namespace) -> Path:
     from ..experiments.run import run_experiment
 
     network = args.network or "auto"
+    must_be_quick = network == "auto" and not args.quick
     run_experiment(
         "oxygen",
         out,
@@ -76,9 +78,10 @@ def _train(out: Path, args: Namespace) -> Path:
         quick=args.quick,
         seed=args.seed,
         time_limit=args.time,
-        rate=wanted_rate(args.jobs or -1) if network == "auto" and not args.quick else None,
+        rate=wanted_rate(args.jobs or -1) if must_be_quick else None,
         cache=args.cache or default_cache(),
         verbose=int(not args.quiet),
+        _machine=args.machine,
     )
     return out
 
@@ -90,7 +93,8 @@ def _summarise(report: dict, out: Path) -> None:
         f"{check['corrected_mean']:.4f} corrected"
         for check in report["checks"]
     }
-    if line := report["line"]:
+    line = report["line"]
+    if line:
         rows["log E[Q]"] = f"{line['intercept']:.3f} {line['slope']:+.3f} lambda, R^2 = {line['r_squared']:.3f}"
     times = report["times"]
     rows["surrogate"] = (

@@ -13,6 +13,7 @@ import numpy as np
 
 import fem
 from keras_minn.checkpoint import Checkpoint, differences, fingerprint
+from keras_minn.engines.native_engine import NativeEngine
 from keras_minn.experiments import fno, pod_deeponet, variants
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.spec import Experiment, Recipe
@@ -22,6 +23,8 @@ from keras_minn.experiments.train_by_recipe import train_by
 from keras_minn.folder.writing import AlreadyFinished, checkpoint_path, release
 from keras_minn.losses import L2Loss
 from keras_minn.report import read_report, write_results
+from keras_minn.search.fit import Settings, search
+from keras_minn.search.machine import Machine
 
 
 def run_experiment(
@@ -42,6 +45,7 @@ def run_experiment(
     verbose: int = 1,
     resume: bool = False,
     rate: float | None = None,
+    _machine: Machine | None = None,
 ) -> dict[str, Any]:
     """Run one of the paper's experiments into the result folder `out`, and return its report.
 
@@ -88,11 +92,9 @@ def run_experiment(
 
         started = time.monotonic()
         if model == "auto":
-            from keras_minn.surrogate.fit import train_surrogate
-
             record.save({})
-            fit = train_surrogate(train, budget, seed, verbose, checkpoint, rate=rate)
-            network, curves, facts = fit.model, fit.history, fit.details
+            fit = search(train, Settings(budget, seed, verbose, checkpoint, rate), _machine or Machine())
+            network, curves, facts = NativeEngine(fit.model), fit.curves, fit.details
             # The candidates' times include earlier sittings.
             seconds = max(time.monotonic() - started, sum(c["seconds"] for c in facts.get("candidates", [])))
         else:

@@ -1,19 +1,18 @@
 """One prediction with all that is known of its error."""
 
 import math
-import re
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fem.dataset import Dataset, is_named, parameter_columns
 from fem.output import Output
-from fem.times import slack
 
+from ..engines.comparison import at_steps_of
+from ..engines.engine import by_name, for_user
 from ..surrogate.surrogate import Surrogate
-from ..trust import Trust
+from ..trust.trust import shortened
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,57 +26,88 @@ class Predicted:
     truth: np.ndarray | None
     error: float | None
 
-    def step(self, asked: int) -> int:
-        """An output that holds for the whole run has only one."""
-        return min(asked, len(self.values) - 1)
+    def at(self, asked: int) -> slice:
+        """The step that was asked for. An output that holds for the whole run has only one."""
+        step = min(asked, len(self.values) - 1)
+        return slice(step, step + 1)
+
+    def truth_at(self, step: slice) -> np.ndarray | None:
+        """The true values of one step, unless this is no test sample or its run has ended."""
+        if self.truth is None or step.start >= len(self.truth):
+            return None
+        return self.truth[step.start]
+
+
+@dataclass(frozen=True)
+class Slider:
+    """A plain parameter, and its column of the inputs."""
+
+    name: str
+    column: int
 
 
 class Case:
     """A test `sample`, or its inputs with other `parameters`."""
 
-    def __init__(self, surrogate: Surrogate, trust: Trust, sample: Dataset, parameters: Any, coverage: float) -> None:
-        self.sample, self._trust, self._coverage, self._times = sample, trust, coverage, surrogate.times
+    def __init__(
+        self, surrogate: Surrogate, sample: Dataset, parameters: Sequence[float] | None, coverage: float
+    ) -> None:
+        self.sample = sample
+        self._trust = surrogate.trust
+        self._times = surrogate.times
+        self._coverage = coverage
         self._mesh = None if sample.meshes is None else sample.meshes[0]
-        self.inputs, columns = sample.inputs.astype(np.float64), sliders(sample)[0]
+        self._columns = [slider.column for slider in sliders(sample)]
+
+        self.inputs = sample.inputs.astype(np.float64)
         if parameters is not None:
-            self.inputs[0, columns] = parameters
+            self.inputs[0, self._columns] = parameters
         self.is_test = np.array_equal(self.inputs, sample.inputs)
-        # Of times beyond the span, which the page tells of when it shows one.
-        with warnings.catch_warnings(action="ignore"):
-            found = surrogate.predict(self.inputs, mesh=self._mesh)
-        self.warnings = [_alone(sentence) for sentence in trust.unusual(self.inputs, self._mesh)]
-        bounds, named = trust.bound(found, coverage, self._mesh), is_named(sample)
-        self.outputs = [
-            self._predicted(each, found[each.name] if named else found, bounds[each.name] if named else bounds)
-            for each in sample.output_parts
-        ]
+
+        predictions = surrogate.predict(self.inputs, mesh=self._mesh, warn=False)
+        self.warnings = shortened([finding.alone for finding in self._trust.findings(self.inputs, self._mesh)])
+        values = by_name(predictions)
+        bounds = by_name(self._trust.bound(predictions, coverage, self._mesh))
+        self.outputs = []
+        for output in sample.output_parts:
+            key = self._key(output)
+            self.outputs.append(self._predicted(output, values[key], float(bounds[key][0])))
+
+    @property
+    def parameters(self) -> list[float]:
+        """The value of each slider."""
+        return self.inputs[0, self._columns].tolist()
 
     def band(self, predicted: Predicted, steps: slice) -> np.ndarray:
-        """`(steps, dim)`."""
-        name, values = predicted.output.name, predicted.values[steps]
-        times = None if predicted.output.times is None or self._times is None else self._times[steps]
-        if is_named(self.sample):
-            return self._trust.band({name: values}, self._coverage, self._mesh, times)[name]
-        return self._trust.band(values, self._coverage, self._mesh, times)
+        """The band of one output at some of its steps, as `(steps, dim)`."""
+        times = None
+        if predicted.output.times is not None and self._times is not None:
+            times = self._times[steps]
+        key = self._key(predicted.output)
+        values = for_user({key: predicted.values[steps]})
+        return by_name(self._trust.band(values, self._coverage, self._mesh, times))[key]
 
-    def _predicted(self, output: Output, values: np.ndarray, bound: np.ndarray) -> Predicted:
+    def _key(self, output: Output) -> str | None:
+        return output.name if is_named(self.sample) else None
+
+    def _predicted(self, output: Output, values: np.ndarray, bound: float) -> Predicted:
         values = values.reshape(-1, output.dim)
-        if output.times is not None and self._times is not None:
-            output = output.on(self._times[self._times <= np.nanmax(output.times) + slack(self._times)])
-        own = values[: output.steps].reshape(output.values.shape)
-        truth = output.values.reshape(-1, output.dim)[output.known[0]] if self.is_test else None
-        size, error = math.sqrt(output.squares(own).sum()), float(output.errors(own)[0]) if self.is_test else None
-        return Predicted(output, values, float(bound[0]), size, truth, error)
+        output = at_steps_of(self._times, output)
+        compared = values[: output.steps].reshape(output.values.shape)
+        size = math.sqrt(output.squares(compared).sum())
+        if not self.is_test:
+            return Predicted(output, values, bound, size, None, None)
+        truth = output.values.reshape(-1, output.dim)[output.known[0]]
+        return Predicted(output, values, bound, size, truth, float(output.errors(compared)[0]))
 
 
-def sliders(data: Dataset) -> tuple[list[int], list[str]]:
-    """The columns of the inputs that are plain parameters, and their names. A load history has too many for that."""
-    parts, columns = data.input_parts, parameter_columns(data.input_parts).tolist()
-    names = dict(zip(columns, data.parameter_names or (f"parameter {k}" for k in range(len(columns))), strict=True))
-    own = [k for k in columns if not any(part.loads and part.columns.start <= k < part.columns.stop for part in parts)]
-    return own, [names[k] for k in own]
-
-
-def _alone(sentence: str) -> str:
-    """A warning about the only sample."""
-    return re.sub(r"^In sample 0, (.)", lambda match: match[1].upper(), sentence)
+def sliders(data: Dataset) -> list[Slider]:
+    """A slider for each plain parameter. A load history has too many for that."""
+    histories = [part.columns for part in data.input_parts if part.loads]
+    found = []
+    for number, column in enumerate(parameter_columns(data.input_parts).tolist()):
+        if any(history.start <= column < history.stop for history in histories):
+            continue
+        name = data.parameter_names[number] if data.parameter_names else f"parameter {number}"
+        found.append(Slider(name, column))
+    return found

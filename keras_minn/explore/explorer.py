@@ -9,162 +9,241 @@ from typing import Any
 
 import numpy as np
 
-from fem import Dataset, FESpace
+from fem import FESpace
+from fem.output import Output
 from fem.snapshots.writing import write_on_mesh
 from fem.times import slack
 from fem.write_predictions import band_names
 
-from ..folder.reading import read_report
 from ..numerics.spacing import is_logarithmic
 from ..report.layout import outputs_of
-from ..surrogate.opening import stored_surrogate
-from ..trust.stored import read_trust, trained_ranges
+from ..surrogate.loading import load
+from ..surrogate.surrogate import Surrogate
+from ..trust.bound import highest_coverage
 from .case import Case, Predicted, sliders
 from .pictures import Pictures, component_of, graph
 from .question import Question
 
 _COVERAGE = 0.9
 _MOST_NUMBERS = 50  # of one output, in the table
+_KEPT_SAMPLES, _KEPT_CASES = 4, 2  # the latest, so that a change of the view predicts nothing anew
+
+Json = dict[str, Any]  # as the page's script gets it
 
 
 class Explorer:
     """`outline` says which controls the page needs. One thread at a time may ask."""
 
-    def __init__(self, folder: Path, before_keras: Callable[[], None] = lambda: None) -> None:
-        report = read_report(folder)
-        self._trust, self._test = read_trust(folder), Dataset.load(folder / "test.npz")
-        self._surrogate, self._pictures = stored_surrogate(folder, before_keras), Pictures()
-        self._sample, self._case = lru_cache(4)(self._test.take), lru_cache(2)(self._new_case)
-        test, times, count = self._test, self._surrogate.times, len(self._test)
-        self._coverage = min(_COVERAGE, 100 * count // (count + 1) / 100)
-        self._span, ranges = report.get("span"), trained_ranges(self._trust)
-        self.outline = {
-            "title": folder.resolve().name,
-            "testError": report.get("test_error"),
-            "coverage": self._coverage,
-            "samples": count,
-            "first": outputs_of(report)[0][2].get("pictured_samples", {}).get("median", 0),
-            "parameters": [
-                {"name": name, "low": low, "high": high, "logarithmic": bool(spaced)}
-                for name, low, _, high, spaced in zip(sliders(test)[1], *ranges, is_logarithmic(*ranges), strict=True)
-            ],
-            "picked": ["shape"] * (test.meshes is not None) + [p.name for p in test.input_parts if p.space or p.loads],
-            "fields": {f"input {k}": part.name for k, part in enumerate(test.input_parts) if part.space},
-            "times": [] if times is None else times.tolist(),
-            "outputs": [
-                {
-                    "name": each.name,
-                    "components": each.space.components if each.space else each.dim,
-                    "dimension": each.space.mesh.dim if each.space else 0,
-                    "axes": each.space.mesh.points.shape[1] if each.space else 0,
-                    "drawn": bool(each.space) or each.times is not None,
-                }
-                for each in test.output_parts
-            ],
-        }
+    def __init__(self, folder: Path, before_keras: Callable[[], None] | None = None) -> None:
+        self._surrogate = load(folder, _before_keras=before_keras)
+        test = self._surrogate.test
+        self._pictures = Pictures()
+        self._sample = lru_cache(_KEPT_SAMPLES)(test.take)
+        self._case = lru_cache(_KEPT_CASES)(self._new_case)
+        self._coverage = min(_COVERAGE, highest_coverage(len(test), decimals=2))
+        # The input fields that can be shown beside a prediction, by their keys in a question.
+        self._input_fields = {f"input {number}": number for number, part in enumerate(test.input_parts) if part.space}
+        self.outline = self._outline(folder.resolve().name)
 
-    def frame(self, question: Question) -> dict[str, Any]:
+    def frame(self, question: Question) -> Json:
         """All that the page shows for one setting of its controls."""
-        case, times = self._case(question.sample, question.parameters), self._surrogate.times
-        warnings = list(case.warnings)
-        if times is not None and self._span is not None and times[question.step] > self._span + slack(times):
-            warnings.append(f"The training runs end at time {self._span:g}. No bound or band covers later times.")
-        return {
-            "parameters": case.inputs[0, sliders(case.sample)[0]].tolist(),
-            "isTest": case.is_test,
-            "warnings": warnings,
-            "errors": [
+        case = self._case(question.sample, question.parameters)
+        errors, numbers = [], []
+        for each in case.outputs:
+            errors.append(
                 {"name": each.output.name, "bound": _plain(each.bound), "size": each.size, "error": each.error}
-                for each in case.outputs
-            ],
-            "numbers": [row for each in case.outputs for row in _numbers(case, each, question.step)],
+            )
+            numbers += _numbers(case, each, question.step)
+        return {
+            "parameters": case.parameters,
+            "isTest": case.is_test,
+            "warnings": [*case.warnings, *self._warnings_of_step(question.step)],
+            "errors": errors,
+            "numbers": numbers,
             "pictures": self._drawn(case, case.outputs[question.output], question),
         }
 
     def vtu(self, question: Question) -> bytes:
         """Every field at that step, with its band."""
-        case, fields = self._case(question.sample, question.parameters), []
-        for each, band in zip(case.outputs, band_names([y.output.name for y in case.outputs]), strict=True):
-            if space := each.output.space:
-                at = _at(each, question.step)
-                fields += [(each.output.name, each.values[at], space), (band, case.band(each, at), space)]
+        case = self._case(question.sample, question.parameters)
+        names = [each.output.name for each in case.outputs]
+        fields = []
+        for each, name, band_name in zip(case.outputs, names, band_names(names), strict=True):
+            space = each.output.space
+            if space:
+                step = each.at(question.step)
+                fields.append((name, each.values[step], space))
+                fields.append((band_name, case.band(each, step), space))
         if not fields:
             raise ValueError("The outputs are plain numbers, on no mesh. `keras-minn predict` writes them as a table.")
         with tempfile.TemporaryDirectory() as folder:
-            write_on_mesh(path := Path(folder) / "prediction.vtu", fields, [0], False)
+            path = Path(folder) / "prediction.vtu"
+            write_on_mesh(path, fields, [0], False)
             return path.read_bytes()
 
+    def _outline(self, title: str) -> Json:
+        surrogate = self._surrogate
+        test, report = surrogate.test, surrogate.report
+        pictured = outputs_of(report)[0].figures.get("pictured_samples", {})
+        # What has no slider comes from the test sample that is picked.
+        picked = [part.name for part in test.input_parts if part.space or part.loads]
+        if test.meshes is not None:
+            picked.insert(0, "shape")
+        return {
+            "title": title,
+            "testError": report.get("test_error"),
+            "coverage": self._coverage,
+            "samples": len(test),
+            "first": pictured.get("median", 0),
+            "parameters": _slider_ranges(surrogate),
+            "picked": picked,
+            "fields": {key: test.input_parts[number].name for key, number in self._input_fields.items()},
+            "times": [] if surrogate.times is None else surrogate.times.tolist(),
+            "outputs": [_described(output) for output in test.output_parts],
+        }
+
     def _new_case(self, sample: int, parameters: tuple[float, ...] | None) -> Case:
-        return Case(self._surrogate, self._trust, self._sample(sample), parameters, self._coverage)
+        return Case(self._surrogate, self._sample(sample), parameters, self._coverage)
 
-    def _drawn(self, case: Case, predicted: Predicted, question: Question) -> list[dict[str, Any]]:
-        space, at = predicted.output.space, _at(predicted, question.step)
-        if not space and predicted.output.times is None:
+    def _warnings_of_step(self, step: int) -> list[str]:
+        times, span = self._surrogate.times, self._surrogate.span
+        if times is None or span is None or times[step] <= span + slack(times):
             return []
+        return [f"The training runs end at time {span:g}. No bound or band covers later times."]
 
-        def shown(values: np.ndarray) -> np.ndarray:
-            return component_of(values, space.components if space else predicted.output.dim, question.component)
+    def _drawn(self, case: Case, predicted: Predicted, question: Question) -> list[Json]:
+        """The pictures of one output. Plain numbers have one only if they are in time."""
+        if predicted.output.space:
+            return self._field_pictures(case, predicted, question)
+        if predicted.output.times is None:
+            return []
+        return [self._curve_in_time(case, predicted, question)]
 
-        whole, truth = shown(predicted.values), predicted.truth
-        limits = _limits(whole, *([] if truth is None else [shown(truth)]))  # of the run, so that time keeps one scale
-        if not space:
-            curves = {"prediction": whole, "band": shown(case.band(predicted, slice(None)))}
-            curves |= {} if truth is None else {"truth": shown(truth)}
-            curves = {name: values[:, 0] for name, values in curves.items()}
-            return [graph("time", np.array(self._surrogate.times), curves) | {"role": "prediction", "limits": limits}]
-        now, on_line = {"prediction": whole[at][0]}, space.mesh.points.shape[1] == 1
-        if on_line or question.beside == "band":
-            now["band"] = shown(case.band(predicted, at))[0]
-        if truth is not None and at.start < len(truth):
-            now |= {"truth": shown(truth[at])[0], "error": shown(predicted.values[at] - truth[at])[0]}
-        if on_line:
-            curves = {name: values for name, values in now.items() if name != "error"}
-            pictures = [self._pictures.along(space, curves) | {"role": "prediction", "limits": limits}]
+    def _curve_in_time(self, case: Case, predicted: Predicted, question: Question) -> Json:
+        runs = {"prediction": predicted.values, "band": case.band(predicted, slice(None))}
+        if predicted.truth is not None:
+            runs["truth"] = predicted.truth
+        curves = {name: _shown(run, predicted, question)[:, 0] for name, run in runs.items()}
+        picture = graph("time", np.array(self._surrogate.times), curves)
+        return picture | {"role": "prediction", "limits": _limits_of_run(predicted, question)}
+
+    def _field_pictures(self, case: Case, predicted: Predicted, question: Question) -> list[Json]:
+        """The prediction, and beside it what was asked for if there is such a thing."""
+        space = predicted.output.space
+        limits = _limits_of_run(predicted, question)
+        fields = _fields_at_step(case, predicted, question)
+        if _is_line(space):  # one graph holds the band and the truth too
+            curves = {name: values for name, values in fields.items() if name != "error"}
+            first = self._pictures.along(space, curves) | {"role": "prediction", "limits": limits}
         else:
-            pictures = [self._field("prediction", space, now["prediction"], limits, question)]
-        values = now.get(role := question.beside)
-        if role in self.outline["fields"]:
-            part = case.sample.input_parts[int(role.removeprefix("input "))]
-            space, size = part.space, getattr(part.space, "components", 1)
-            values = component_of(case.inputs[0, part.columns], size, None if size > 1 else 0)
-        if values is None or not np.isfinite(values).all() or (on_line and role in ("truth", "band")):
-            return pictures
-        if role != "truth":
-            limits = _limits(values, -values) if role == "error" and values.min() < 0 else _limits(values)
-        return [*pictures, self._field(role, space, values, limits, question)]
+            first = self._field("prediction", space, fields["prediction"], limits, question)
 
-    def _field(self, role: str, space: FESpace, values: np.ndarray, limits: Any, question: Question) -> dict[str, Any]:
-        if space.mesh.points.shape[1] == 1:
+        role = question.beside
+        is_in_first = _is_line(space) and role in ("truth", "band")
+        values = fields.get(role)
+        if role in self._input_fields:
+            space, values = _input_field(case, self._input_fields[role])
+        if values is None or is_in_first or not np.isfinite(values).all():
+            return [first]
+        if role == "error" and values.min() < 0:
+            limits = _limits(values, -values)
+        elif role != "truth":
+            limits = _limits(values)
+        return [first, self._field(role, space, values, limits, question)]
+
+    def _field(self, role: str, space: FESpace, values: np.ndarray, limits: list[float], question: Question) -> Json:
+        if _is_line(space):
             picture = self._pictures.along(space, {"prediction": values})
         else:
             picture = self._pictures.colours(space, values, question.cut, question.known)
         return picture | {"role": role, "limits": limits}
 
 
-def _numbers(case: Case, predicted: Predicted, step: int) -> list[dict[str, Any]]:
-    if (output := predicted.output).space:
-        return []
-    at = _at(predicted, step)
-    values, band = predicted.values[at][0], case.band(predicted, at)[0]
-    truth = predicted.truth[at][0] if predicted.truth is not None and at.start < len(predicted.truth) else None
+def _slider_ranges(surrogate: Surrogate) -> list[Json]:
+    low, typical, high = surrogate.trust.parameter_ranges()
+    logarithmic = is_logarithmic(low, typical, high)
     return [
-        {
-            "name": output.name + f" {k}" * (output.dim > 1),
-            "value": float(values[k]),
-            "band": _plain(band[k]),
-            "truth": None if truth is None else float(truth[k]),
-        }
-        for k in range(min(output.dim, _MOST_NUMBERS))
+        {"name": slider.name, "low": low[k], "high": high[k], "logarithmic": bool(logarithmic[k])}
+        for k, slider in enumerate(sliders(surrogate.test))
     ]
 
 
-def _at(predicted: Predicted, step: int) -> slice:
-    return slice(predicted.step(step), predicted.step(step) + 1)
+def _described(output: Output) -> Json:
+    mesh = output.space.mesh if output.space else None
+    dimension, axes = (0, 0) if mesh is None else (mesh.dim, mesh.points.shape[1])
+    return {
+        "name": output.name,
+        "components": _components(output),
+        "dimension": dimension,
+        "axes": axes,
+        "drawn": mesh is not None or output.times is not None,
+    }
+
+
+def _fields_at_step(case: Case, predicted: Predicted, question: Question) -> dict[str, np.ndarray]:
+    """The chosen component of the prediction and, where they are known and wanted, of its band, truth and error."""
+    step = predicted.at(question.step)
+    values = predicted.values[step]
+    fields = {"prediction": values}
+    if question.beside == "band" or _is_line(predicted.output.space):
+        fields["band"] = case.band(predicted, step)
+    truth = predicted.truth_at(step)
+    if truth is not None:
+        fields["truth"] = truth[None]
+        fields["error"] = values - truth
+    return {name: _shown(field, predicted, question)[0] for name, field in fields.items()}
+
+
+def _input_field(case: Case, number: int) -> tuple[FESpace, np.ndarray]:
+    """An input's space, and its values or their lengths."""
+    part = case.sample.input_parts[number]
+    assert part.space is not None
+    components = getattr(part.space, "components", 1)  # a NodeSet has none
+    component = None if components > 1 else 0
+    return part.space, component_of(case.inputs[0, part.columns], components, component)
+
+
+def _numbers(case: Case, predicted: Predicted, asked_step: int) -> list[Json]:
+    """The table's rows for one output. A field has none."""
+    output = predicted.output
+    if output.space:
+        return []
+    step = predicted.at(asked_step)
+    values = predicted.values[step][0]
+    band = case.band(predicted, step)[0]
+    truth = predicted.truth_at(step)
+    rows = []
+    for k in range(min(output.dim, _MOST_NUMBERS)):
+        name = f"{output.name} {k}" if output.dim > 1 else output.name
+        true_value = None if truth is None else float(truth[k])
+        rows.append({"name": name, "value": float(values[k]), "band": _plain(band[k]), "truth": true_value})
+    return rows
+
+
+def _shown(values: np.ndarray, predicted: Predicted, question: Question) -> np.ndarray:
+    return component_of(values, _components(predicted.output), question.component)
+
+
+def _components(output: Output) -> int:
+    return output.space.components if output.space else output.dim
+
+
+def _is_line(space: FESpace) -> bool:
+    return space.mesh.points.shape[1] == 1
+
+
+def _limits_of_run(predicted: Predicted, question: Question) -> list[float]:
+    """The limits of the prediction and the truth over all steps, so that time keeps one scale."""
+    runs = [predicted.values] if predicted.truth is None else [predicted.values, predicted.truth]
+    return _limits(*(_shown(run, predicted, question) for run in runs))
 
 
 def _limits(*arrays: np.ndarray) -> list[float]:
-    return [float(min(each.min() for each in arrays)), float(max(each.max() for each in arrays))]
+    low = min(array.min() for array in arrays)
+    high = max(array.max() for array in arrays)
+    return [float(low), float(high)]
 
 
 def _plain(value: float) -> float | None:
+    """JSON has no NaN or infinity."""
     return float(value) if math.isfinite(value) else None

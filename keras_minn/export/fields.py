@@ -28,7 +28,7 @@ from fem.dataset import Dataset, is_named
 from fem.mesh import Mesh
 from fem.output import Output
 
-from ..surrogate.surrogate import Steps
+from ..engines import Steps
 
 FORMAT = "keras-minn fields"
 FORMAT_VERSION = 2  # it has a list of `outputs`, which may be in time; one steady field is still written as 1

@@ -14,7 +14,7 @@ import numpy as np
 from fem import Dataset
 from fem.files import atomic_path, refuse_existing
 
-from ..surrogate.surrogate import steps_of
+from ..engines import steps_of
 from .fields import field_files, write_fields
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..surrogate.surrogate import steps_of
+from ..engines import steps_of
 from .fields import write_fields
 
 if TYPE_CHECKING:

@@ -17,6 +17,9 @@ FORMAT = "keras-minn results"
 FORMAT_VERSION = 2  # it added named outputs, time and shapes; other results are still written as 1
 CHECKPOINT = "keras-minn-checkpoint"
 GRAPH = "surrogate.npz"
+KERAS_MODEL = "model.keras"
+TEST_SAMPLES = "test.npz"
+_LONGEST_CAUSE = 200  # letters of a message of Keras's, which may quote a whole model
 
 
 def read_report(folder: str | Path) -> dict[str, Any]:
@@ -35,10 +38,10 @@ def read_report(folder: str | Path) -> dict[str, Any]:
     - `verdict`, `problems`: sentences; the judgement, and any part of the folder that could not be written.
     - `versions`, `files`: of Python and the libraries; all that was written.
 
-    `train` adds `seed`, `time_budget`, `test_indices` (rows of your arrays), `output_shape`, `candidates` (the models
-    tried), `chosen`, `validation_error`, `fixed_outputs`, `logarithmic_inputs` and `stop_reason`. `run` adds
-    `experiment`, `model`, `seed`, `recipe`, `supports`, `paper_error`, `departures` (from the paper's recipe, in
-    words), `epochs`, `stop_reason` and `path`.
+    `train` adds `seed`, `time_budget`, `test_indices` (rows of your arrays, unless the test samples were given apart),
+    `output_shape`, `candidates` (the models tried), `chosen`, `validation_error`, `fixed_outputs`,
+    `logarithmic_inputs` and `stop_reason`. `run` adds `experiment`, `model`, `seed`, `recipe`, `supports`,
+    `paper_error`, `departures` (from the paper's recipe, in words), `epochs`, `stop_reason` and `path`.
     """
     path = Path(folder) / "report.json"
     remedy = "give the folder that `keras-minn run` or `keras-minn train` wrote"
@@ -51,12 +54,7 @@ def read_report(folder: str | Path) -> dict[str, Any]:
         report = json.loads(path.read_text(encoding="utf-8"))
     except ValueError as error:
         raise ValueError(f"{path} is not valid JSON ({error}); {remedy}") from error
-    if not (
-        isinstance(report, dict)
-        and report.get("format") == FORMAT
-        and isinstance(report.get("format_version"), int)
-        and isinstance(report.get("files"), list)
-    ):
+    if not _is_ours(report):
         raise ValueError(f"{path} is not a keras-minn report; {remedy}")
     if report["format_version"] > FORMAT_VERSION:
         raise ValueError(
@@ -64,6 +62,12 @@ def read_report(folder: str | Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}; upgrade keras-minn"
         )
     return report
+
+
+def _is_ours(report: object) -> bool:
+    if not isinstance(report, dict) or report.get("format") != FORMAT:
+        return False
+    return isinstance(report.get("format_version"), int) and isinstance(report.get("files"), list)
 
 
 def checkpoints(folder: Path) -> list[Path]:
@@ -83,10 +87,13 @@ def load_model(folder: str | Path) -> keras.Model:
     try:
         with zipfile.ZipFile(path) as archive:
             config = json.loads(archive.read("config.json"))
-        if (name := next(foreign({**config, "compile_config": None}), None)) is None:
+        loaded_part = {**config, "compile_config": None}
+        name = next(foreign(loaded_part), None)
+        if name is None:
             return keras.saving.load_model(path, compile=False, safe_mode=True)
     except (ValueError, TypeError, KeyError, OSError, RecursionError, zipfile.BadZipFile, zlib.error) as error:
-        cause = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
+        first_line = str(error).strip().partition("\n")[0]
+        cause = first_line.partition(". ")[0][:_LONGEST_CAUSE]
         raise ValueError(f"cannot load {path} ({cause}); restore the file, or train again") from error
     raise ValueError(
         f"{path} holds {name!r}, which is neither ours nor a plain Keras layer, and might run code or read files; "
@@ -101,7 +108,7 @@ def model_path(folder: str | Path) -> Path:
             f"{folder} was trained on shapes that vary, so it has a Keras model only for a given mesh; use "
             "`keras-minn export --mesh`, or keras_minn.load(folder).to_keras(mesh)"
         )
-    path = Path(folder) / "model.keras"
+    path = Path(folder) / KERAS_MODEL
     if not path.is_file():
         raise FileNotFoundError(
             f"{folder} has no model.keras; give the folder that `keras-minn run` or `keras-minn train` wrote"

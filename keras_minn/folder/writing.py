@@ -40,12 +40,18 @@ class AlreadyFinished(FileExistsError):
     """There is nothing to resume, because the folder holds its results. A command may take that for success."""
 
 
+def as_report(kind: str, contents: dict[str, Any], version: int = 1) -> dict[str, Any]:
+    """What ``report.json`` would hold, but with no `files` yet."""
+    header = {"format": FORMAT, "format_version": version, "kind": kind}
+    footer = {"versions": _versions(), "files": []}
+    # The header comes first in the file, and `contents` cannot replace it.
+    return _plain(header | contents | header | footer)
+
+
 def write_report(folder: Path, kind: str, contents: dict[str, Any], version: int = 1) -> dict[str, Any]:
     """Write ``report.json`` as the last file of `folder`, and return what it holds."""
-    header = {"format": FORMAT, "format_version": version, "kind": kind}
-    footer = {"versions": _versions(), "files": sorted({*_files(folder), "report.json"})}
-    # The header comes first in the file, and `contents` cannot replace it.
-    report = _plain(header | contents | header | footer)
+    report = as_report(kind, contents, version)
+    report["files"] = sorted({*_files(folder), "report.json"})
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     return report
 

@@ -4,17 +4,35 @@ With one unnamed output, all of them lie at the top. Users' names never become t
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 Report = Mapping[str, Any]
 
 
-def outputs_of(report: Report) -> list[tuple[str, str, Report]]:
-    """For each output: the prefix of its pictures, its name if it has one, and its figures."""
-    named = report.get("outputs", {}).items()
-    return [(f"output_{k}_", name, figures) for k, (name, figures) in enumerate(named)] or [("", "", report)]
+class ReportedOutput(NamedTuple):
+    """One output: the prefix of its pictures' names, its own name if it has one, and its figures."""
+
+    prefix: str
+    name: str
+    figures: Report
 
 
-def models_of(report: Report) -> list[tuple[str, Report]]:
-    """For each race: the prefix of its picture, and what was tried and chosen."""
-    return [(f"model_{k}_", model) for k, model in enumerate(report.get("models", ()))] or [("", report)]
+class ReportedModel(NamedTuple):
+    """One race: the prefix of its picture's name, and what was tried and chosen."""
+
+    prefix: str
+    details: Report
+
+
+def outputs_of(report: Report) -> list[ReportedOutput]:
+    named = report.get("outputs")
+    if not named:
+        return [ReportedOutput("", "", report)]
+    return [ReportedOutput(f"output_{number}_", name, named[name]) for number, name in enumerate(named)]
+
+
+def models_of(report: Report) -> list[ReportedModel]:
+    models = report.get("models")
+    if not models:
+        return [ReportedModel("", report)]
+    return [ReportedModel(f"model_{number}_", model) for number, model in enumerate(models)]

@@ -1,1 +1,1 @@
-"""The automatic surrogate: its candidates, the race among them, and the result. Only Keras models load TensorFlow."""
+"""The `Surrogate`, and the two ways to get one: `train` and `load`. Importing this loads no TensorFlow."""

@@ -1,61 +1,70 @@
-"""A trained model that predicts on arrays, by the compiled kernels where they can run it and otherwise by Keras."""
+"""The surrogate: an engine that predicts, and what is known of its errors."""
 
 from __future__ import annotations
 
-import math
+import copy
 import os
 import warnings
-from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem.checks import real_array
-from fem.dataset import Dataset
-from fem.mesh import Mesh
+from fem import Dataset, Mesh
+from fem.checks import integer
 from fem.shapes import check_own_mesh
-from fem.times import interpolation, slack
-from keras_minn.checkpoint import fingerprint
-from keras_minn.native.predictor import Predictor
+from keras_minn.engines import Engine, compared
+from keras_minn.engines.comparison import mesh_of
+from keras_minn.engines.engine import Outputs, Predictions, RunsOnEngine, for_user
+from keras_minn.engines.request import Batch, Meshes, OneMesh, Request, checked_mesh, first_not_finite, is_list
+from keras_minn.folder.writing import check_destination
+from keras_minn.report.assessment import Assessment
+from keras_minn.report.results import write_folder
+from keras_minn.report.scores import errors_of
+from keras_minn.suggest.solved import is_parametric
+from keras_minn.trust.trust import Trust, shortened
+
+from .times import AskedTimes
 
 if TYPE_CHECKING:
     import keras
 
-_BATCH_VALUES = 1_000_000  # of the inputs or outputs of one call to Keras, whose activations are many times that
-Steps = tuple[np.ndarray | None, float | None]  # a model's times, and the last that it was trained on
-_TWINS: WeakKeyDictionary[Any, tuple[Predictor, str]] = WeakKeyDictionary()
+    from keras_minn.networks.graph import Operation
+
+    from .history import History
 
 
-class Surrogate:
-    """A trained surrogate, as `load` gives it.
+class Surrogate(RunsOnEngine):
+    """A trained surrogate, as `train` and `load` give it.
 
     >>> surrogate = minn.load(folder)
-    >>> inputs = fem.Dataset.load(folder / "test.npz").inputs
-    >>> surrogate.predict(inputs[:2]).shape == (2, surrogate.to_keras().output_shape[1])
+    >>> inputs = surrogate.test.inputs[:2]
+    >>> surrogate.predict(inputs).shape == (2, surrogate.test.output_space.dim)
     True
+    >>> surrogate.bound(inputs, coverage=0.9).shape
+    (2,)
 
-    Calling it is the same as `predict`. Several threads may do so at once.
+    Calling it is the same as `predict`. Several threads may do so at once. It can be pickled for other processes, and
+    needs no folder there.
 
     Attributes:
         times: of the steps that it gives unless others are asked for; None for a steady surrogate.
+        span: the last time that it was trained on; None for a steady surrogate.
+        history: what its training tried, as `fit_surrogate` describes it; None if it was loaded.
     """
 
-    def __init__(
-        self,
-        function: Callable[[np.ndarray], Any],
-        width: int,
-        build: Callable[[], keras.Model],
-        inspect: Callable[[np.ndarray], None] | None = None,
-        steps: Steps = (None, None),
-        known: Callable[[], Dataset] | None = None,
-    ) -> None:
-        self._known = known
-        self.times, self._span = steps
-        self._function, self._width, self._build, self._inspect = function, width, build, inspect
+    def __init__(self, engine: Engine, assessment: Assessment | None = None, history: History | None = None) -> None:
+        super().__init__(engine)
+        self._assessment = assessment
+        self.times = engine.times
+        self.span = engine.span
+        self.history = history
 
-    def predict(self, inputs: ArrayLike, *, times: Any = None, mesh: Any = None) -> Any:
+    def predict(
+        self, inputs: ArrayLike | None, *, times: ArrayLike | None = None, mesh: Meshes = None, warn: bool = True
+    ) -> Predictions:
         """The outputs for `inputs` of shape `(samples, width)`, or `(width,)` for one sample.
 
         They are `(samples, dim)`; `(runs, steps, dim)` in time; and a dict of those for named outputs. `times` asks
@@ -66,112 +75,160 @@ class Surrogate:
         the only input. A list of meshes takes a row of inputs for each, and gives a row for each.
 
         It uses all cores, and works in chunks of bounded memory. It refuses inputs or predictions that are not
-        finite, and warns of values far outside the range of the training data.
+        finite, and warns of all that `unusual` finds. With `warn=False` it gives no warnings, and saves the time of
+        looking for them.
         """
-        self._check_mesh(mesh)
-        rows, matrix = checked_inputs(inputs, self._width), self._interpolation(times)
-        outputs = by_name(self._function(rows))
-        for name, values in outputs.items():
-            if (sample := _first_not_finite(values)) is not None:
-                raise ValueError(
-                    f"The prediction for sample {sample} is not finite; check that the inputs are in the units of the "
-                    "training data."
-                )
-            outputs[name] = values if matrix is None or values.ndim < 3 else matrix @ values
-        if self._inspect:
-            self._inspect(rows)
-        return outputs.get(None, outputs)
-
-    def _interpolation(self, times: Any) -> np.ndarray | None:
-        """From the model's steps to those at `times`."""
-        if self.times is None or self._span is None:
-            if times is not None:
-                raise ValueError("This surrogate was trained on steady fields, so it takes no `times`. Leave them out.")
-            return None
-        wanted = self.times if times is None else np.atleast_1d(real_array(times, "The times")).astype(np.float64)
-        if wanted.ndim != 1 or not len(wanted) or not np.isfinite(wanted).all():
-            raise ValueError(f"Expected one or more finite times, of shape (steps,); received {np.array(times)!r}.")
-        (first, last), margin = self.times[[0, -1]], slack(self.times)
-        if (outside := wanted[(wanted < first - margin) | (wanted > last + margin)]).size:
-            time = outside.max()
-            remedy = f"Train it with horizon={time:g} (--horizon)" if time > last else "Leave that time out"
-            raise ValueError(f"This surrogate answers from time {first:g} to {last:g}, and not at {time:g}. {remedy}.")
-        if wanted.max() > self._span + margin:
-            warnings.warn(
-                f"The times up to {wanted.max():g} lie beyond the trained span, which ends at {self._span:g}. "
-                "No test error or bound covers them.",
-                stacklevel=3,
-            )
-        return None if times is None else interpolation(self.times, wanted).astype(np.float32)
+        request = self._request(inputs, mesh)
+        asked = AskedTimes.of(self._engine, times)
+        predictions = self._predicted(request, asked)
+        if warn:
+            for sentence in [*asked.warnings, *self._unusual(request)]:
+                warnings.warn(sentence, stacklevel=2)
+        return predictions
 
     __call__ = predict
 
-    def to_keras(self, mesh: Any = None) -> keras.Model:
+    def bound(
+        self, inputs: ArrayLike | None, coverage: float = 0.9, mesh: Meshes = None, times: ArrayLike | None = None
+    ) -> Predictions:
+        """For each sample, a bound on the L2 norm of its prediction's error that holds with probability `coverage`.
+
+        Named outputs each get their own, in a dict. A run gets one bound for all the steps that the test runs had,
+        whichever `times` are asked for.
+        """
+        trust = self.trust
+        request = self._request(inputs, mesh)
+        AskedTimes.of(self._engine, times)  # refuses the times that `predict` would
+        whole_runs = self._predicted(request, AskedTimes.of(self._engine, None))
+        return trust.bound(whole_runs, coverage, request.mesh)
+
+    def band(
+        self, inputs: ArrayLike | None, coverage: float = 0.9, mesh: Meshes = None, times: ArrayLike | None = None
+    ) -> Predictions:
+        """For each value that `predict` gives, how far from it the truth lies at most, with probability `coverage`.
+
+        It is NaN at times after the end of the test runs.
+        """
+        trust = self.trust
+        request = self._request(inputs, mesh)
+        predictions = self._predicted(request, AskedTimes.of(self._engine, times))
+        return trust.band(predictions, coverage, request.mesh, times)
+
+    def unusual(self, inputs: ArrayLike | None, mesh: Meshes = None, times: ArrayLike | None = None) -> list[str]:
+        """Sentences on any `inputs`, `mesh` or `times` that lie far outside the training data."""
+        self._assessed()
+        sentences = self._unusual(self._request(inputs, mesh))
+        if times is None:
+            return sentences
+        return [*AskedTimes.of(self._engine, times).warnings, *sentences]
+
+    def evaluate(self, dataset: Dataset) -> dict[str, np.ndarray]:
+        """The relative L2 error of each sample of `dataset`, by the name of the output.
+
+        Runs are compared at the surrogate's steps, as far as both reach.
+        """
+        if not isinstance(dataset, Dataset):
+            raise TypeError(f"`dataset` must be a fem.Dataset; received {type(dataset).__name__}.")
+        if dataset.meshes is None:
+            self._check_own(mesh_of(dataset))
+        pairs = compared(self._engine, dataset)
+        return {truth.name: errors_of(truth, predictions, None) for truth, predictions in pairs}
+
+    def suggest(self, count: int, seed: int = 0) -> np.ndarray:
+        """The parameters of the `count` runs that would teach it most, as rows with the most useful first."""
+        from keras_minn.suggest.choice import next_runs  # SciPy's statistics are slow to import
+
+        solved = self._assessed().solved
+        if not is_parametric(self.test):
+            raise ValueError(
+                "This surrogate takes a field, a load history or a shape, and only plain parameters can be proposed; "
+                "draw new runs as you drew the first."
+            )
+        if solved is None:
+            raise ValueError("This surrogate has no solved.npz, which earlier releases did not write; train it again.")
+        return next_runs(solved, integer(count, "count", 1), integer(seed, "seed", 0))
+
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Write the result folder that `keras-minn train` writes, which `load` and the commands read.
+
+        On one mesh it holds a Keras model and a SavedModel too, for which TensorFlow is imported.
+        """
+        assessment = self._assessed()
+        check_destination(folder, overwrite)
+        written = write_folder(folder, self._engine, assessment, overwrite)
+        self._assessment = replace(assessment, report=written)
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """What ``report.json`` holds, as `read_report` describes it. Its `files` are none until it is saved."""
+        return copy.deepcopy(self._assessed().report)
+
+    @property
+    def test(self) -> Dataset:
+        """The samples that its errors were measured on. They also give the names and spaces of its variables."""
+        return self._assessed().held_out.samples
+
+    @property
+    def trust(self) -> Trust:
+        """Its bounds and bands for predictions that are already made, which saves making them again."""
+        assessment = self._assessed()
+        return Trust(None, guards=assessment.guards, _held_out=assessment.held_out)
+
+    def graph(self, mesh: OneMesh | None = None) -> Operation:
+        """The operations from raw inputs to raw outputs, for that `mesh` where shapes vary.
+
+        Only an automatic surrogate has them. Their classes are internal, and may change.
+        """
+        return self._engine.graph(self._one_mesh(mesh))
+
+    def to_keras(self, mesh: OneMesh | None = None) -> keras.Model:
         """A new Keras model that computes the same, for that `mesh` where shapes vary. It imports TensorFlow."""
-        self._check_mesh(mesh)
-        return self._build()
+        return self._engine.to_keras(self._one_mesh(mesh))
 
-    def _check_mesh(self, mesh: Any) -> None:
-        if mesh is None:
+    def _assessed(self) -> Assessment:
+        if self._assessment is None:
+            raise ValueError(
+                "This surrogate came from fit_surrogate, which keeps no test samples, so nothing is known of its "
+                "errors. Use keras_minn.train, or write_results with test samples of your own."
+            )
+        return self._assessment
+
+    def _request(self, inputs: ArrayLike | None, mesh: Meshes) -> Request:
+        self._check_own(mesh)
+        return Request.of(inputs, mesh, self._engine.shapes_vary, self._engine.input_width)
+
+    def _one_mesh(self, mesh: OneMesh | None) -> Mesh | None:
+        self._check_own(mesh)
+        return checked_mesh(mesh) if self._engine.shapes_vary else None
+
+    def _check_own(self, mesh: Meshes) -> None:
+        """A surrogate of one mesh takes that mesh, or none."""
+        if mesh is None or self._engine.shapes_vary:
             return
-        if self._known is None:
-            raise ValueError("This surrogate was trained on one mesh, and predicts only on that. Leave `mesh` out.")
-        check_own_mesh(self._known(), Mesh.read(mesh) if isinstance(mesh, str | os.PathLike) else mesh)
+        meshes: Any = mesh if is_list(mesh) else [mesh]
+        for each in meshes:
+            given = Mesh.read(each) if isinstance(each, str | os.PathLike) else each
+            check_own_mesh(self.test, given)
+
+    def _predicted(self, request: Request, asked: AskedTimes) -> Predictions:
+        parts = []
+        for batch in request.batches:
+            outputs = self._engine(batch.rows, batch.mesh)
+            _check_finite(outputs, batch)
+            parts.append({name: asked.applied_to(values) for name, values in outputs.items()})
+        return for_user(request.joined(parts))
+
+    def _unusual(self, request: Request) -> list[str]:
+        if self._assessment is None:
+            return []
+        return shortened([finding.sentence for finding in self.trust._findings_of(request)])
 
 
-def checked_inputs(inputs: Any, width: int) -> np.ndarray:
-    rows = np.atleast_2d(real_array(inputs, "The inputs"))
-    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
-        raise ValueError(f"Expected the model's inputs, of shape (samples, {width}); received {np.shape(inputs)}.")
-    if (sample := _first_not_finite(rows)) is not None:
-        raise ValueError(f"Sample {sample} of the inputs holds NaN or infinity. Remove or recompute it.")
-    return rows
-
-
-def _first_not_finite(rows: np.ndarray) -> int | None:
-    if np.isfinite(
-        np.einsum("ij->", rows.reshape(len(rows), -1))
-    ):  # one quick pass; a sum of finite values may still overflow
-        return None
-    return next((k for k, row in enumerate(rows) if not np.isfinite(row).all()), None)
-
-
-def pair(model: keras.Model, predictor: Predictor) -> keras.Model:
-    """Note that `predictor` computes the same as `model`, for as long as that keeps its weights."""
-    _TWINS[model] = predictor, fingerprint(*model.get_weights())
-    return model
-
-
-def twin_of(model: Any) -> Predictor | None:
-    predictor, weights = _TWINS.get(model, (None, "")) if hasattr(model, "get_weights") else (None, "")
-    return predictor if predictor and weights == fingerprint(*model.get_weights()) else None
-
-
-def steps_of(model: Any) -> Steps:
-    """Of a `Surrogate`, a `Predictor`, or a Keras model that came from `fit_surrogate`."""
-    if isinstance(model, Surrogate):
-        return model.times, model._span
-    ends = model.results if isinstance(model, Predictor) else getattr(model, "layers", ())
-    timed = (end for end in ends if type(end).__name__ == "Result" and end.times is not None)
-    return next(((end.times, end.span) for end in timed), (None, None))
-
-
-def by_name(outputs: Any) -> dict[str | None, np.ndarray]:
-    """A model's outputs as a dict, in which a lone one has no name."""
-    return outputs if isinstance(outputs, dict) else {None: outputs}
-
-
-def predict(model: keras.Model | Surrogate, inputs: np.ndarray) -> Any:
-    """The model's outputs, computed in batches. Unlike ``model.predict`` this traces no graph.
-
-    A model from `fit_surrogate` runs in the compiled kernels, unless its weights have changed since.
-    """
-    if isinstance(model, Surrogate):
-        return model.predict(inputs)
-    if (twin := twin_of(model)) and np.shape(inputs)[1:] == twin.widths[:1]:
-        return twin(inputs)
-    outputs = getattr(model, "outputs", ())  # a subclassed model has none
-    size = max(1, _BATCH_VALUES // max([inputs.shape[-1], *(math.prod(output.shape[1:]) for output in outputs)]))
-    batches = [by_name(model(inputs[start : start + size], training=False)) for start in range(0, len(inputs), size)]
-    named = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-    return named.get(None, named)
+def _check_finite(outputs: Outputs, batch: Batch) -> None:
+    for values in outputs.values():
+        broken = first_not_finite(values)
+        if broken is not None:
+            raise ValueError(
+                f"The prediction for sample {batch.start + broken} is not finite; check that the inputs are in the "
+                "units of the training data."
+            )

@@ -6,27 +6,15 @@ So the new one is at most the k-th smallest of the others with probability k / (
 Errors are ranked relative to the size of their prediction, so that a larger field gets a larger bound.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem.dataset import Dataset, is_named
-from fem.mesh import Mesh
 from fem.output import Output
-from fem.shapes import space_on
-
-from ..surrogate.comparison import compared
-from ..surrogate.surrogate import Surrogate, steps_of
-
-if TYPE_CHECKING:
-    import keras
 
 # Added to every size, as a share of the mean size, so that a prediction near zero keeps a bound.
 _FLOOR = 0.25
@@ -47,25 +35,26 @@ class Calibration:
 
     @classmethod
     def of(cls, held_out: Output, predictions: np.ndarray, times: np.ndarray | None = None) -> Self:
-        """`times` are those of the model."""
+        """The calibration by these predictions. `times` are those of the model."""
         with np.errstate(all="ignore"):
-            errors, sizes = (np.sqrt(each(predictions).sum(axis=1)) for each in (held_out.missed, held_out.squares))
-        finite, own = np.isfinite(errors) & np.isfinite(sizes), held_out.steps
-        steps = () if held_out.times is None else (own, own if times is None else len(times))
-        return cls(np.where(finite, errors, np.inf), np.where(finite, sizes, 0), steps)
+            errors = np.sqrt(held_out.missed(predictions).sum(axis=1))
+            sizes = np.sqrt(held_out.squares(predictions).sum(axis=1))
+        diverged = ~(np.isfinite(errors) & np.isfinite(sizes))
+        errors[diverged] = np.inf
+        sizes[diverged] = 0
+        if held_out.times is None:
+            return cls(errors, sizes)
+        model_steps = held_out.steps if times is None else len(times)
+        return cls(errors, sizes, (held_out.steps, model_steps))
 
     def bound(self, output: Output, predictions: ArrayLike, coverage: float) -> np.ndarray:
+        """The bound for each of some predictions of `output`, or for a single one."""
         values = np.asarray(predictions)
-        shapes: list[tuple] = [(steps, output.dim) for steps in self.steps]
-        shapes = shapes or [(output.dim,)]
-        axes = len(shapes[0])
-        if values.ndim - axes not in (0, 1) or values.shape[-axes:] not in shapes:
-            raise ValueError(
-                f"Expected the model's predictions{' at its own times' * bool(self.steps)}, of shape "
-                f"(samples, {', '.join(map(str, shapes[-1]))}); received {values.shape}."
-            )
-        squares = output.squares(values.reshape(-1, *values.shape[-axes:]))[:, : min(self.steps, default=1)]
-        return self.at_sizes(np.sqrt(squares.sum(axis=1)), coverage).reshape(values.shape[:-axes])
+        shape = self._sample_shape(output, values)
+        squares = output.squares(values.reshape(-1, *shape))
+        compared_steps = min(self.steps, default=1)
+        sizes = np.sqrt(squares[:, :compared_steps].sum(axis=1))
+        return self.at_sizes(sizes, coverage).reshape(values.shape[: -len(shape)])
 
     def at_sizes(self, sizes: np.ndarray, coverage: float) -> np.ndarray:
         """The bounds for predictions of these norms."""
@@ -78,8 +67,33 @@ class Calibration:
             floor = _FLOOR * (self.sizes.sum() + sizes[rows]) / (count + 1)
             floor[floor == 0] = 1
             scores = self.errors / (self.sizes + floor[:, None])
-            bounds[rows] = np.partition(scores, rank - 1, axis=1)[:, rank - 1] * (sizes[rows] + floor)
+            ranked = np.partition(scores, rank - 1, axis=1)[:, rank - 1]
+            bounds[rows] = ranked * (sizes[rows] + floor)
         return bounds
+
+    def _sample_shape(self, output: Output, values: np.ndarray) -> tuple[int, ...]:
+        """The shape of one sample among `values`. A run may have the compared steps, or all of the model's."""
+        allowed: list[tuple[int, ...]] = [(output.dim,)]
+        if self.steps:
+            allowed = [(steps, output.dim) for steps in self.steps]
+        for shape in allowed:
+            if holds_samples(values, shape):
+                return shape
+        when = " at its own times" if self.steps else ""
+        raise ValueError(
+            f"Expected the model's predictions{when}, of shape {batch_shape(allowed[-1])}; received {values.shape}."
+        )
+
+
+def holds_samples(values: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether `values` are one sample of this shape, or have a row for each of several."""
+    return shape in (values.shape, values.shape[1:])
+
+
+def batch_shape(shape: tuple[int, ...]) -> str:
+    """How messages write the shape of several samples."""
+    lengths = ", ".join(map(str, shape))
+    return f"(samples, {lengths})"
 
 
 def conformal_rank(count: int, coverage: float) -> int:
@@ -91,66 +105,12 @@ def conformal_rank(count: int, coverage: float) -> int:
         needed = math.ceil((coverage - _ROUNDING) / (1 - coverage))
         raise ValueError(
             f"A bound with coverage {coverage:g} needs at least {needed} test samples, but there are {count}. "
-            f"Hold more samples out of training, or ask for a coverage of at most {1000 * count // (count + 1) / 1000}."
+            f"Hold more samples out of training, or ask for a coverage of at most {highest_coverage(count, 3)}."
         )
     return rank
 
 
-class ErrorBound:
-    """A calibrated bound on the L2 norm of a prediction's error.
-
-    >>> surrogate, held_out = minn.load(folder), fem.Dataset.load(folder / "test.npz")
-    >>> bound = minn.ErrorBound(surrogate, held_out)
-    >>> bound(surrogate.predict(held_out.inputs[:3]), coverage=0.9).shape
-    (3,)
-
-    Args:
-        model: a trained Keras model, or a `Surrogate`.
-        held_out: samples that neither trained the model nor chose it, its settings or its last epoch.
-
-    `bound(predictions, coverage=0.9)` gives a number for each prediction, in the unit of `space.norm`. For a new
-    sample from the same source as `held_out`, the true error is within it with probability at least `coverage`.
-    A run gets one bound, with its steps summed inside the norm. Named outputs each get their own, in a dict.
-    Where shapes vary, pass the predictions' `mesh` too.
-    """
-
-    def __init__(self, model: keras.Model | Surrogate, held_out: Dataset) -> None:
-        if not isinstance(held_out, Dataset):
-            raise TypeError(f"`held_out` must be a fem.Dataset; received {type(held_out).__name__}.")
-        self._held_out, self._calibrations = held_out, calibrate(model, held_out)
-
-    def __call__(self, predictions: Any, coverage: float = 0.9, mesh: Mesh | None = None) -> Any:
-        """The bound for each row of `predictions`. It takes `coverage / (1 - coverage)` held-out samples or more."""
-        return bounds(self._held_out, self._calibrations, predictions, coverage, mesh)
-
-
-def calibrate(model: Any, held_out: Dataset) -> list[Calibration]:
-    return [Calibration.of(*pair, steps_of(model)[0]) for pair in compared(model, held_out)]
-
-
-def bounds(
-    held_out: Dataset, calibrations: Sequence[Calibration], predictions: Any, coverage: float, mesh: Mesh | None
-) -> Any:
-    return for_each(held_out, predictions, mesh, lambda k, output, y: calibrations[k].bound(output, y, coverage))
-
-
-def for_each(
-    held_out: Dataset, predictions: Any, mesh: Mesh | None, measure: Callable[[int, Output, Any], np.ndarray]
-) -> Any:
-    """`measure` of an output's number, that output on `mesh`, and its predictions.
-
-    An array; for named outputs a dict of those that `predictions` holds.
-    """
-    outputs = list(held_out.output_parts)
-    if held_out.meshes is not None:
-        if not isinstance(mesh, Mesh):
-            raise ValueError("The shapes vary, so a bound needs the mesh of its predictions. Pass mesh=, a fem.Mesh.")
-        spaces = [space_on(each.space, mesh) for each in outputs]
-        outputs = [Output(y.name, s, np.zeros((0, s.dim))) if s else y for y, s in zip(outputs, spaces, strict=True)]
-    pairs = {output.name: (k, output) for k, output in enumerate(outputs)}
-    if not is_named(held_out):
-        return measure(0, outputs[0], predictions)
-    if not isinstance(predictions, Mapping) or not set(predictions) <= set(pairs):
-        received = list(predictions) if isinstance(predictions, Mapping) else type(predictions).__name__
-        raise ValueError(f"Expected the model's predictions, a dict with the names {list(pairs)}; received {received}.")
-    return {name: measure(*pairs[name], values) for name, values in predictions.items()}
+def highest_coverage(count: int, decimals: int) -> float:
+    """The highest coverage that `count` held-out samples allow, rounded down."""
+    scale = 10**decimals
+    return scale * count // (count + 1) / scale

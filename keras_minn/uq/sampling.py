@@ -1,6 +1,7 @@
 """Monte Carlo through any model, in batches: only the quantity of interest is kept of each sample."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -11,9 +12,11 @@ import numpy as np
 from scipy.special import stdtrit
 from tqdm import tqdm
 
-from ..surrogate.surrogate import predict, twin_of
+from ..engines.conversion import predict
+from ..engines.native_engine import twin_of
 
 Sampler = Callable[[int, int], Any]
+Quantity = Callable[[Any], Any]  # of a batch of outputs: an array, or a dict of arrays by name
 
 _SEEDS = 2**31 - 1  # within 32 bits, which every library takes
 _SOLVER_BATCH = 16  # few enough that a handful of solves still spreads over the workers
@@ -64,7 +67,7 @@ class Estimate:
 def monte_carlo(
     sampler: Sampler,
     model: Callable[[Any], Any],
-    quantity: Callable[[np.ndarray], Any],
+    quantity: Quantity,
     samples: int,
     *,
     seed: int = 0,
@@ -80,7 +83,7 @@ def monte_carlo(
         sampler: ``sampler(n, seed)`` draws `n` inputs, as a problem's ``sample`` does.
         model: maps a batch of inputs to a batch of outputs: a `Surrogate`, a Keras model, or any function. A model
             from `fit_surrogate` runs in the compiled kernels.
-        quantity: maps a batch of outputs to a number, or an array, for each sample.
+        quantity: maps a batch of outputs to a number, or an array, for each sample. Named outputs come as a dict.
         samples: how many inputs to draw.
         seed: with `batch_size`, fixes the draws, whatever the number of `jobs`.
         batch_size: samples in a batch. About `jobs` batches are in memory at a time.
@@ -90,32 +93,48 @@ def monte_carlo(
             corrects the estimate, whose band then covers the model's error too.
         solves: how many further inputs go through both `solver` and `model`.
     """
-    counts = ("samples", samples, 2), ("batch_size", batch_size, 1), ("seed", seed, 0), ("solves", solves, 2)
-    for name, value, least in counts:
-        if not isinstance(value, Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    model = partial(predict, model) if twin_of(model) else model
-    rng, total = np.random.default_rng(seed), samples + solves * (solver is not None)
-    seeds = rng.choice(_SEEDS, -(-samples // batch_size), replace=False)  # distinct, so no batch repeats another
-    values, corrections = [], []
+    _check_count("samples", samples, 2)
+    _check_count("batch_size", batch_size, 1)
+    _check_count("seed", seed, 0)
+    _check_count("solves", solves, 2)
+    if twin_of(model):
+        model = partial(predict, model)
+    rng = np.random.default_rng(seed)
+    seeds = rng.choice(_SEEDS, math.ceil(samples / batch_size), replace=False)  # distinct, so no batch repeats another
+    total = samples if solver is None else samples + solves
     with tqdm(total=total, unit="sample", leave=False, disable=None if progress else True) as bar:
+        values = []
         for rows, inputs in _batches(sampler, samples, batch_size, seeds, jobs):
             values.append(_measure(quantity, model(inputs), rows, "model"))
             bar.update(len(rows))
         if solver is None:
             return Estimate(np.concatenate(values))
-        size, fresh = min(batch_size, _SOLVER_BATCH), rng.choice(_SEEDS, len(seeds) + solves, replace=False)
-        fresh = fresh[~np.isin(fresh, seeds)]
-        for rows, (inputs, exact) in _batches(partial(_solved, sampler, solver), solves, size, fresh, jobs):
-            truth, guess = _measure(quantity, exact, rows, "solver"), _measure(quantity, model(inputs), rows, "model")
-            if truth.shape != guess.shape:
-                raise ValueError(
-                    f"the solver gave a quantity of shape {truth.shape} and the model {guess.shape}; they must "
-                    "return the same outputs"
-                )
-            corrections.append(truth - guess)
+
+        drawn = rng.choice(_SEEDS, len(seeds) + solves, replace=False)
+        unused_seeds = drawn[~np.isin(drawn, seeds)]
+        solved = _batches(partial(_solved, sampler, solver), solves, min(batch_size, _SOLVER_BATCH), unused_seeds, jobs)
+        corrections = []
+        for rows, (inputs, exact) in solved:
+            corrections.append(_correction(quantity, exact, model(inputs), rows))
             bar.update(len(rows))
     return Estimate(np.concatenate(values), np.concatenate(corrections))
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def _correction(quantity: Quantity, exact: Any, predicted: Any, rows: range) -> np.ndarray:
+    """The solver's quantity minus the model's, for one batch."""
+    truth = _measure(quantity, exact, rows, "solver")
+    guess = _measure(quantity, predicted, rows, "model")
+    if truth.shape != guess.shape:
+        raise ValueError(
+            f"the solver gave a quantity of shape {truth.shape} and the model {guess.shape}; they must "
+            "return the same outputs"
+        )
+    return truth - guess
 
 
 def _solved(sampler: Sampler, solver: Callable[[Any], Any], n: int, seed: int) -> tuple[Any, Any]:
@@ -123,9 +142,16 @@ def _solved(sampler: Sampler, solver: Callable[[Any], Any], n: int, seed: int) -
     return inputs, solver(inputs)
 
 
-def _measure(quantity: Callable[[np.ndarray], Any], outputs: Any, rows: range, source: str) -> np.ndarray:
+def _measure(quantity: Quantity, outputs: Any, rows: range, source: str) -> np.ndarray:
+    """The quantity of one batch. `source` names what made the outputs, for messages."""
+    found = quantity(_as_arrays(outputs))
+    if isinstance(found, Mapping):
+        raise ValueError(
+            f"the quantity returned a dict of {list(found)}; it must give an array with one row a sample, so choose "
+            "among the named outputs"
+        )
     # A copy: a quantity that slices the outputs would otherwise keep each batch alive.
-    batch = np.array(quantity(np.asarray(outputs)), dtype=np.float64)
+    batch = np.array(found, dtype=np.float64)
     if batch.shape[:1] != (len(rows),):
         raise ValueError(
             f"{len(rows)} samples gave a quantity of shape {batch.shape}; the sampler, the {source} and the "
@@ -137,9 +163,17 @@ def _measure(quantity: Callable[[np.ndarray], Any], outputs: Any, rows: range, s
     return batch
 
 
+def _as_arrays(outputs: Any) -> np.ndarray | dict[str, np.ndarray]:
+    """Tensors as NumPy's arrays."""
+    if isinstance(outputs, Mapping):
+        return {name: np.asarray(values) for name, values in outputs.items()}
+    return np.asarray(outputs)
+
+
 def _batches(sampler: Sampler, samples: int, size: int, seeds: np.ndarray, jobs: int) -> Iterator[tuple[range, Any]]:
     parts = [range(start, min(start + size, samples)) for start in range(0, samples, size)]
-    tasks, workers = list(zip(parts, seeds.tolist(), strict=False)), joblib.effective_n_jobs(jobs)
+    tasks = list(zip(parts, seeds.tolist(), strict=False))  # there may be seeds to spare
+    workers = joblib.effective_n_jobs(jobs)
     # In waves: workers that ran ahead of a slow model would fill the memory.
     with joblib.Parallel(workers, batch_size=1) as parallel:
         for start in range(0, len(tasks), workers):

@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 from xml.etree import ElementTree
 
 import meshio
@@ -37,24 +38,26 @@ def trained(monkeypatch):
         np.save("new.npy", NEW)
         inputs, outputs = np.outer(A, 1 + TIMES) if loads else A, [f"a.npz:{name}" for name in names]
         known = fem.Dataset.read(MESH, inputs, outputs, times=times)
-        known.save("model/test.npz")
 
-        def model(rows):
+        def model(rows, mesh):
             values = [truth(rows[:, 0], times)[part.name] for part in known.output_parts]
             values = [each.swapaxes(-1, -2) if name == "u" else each for name, each in zip(names, values, strict=True)]
             found = {
                 p.name: v.reshape(len(rows), *p.values.shape[1:])
                 for p, v in zip(known.output_parts, values, strict=True)
             }
-            return found if isinstance(known.outputs, dict) else found[names[0]]
+            return found if isinstance(known.outputs, dict) else {None: found[names[0]]}
 
         def bound(predictions, coverage, mesh):
             return {name: each.reshape(len(each), -1).sum(axis=1) for name, each in predictions.items()}
 
-        surrogate = Surrogate(model, known.inputs.shape[1], None, steps=(times, None if times is None else times[-1]))
-        monkeypatch.setattr(predict, "read_report", lambda folder: {})
-        monkeypatch.setattr(predict, "read_trust", lambda _: SimpleNamespace(unusual=lambda *_: [], bound=bound))
-        monkeypatch.setattr(predict, "open_surrogate", lambda *_: surrogate)
+        class StandIn(Surrogate):
+            test, report = known, {}
+            trust = SimpleNamespace(bound=bound, _findings_of=lambda request: [])
+
+        engine = Mock(side_effect=model, times=times, span=None if times is None else times[-1], shapes_vary=False)
+        engine.input_width.return_value = known.inputs.shape[1]
+        monkeypatch.setattr(predict, "open_surrogate", lambda folder: StandIn(engine, assessment=Mock()))
 
     return make
 

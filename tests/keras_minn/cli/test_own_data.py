@@ -8,15 +8,16 @@ import sys
 import time
 from pathlib import Path
 
-import keras
 import meshio
 import numpy as np
 import pytest
 
 import fem
 from keras_minn.cli import main
+from keras_minn.networks import graph
+from keras_minn.networks.model import Model
 from keras_minn.report import read_report
-from keras_minn.surrogate.fit import Fit
+from keras_minn.search.fit import Fit
 
 MESH = fem.Mesh.grid(10, 8)
 ORDER = np.random.default_rng(0).permutation(80)
@@ -35,18 +36,18 @@ def write_files(folder):
     return ["--mesh", mesh, "--inputs", load, "--inputs", table, "--outputs", heat, "--dof-coordinates", dofs]
 
 
-def exact_surrogate(dataset, time_budget, seed, verbose, checkpoint=None, closing=0, rate=None, horizon=None):
+def exact_search(dataset, settings, machine):
     """In place of training, which is tested elsewhere: the true map with an error of 1%."""
-    model = keras.Sequential([keras.Input((82,)), keras.layers.Dense(80, use_bias=False)])
-    model.set_weights([1.01 * WEIGHTS])
-    return Fit(model, {"loss": [1.0, 0.1], "val_loss": [1.0, 0.1]}, {})
+    model = Model.of_graph(graph.Affine((graph.inputs(82),), 1.01 * WEIGHTS))
+    details = {"candidates": [], "choice": "", "stop_reason": "", "stop_code": None, "epochs": 2}
+    return Fit(model, {"loss": [1.0, 0.1], "val_loss": [1.0, 0.1]}, details)
 
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("keras_minn.surrogate.fit.train_surrogate", exact_surrogate)
+        patch.setattr("keras_minn.surrogate.training.search", exact_search)
         assert main(["train", *write_files(folder), "--out", str(folder / "out"), "--quiet"]) == 0
     return folder / "out"
 
@@ -104,15 +105,16 @@ def test_inspect_shows_the_first_pairs_and_the_columns_left_out(capfd):
 def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
     found = []
 
-    def surrogate(dataset, time_budget, seed, verbose, checkpoint, closing, rate, horizon):
+    def search(dataset, settings, machine):
+        checkpoint = settings.checkpoint
         found.append(checkpoint.exists())
         if len(found) > 1:
-            return exact_surrogate(dataset, time_budget, seed, verbose)
+            return exact_search(dataset, settings, machine)
         checkpoint.parent.mkdir(exist_ok=True)
         checkpoint.write_text("state")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("keras_minn.surrogate.fit.train_surrogate", surrogate)
+    monkeypatch.setattr("keras_minn.surrogate.training.search", search)
     command = ["train", *write_files(Path()), "--out", "out"]
     assert "--resume" in refused(*command, status=130)
     assert "unfinished" in refused(*command)

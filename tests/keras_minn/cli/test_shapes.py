@@ -14,19 +14,17 @@ import keras_minn as minn
 from keras_minn.cli import main
 from keras_minn.report import read_report
 from tests.fem.ellipses import ellipse, ellipses, save, save_runs, torsion
-from tests.keras_minn.surrogate.clock import use_clock
+from tests.keras_minn.search.machine import counted_machine
 
 SNAPSHOTS = ["--outputs", "runs/*.vtu:u", "runs/*.vtu:slope", "design.csv:peak", "--inputs", "design.csv:load"]
 
 
-def run(*arguments):
-    assert main([str(each) for each in arguments]) == 0
+def run(*arguments, machine=None):
+    assert main([str(each) for each in arguments], machine) == 0
 
 
 def train(*arguments, seconds):
-    with pytest.MonkeyPatch.context() as patch:
-        use_clock(patch)
-        run("train", *arguments, "--out", "part", "--time", seconds, "--quiet")
+    run("train", *arguments, "--out", "part", "--time", seconds, "--quiet", machine=counted_machine())
     return Path("part").resolve()
 
 

@@ -1,6 +1,5 @@
 import json
 from dataclasses import replace
-from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -15,6 +14,9 @@ from keras_minn.experiments.spec import Adam, Recipe
 from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.experiments.train_by_recipe import train_by
+from keras_minn.networks import graph
+from keras_minn.networks.model import Model
+from keras_minn.search.fit import Fit, Settings
 
 
 @pytest.fixture
@@ -54,12 +56,13 @@ def test_a_faithful_run_on_a_given_mesh_has_no_aids(run, tmp_path):
 @pytest.mark.parametrize(("options", "budget"), [({}, 15), ({"time_limit": 7, "rate": 50}, 7)])
 def test_the_automatic_surrogate_gets_the_training_samples_only(tmp_path, monkeypatch, options, budget):
     calls, facts = [], {"chosen": "a family", "candidates": [{"seconds": 1e6}]}
-    fit = SimpleNamespace(model=None, history={}, details=facts)
-    monkeypatch.setattr("keras_minn.surrogate.fit.train_surrogate", lambda *a, rate: calls.append((*a, rate)) or fit)
+    fit = Fit(Model.of_graph(graph.Affine((graph.inputs(1),), np.eye(1))), {}, facts)
+    monkeypatch.setattr("keras_minn.experiments.run.search", lambda *given: calls.append(given[:2]) or fit)
     monkeypatch.setattr("keras_minn.experiments.run.write_results", lambda *given: given)
     written = run_experiment("advection", tmp_path / "out", model="auto", quick=True, seed=3, verbose=0, **options)
     _, _, train, test, _, seconds, details, *_ = written
-    assert calls == [(train, budget, 3, 0, tmp_path / "out" / "keras-minn-checkpoint.npz", options.get("rate"))]
+    checkpoint = tmp_path / "out" / "keras-minn-checkpoint.npz"
+    assert calls == [(train, Settings(budget, 3, 0, checkpoint, options.get("rate")))]
     assert (len(train), len(test), seconds) == (125, 20, 1e6)
     assert details.items() >= {**facts, "time_budget": budget, "paper_error": 0.0418}.items()
     with pytest.raises(ValueError, match="Give it a time"):

@@ -8,11 +8,10 @@ import pytest
 
 import fem
 import keras_minn as minn
-from keras_minn.report import load_model, read_report, write_results
-from keras_minn.surrogate.fit import train_surrogate
+from keras_minn.report import load_model, read_report
 from keras_minn.trust import read_trust
-from tests.keras_minn.surrogate.clock import use_clock
-from tests.keras_minn.surrogate.examples import GRID, decay
+from tests.keras_minn.search.examples import GRID, decay
+from tests.keras_minn.search.machine import counted_machine
 
 SPACE, TIMES, NAME = fem.FESpace(GRID), np.linspace(0, 1, 9), "<b>drag</b> $x$/N"
 
@@ -27,10 +26,7 @@ def dataset():
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder, (train, test) = tmp_path_factory.mktemp("runs") / "out", dataset().split(35)
-    with pytest.MonkeyPatch.context() as patch:
-        use_clock(patch)
-        fit = train_surrogate(train, 15, 0, 0, horizon=1.2)
-    write_results(folder, fit.model, train, test, fit.history, 1.0, fit.details)
+    minn.train(train, 16, test=test, verbose=0, horizon=1.2, _machine=counted_machine()).save(folder)
     return folder
 
 
@@ -51,7 +47,7 @@ def test_the_report_has_each_outputs_errors_and_pictures(folder):
 @pytest.mark.parametrize("through_keras", [False, True])
 def test_it_answers_at_any_time_up_to_the_horizon(folder, through_keras, monkeypatch):
     if through_keras:
-        monkeypatch.setattr("keras_minn.surrogate.opening._predictor", lambda _: None)
+        monkeypatch.setattr("keras_minn.engines.stored._native_model", lambda folder, required: None)
     surrogate, p = minn.load(folder), np.array([[1.4, 1.7]])
     with warnings.catch_warnings(action="error"):
         found = surrogate.predict(p, times=[0.9, 0.03])

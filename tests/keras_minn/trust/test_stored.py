@@ -5,7 +5,8 @@ import pytest
 
 import fem
 from keras_minn.report import load_model
-from keras_minn.trust import ErrorBound, read_trust
+from keras_minn.trust import ErrorBound, Trust, read_trust
+from keras_minn.trust.bound import Calibration
 
 
 def test_the_first_format_is_read(fixtures):
@@ -35,3 +36,17 @@ def test_a_folder_of_the_first_release_gives_bounds_and_no_warnings(fixtures):
         trust.bound(test.outputs)
     expected = ErrorBound(load_model(folder), test)(test.outputs, 0.8)
     np.testing.assert_allclose(trust.bound(test.outputs, 0.8), expected)
+
+
+def test_a_trust_takes_its_calibration_under_either_name(fixtures):
+    folder, one = fixtures / "trust_v1", np.ones((1, 5))
+    calibration = Calibration(np.arange(1.0, 20) / 2, np.ones(19))
+    for given in ({"calibration": calibration}, {"calibration": [calibration]}, {"calibrations": [calibration]}):
+        assert Trust(folder, guards=(), **given).bound(one) == pytest.approx([9])
+    with pytest.raises(TypeError, match="one of them"):
+        Trust(folder, calibration, calibrations=[calibration])
+
+    folder = fixtures / "surrogate_folder_v1"
+    outputs = fem.Dataset.load(folder / "test.npz").outputs
+    measured = Trust(folder, calibration=None, guards=()).bound(outputs, 0.8)
+    np.testing.assert_allclose(measured, read_trust(folder).bound(outputs, 0.8), rtol=1e-2)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import keras_minn as minn
 from keras_minn.uq import Estimate, monte_carlo
 
 
@@ -104,3 +105,26 @@ def test_bad_input_is_named():
         monte_carlo(normal, np.asarray, first, 1)
     with pytest.raises(ValueError, match="level must"):
         Estimate(np.arange(3.0)).band(99)
+
+
+def test_a_surrogate_with_named_outputs_is_sampled_and_corrected(fixtures):
+    surrogate = minn.load(fixtures / "runs_folder_v2")  # its peak is exp(-rate * time)
+
+    def rates(n, seed):
+        return np.random.default_rng(seed).uniform(1.2, 1.8, (n, 1))
+
+    def peak(outputs):
+        return outputs["peak"][:, 0, 0]
+
+    def at_the_end(x):
+        return surrogate.predict(x, times=[1])
+
+    def solver(x):
+        return {"peak": np.exp(-x)[:, None]}
+
+    exact = (np.exp(-1.2) - np.exp(-1.8)) / 0.6
+    low, high = monte_carlo(rates, at_the_end, peak, 2000, solver=solver, solves=8).band()
+    assert low < exact < high < low + 0.01
+    assert monte_carlo(rates, surrogate, peak, 50).mean == pytest.approx(1, abs=2e-3)  # at time 0
+    with pytest.raises(ValueError, match="choose among the named outputs"):
+        monte_carlo(rates, surrogate, lambda outputs: outputs, 50)

@@ -15,7 +15,7 @@ import fem
 import keras_minn as minn
 from keras_minn.cli import main
 from keras_minn.export import predict
-from keras_minn.report import load_model
+from keras_minn.report import load_model, write_results
 
 
 @pytest.fixture
@@ -121,3 +121,16 @@ def test_a_stored_folder_in_time_predicts_its_decay(fixtures):
     np.testing.assert_allclose(found["peak"][0], decay, atol=2e-3)
     with pytest.warns(UserWarning, match="'rate'"):
         minn.load(folder).predict([[9.0]])
+
+
+def test_predict_warns_of_shuffled_nodes_as_the_command_does(tmp_path, capfd):
+    space, rng = fem.FESpace(fem.Mesh.interval(0, 1, 29)), np.random.default_rng(0)
+    f = rng.normal(size=(80, 2)) @ np.cos(np.outer([2, 5], space.nodes))
+    model = keras.Sequential([keras.Input((30,)), keras.layers.Identity()])
+    write_results(tmp_path / "out", model, *fem.Dataset(f, 1.1 * f, space).split(70), {}, 1, {})
+    np.save(tmp_path / "x.npy", shuffled := f[:1, rng.permutation(30)])
+    with pytest.warns(UserWarning, match="order of its nodes") as caught:
+        minn.load(tmp_path / "out").predict(shuffled)
+    arguments = ["predict", tmp_path / "out", "--inputs", tmp_path / "x.npy", "--out", tmp_path / "y.npy"]
+    assert main([str(each) for each in arguments]) == 0
+    assert str(caught[0].message) in capfd.readouterr().err

@@ -1,0 +1,146 @@
+"""Judge a trained model by its predictions of samples that it has not seen. Nothing is written here."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fem.dataset import Dataset, is_named
+
+from ..engines import Compared, Engine, compared
+from ..folder.writing import as_report
+from ..suggest.solved import FILE as SOLVED_FILE
+from ..suggest.solved import Solved, is_parametric
+from ..trust.band import Band
+from ..trust.guards import guards_of
+from ..trust.held_out import HeldOut, bands_of, calibrations_of
+from ..trust.novelty import Guard
+from .figures import Figures, figures_of, means_of, scored_samples
+from .illustrations import Curves, Drawings, Illustrations
+from .layout import models_of
+from .problems import optional
+from .scores import Error
+from .verdict import verdict
+
+KIND = "surrogate"  # of report
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a model was trained: a list for each curve with a value an epoch, the time, and more keys for its report."""
+
+    curves: Curves
+    seconds: float
+    details: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """All that is known of a model's errors. With the model, it makes a result folder.
+
+    Attributes:
+        report: what ``report.json`` holds.
+        held_out: the test samples, with the calibration and the band of each output.
+        guards: what was usual for each of the inputs.
+        solved: the runs so far, from which the next are proposed. It is None unless all inputs are plain parameters.
+    """
+
+    report: dict[str, Any]
+    held_out: HeldOut
+    guards: Sequence[Guard]
+    solved: Solved | None
+    illustrations: Illustrations
+
+
+def assess(
+    engine: Engine,
+    train: Dataset,
+    test: Dataset,
+    pairs: Sequence[Compared],
+    training: Training,
+    error: Error | None = None,
+) -> Assessment:
+    """Assess a model that was trained on `train`.
+
+    `pairs` hold each output of `test` with predictions by a model that has not seen it. Every held-out figure comes
+    from those alone. If a part other than the errors fails, it is left out and noted in the report's `problems`.
+    """
+    problems: list[str] = []
+    fitted = compared(engine, _some_of(train))
+    figures = figures_of(train, test, fitted, pairs, training.details, error, problems)
+
+    guards: Sequence[Guard] = ()
+    with optional(problems, "the check of inputs"):
+        guards = guards_of(train)
+    bands: Sequence[Band] = ()
+    with optional(problems, "the bands"):
+        bands = bands_of(pairs, test)
+    solved = None
+    if is_parametric(train):
+        with optional(problems, SOLVED_FILE):
+            solved = Solved.of(train, test)
+    calibrations = calibrations_of(pairs, engine.times)
+    held_out = HeldOut(test, engine.times, partial(list, pairs), calibrations, bands)
+
+    contents = _contents(engine, train, test, figures, training)
+    contents["verdict"] = []
+    with optional(problems, "the verdict"):
+        contents["verdict"] = _verdicts(contents, training.curves)
+    contents["problems"] = problems
+    report = as_report(KIND, contents, format_version(test))
+    return Assessment(report, held_out, guards, solved, Drawings(held_out, pairs, figures, training.curves))
+
+
+def format_version(test: Dataset) -> int:
+    """The oldest version of the report that can hold results of this kind."""
+    is_plain = not is_named(test) and test.times is None and test.meshes is None
+    return 1 if is_plain else 2
+
+
+def _some_of(train: Dataset) -> Dataset:
+    """The samples that the training error rests on, spread evenly through all."""
+    rows = np.linspace(0, len(train) - 1, scored_samples(train))
+    return train.take(rows.round().astype(int))
+
+
+def _contents(
+    engine: Engine, train: Dataset, test: Dataset, figures: Sequence[Figures], training: Training
+) -> dict[str, Any]:
+    """The report's figures. Named outputs have theirs under `outputs`, and their means at the top."""
+    outputs = {output.name: own.for_report() for output, own in zip(test.output_parts, figures, strict=True)}
+    scores = {"outputs": outputs, **means_of(outputs.values())} if is_named(test) else outputs[test.output_name]
+    contents = {
+        **scores,
+        "seconds": round(training.seconds, 2),
+        "parameters": engine.parameter_count,
+        "train_samples": len(train),
+        "test_samples": len(test),
+    }
+    if test.meshes is None:
+        contents["input_width"] = test.inputs.shape[1]
+    else:
+        contents["shapes"] = "moved" if test.same_cells else "remeshed"
+    if engine.times is not None:
+        contents["times"] = engine.times
+        contents["span"] = engine.span
+    contents.update(training.details)
+    contents["baselines"] = scores["baselines"]  # those among the details are only some of them
+    return contents
+
+
+def _verdicts(contents: Mapping[str, Any], curves: Curves) -> list[str]:
+    """The sentences on a lone output, or a paragraph on each of the named ones."""
+    if "outputs" not in contents:
+        return verdict(contents, curves)
+    model_of = {}
+    for _, model in models_of(contents):
+        for name in model.get("outputs", ()):
+            model_of[name] = model
+    paragraphs = []
+    for name, figures in contents["outputs"].items():
+        own = {**contents, **model_of.get(name, {}), **figures}
+        sentences = " ".join(verdict(own, curves))
+        paragraphs.append(f"{name}: {sentences}")
+    return paragraphs

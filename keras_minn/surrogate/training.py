@@ -1,0 +1,165 @@
+"""From snapshots to a surrogate within a time budget, with no architecture to choose."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+from tqdm.auto import tqdm
+
+from fem import Dataset
+from fem.files import PathLike
+from keras_minn._registration import require_tensorflow
+from keras_minn.engines import compared
+from keras_minn.engines.native_engine import ASSEMBLY_SECONDS, NativeEngine
+from keras_minn.report.assessment import Training, assess
+from keras_minn.search.fit import Fit, Settings, search
+from keras_minn.search.machine import Machine
+
+from .closing import assessing_cost, saving_cost
+from .history import History
+from .split import Split, check_dataset, split
+from .surrogate import Surrogate
+
+if TYPE_CHECKING:
+    import keras
+
+_SHORTEST_SEARCH = 2.0  # seconds; in less nothing would be learnt
+
+
+def train(
+    dataset: Dataset,
+    time_budget: float,
+    seed: int = 0,
+    *,
+    test: Dataset | None = None,
+    test_share: float = 0.2,
+    verbose: int = 1,
+    checkpoint: PathLike | None = None,
+    rate: float | None = None,
+    horizon: float | None = None,
+    _machine: Machine | None = None,
+    _command_started: float | None = None,
+) -> Surrogate:
+    """Train a surrogate on `dataset` and measure its errors, as `keras-minn train` does. It imports no TensorFlow.
+
+    The samples may be steady or in time, on one mesh or on shapes that vary, with one output or several. Several
+    families of models are tried. A slower one is chosen only if it is clearly more accurate, and the result may
+    average a few. The test samples take no part in that.
+
+    Args:
+        time_budget: seconds, for training and measuring. Training ends sooner if more would not help.
+        seed: fixes the splits and the initial weights. The result also depends on the machine's speed.
+        test: samples to measure the surrogate on. With them, all of `dataset` is trained on.
+        test_share: without `test`, the share of `dataset` that is drawn at random and kept for that.
+        verbose: 1 for a progress bar, or 0.
+        checkpoint: a file to save progress in. If it exists, training goes on from it, for the rest of the budget.
+        rate: the least predictions a second, in batches by `predict(inputs, warn=False)` on this machine. If no useful
+            model reaches it, the quickest is chosen, with a warning.
+        horizon: for runs in time, the latest time that will be asked for. If it lies after their last step, the model
+            steps on to it.
+
+    Returns:
+        The surrogate. Its `report` has the errors, and `save` writes its result folder.
+    """
+    machine = _machine or Machine()
+    started = machine.clock() if _command_started is None else _command_started
+    settings = Settings(time_budget, seed, verbose, checkpoint, rate, horizon)
+
+    samples = split(dataset, test, test_share, seed)
+    del dataset  # the two parts are copies, so its memory is free unless the caller keeps it
+
+    search_started = machine.clock()
+    for_search = _with_time_left(settings, samples, search_started - started, is_command=_command_started is not None)
+    fit = search(samples.train, for_search, machine)
+    training = Training(fit.curves, machine.clock() - search_started, _details(fit, settings, samples))
+
+    engine = NativeEngine(fit.model)
+    held_out = compared(engine, samples.test)
+    assessment = assess(engine, samples.train, samples.test, held_out, training)
+    return Surrogate(engine, assessment, History.of(fit))
+
+
+def fit_surrogate(
+    dataset: Dataset,
+    time_budget: float,
+    seed: int = 0,
+    *,
+    verbose: int = 1,
+    checkpoint: PathLike | None = None,
+    rate: float | None = None,
+    horizon: float | None = None,
+    _machine: Machine | None = None,
+) -> keras.Model | Surrogate:
+    """Train a Keras model from the raw inputs of `dataset` to its raw outputs.
+
+    It makes the same search as `train`, but keeps no test samples and measures no errors. All samples of `dataset`
+    take part in its choices, so keep test samples out of it.
+
+    Args:
+        time_budget: seconds. Training ends sooner if more would not help.
+        seed: fixes the split and the initial weights. The result also depends on the machine's speed.
+        verbose: 1 for a progress bar and a line on what was chosen, or 0.
+        checkpoint: a file to save progress in. If it exists, training goes on from it, for the rest of the budget.
+        rate: the least predictions a second, as in `train`.
+        horizon: for runs in time, the latest time that will be asked for, as in `train`.
+
+    Returns:
+        The model. It gives `(samples, dim)`; `(runs, steps, dim)` in time; and a dict of those for named outputs.
+        Where shapes vary it is a `Surrogate`, whose `to_keras(mesh)` gives the Keras model for one mesh.
+        Its `history` has `candidates`, a list of what was tried; `choice` and `stop_reason`, sentences;
+        `stop_code`; and `history`, the leading model's squared errors at each check, as `loss` and `val_loss`.
+    """
+    check_dataset(dataset, "dataset")
+    settings = Settings(time_budget, seed, verbose, checkpoint, rate, horizon, ASSEMBLY_SECONDS)
+    gives_keras = dataset.meshes is None
+    if gives_keras:
+        require_tensorflow()  # its start is no part of the budget
+    fit = search(dataset, settings, _machine or Machine())
+    if verbose:
+        tqdm.write(f"chose {fit.details['chosen']}", file=sys.stderr)
+    surrogate = Surrogate(NativeEngine(fit.model), history=History.of(fit))
+    return _in_keras(surrogate, History.of(fit)) if gives_keras else surrogate
+
+
+def _with_time_left(settings: Settings, samples: Split, spent: float, is_command: bool) -> Settings:
+    """The settings of the search, which gets the time that the other steps leave. A command must save too."""
+    closing = assessing_cost(samples.train, samples.test)
+    if is_command:
+        closing += saving_cost(samples.train)
+    left = settings.time_budget - spent - closing.seconds
+    if left >= _SHORTEST_SEARCH:
+        budget = left
+    elif is_command:
+        budget = _SHORTEST_SEARCH
+        needed = math.ceil(spent + budget + closing.seconds)
+        message = f"--time {settings.time_budget:g} is too short: starting, training and saving take {needed} s or more"
+        warnings.warn(message, stacklevel=3)
+    else:
+        budget = min(settings.time_budget, _SHORTEST_SEARCH)
+    return replace(settings, time_budget=budget, closing=closing.each_network)
+
+
+def _details(fit: Fit, settings: Settings, samples: Split) -> dict[str, Any]:
+    """What the report says of the training."""
+    layout = samples.train.output_layout
+    return fit.details | {
+        "seed": settings.seed,
+        "time_budget": settings.time_budget,
+        "output_shape": layout.shape if layout else None,
+        "test_indices": samples.test_rows,
+    }
+
+
+def _in_keras(surrogate: Surrogate, history: History) -> keras.Model:
+    """The surrogate as a Keras model, with its history in Keras's own class."""
+    import keras
+
+    model = surrogate.to_keras()
+    model.history = keras.callbacks.History()
+    for field in fields(history):
+        setattr(model.history, field.name, getattr(history, field.name))
+    return model
