@@ -13,12 +13,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from keras_minn.engines import compared
 
 import fem
 import keras_minn as minn
 from benchmarks import markdown
 from fem.output import Output
+from keras_minn.engines import compared
 
 Arrays = dict[str, np.ndarray]
 

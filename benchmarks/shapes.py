@@ -11,7 +11,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from keras_minn.engines import compared
 
 import fem
 import keras_minn as minn
@@ -22,6 +21,7 @@ from fem.shapes import stacked
 from fem.vertices import Vertices
 from keras_minn.domain.background import Background
 from keras_minn.domain.geometry import geometry
+from keras_minn.engines import compared
 
 TRAIN = 400
 

@@ -8,12 +8,12 @@ import sys
 import warnings
 
 import numpy as np
-from keras_minn.engines import compared
 from scipy.stats import gmean, qmc
 
 import fem
 import keras_minn as minn
 from benchmarks import table
+from keras_minn.engines import compared
 from keras_minn.suggest.choice import next_runs
 from keras_minn.suggest.solved import Solved
 

@@ -6,11 +6,11 @@ Each band is calibrated on some samples that did not train the surrogate, and tr
 import warnings
 
 import numpy as np
-from keras_minn.engines import compared
 
 import fem
 import keras_minn as minn
 from benchmarks import table
+from keras_minn.engines import compared
 from keras_minn.experiments.table import EXPERIMENTS
 from keras_minn.trust import Trust
 from keras_minn.trust.band import Band

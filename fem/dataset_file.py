@@ -182,9 +182,7 @@ def _stored_inputs(arrays: Arrays, spaces: Sequence[Any], meshes: Sequence[Mesh]
     return blocks
 
 
-def _cut_inputs(
-    flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int], meshes: Sequence[Mesh]
-) -> list[Any]:
+def _cut_inputs(flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int], meshes: Sequence[Mesh]) -> list[Any]:
     """For each input, its rows, from all rows end to end. Plain numbers have the same `widths` in every sample."""
     sizes = []
     for mesh in meshes:
