@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem import dataset_file
+from fem.categories import Category
 from fem.checks import integer
 from fem.dataset_arguments import checked_contents
+from fem.dataset_categories import with_levels_of
 from fem.dataset_contents import Contents, InputPart, parameter_columns, parts_on, unnamed_parameters
 from fem.dataset_fields import arguments_of
 from fem.dataset_file import FORMAT_VERSION, space_from_arrays, space_to_arrays
@@ -34,7 +36,9 @@ __all__ = [
     "Dataset",
     "InputPart",
     "as_samples",
+    "categories_on",
     "from_fields",
+    "in_categories_of",
     "is_named",
     "on_mesh",
     "parameter_columns",
@@ -54,7 +58,8 @@ class Dataset:
     <Dataset: 8 samples, 2 parameters -> 25 dofs>
 
     Args:
-        inputs: `(samples, input_space.dim)`, or `(samples, parameters)`; or a list of such arrays.
+        inputs: `(samples, input_space.dim)`, or `(samples, parameters)`; or a list of such arrays. A parameter may be
+            text, such as a material, and is then one of the `categories`.
         outputs: `(samples, output_space.dim)`; or a dict of such arrays by name.
         input_space: the inputs' `FESpace`, or `None` for plain parameters; a list for several inputs.
         output_space: the outputs' `FESpace`; by default that of the first input field. For named outputs a dict, in
@@ -139,6 +144,15 @@ class Dataset:
     def parameter_names(self) -> tuple[str, ...]:
         """A name for each plain parameter, or none at all."""
         return self._contents.parameter_names
+
+    @property
+    def categories(self) -> tuple[Category, ...]:
+        """The parameters that are a choice among a few names, each with its `name`, `levels` and `columns`.
+
+        A column of text becomes a column of 0 and 1 for each of its levels, named like `material=steel`. Columns of 0
+        and 1 that sum to one are a category too. Where shapes vary, `columns` are those of the first row.
+        """
+        return self._contents.categories_on(None)
 
     @property
     def times(self) -> np.ndarray | None:
@@ -282,6 +296,16 @@ def _size(count: int, space: Any, plain_word: str) -> str:
 def on_mesh(data: Dataset, mesh: Mesh) -> Dataset:
     """A sample of zeros with the inputs, outputs and times of `data`, whose shapes vary, on this one mesh."""
     return data._holding(data._contents.zeros_on(mesh))
+
+
+def categories_on(data: Dataset, mesh: Mesh | None) -> tuple[Category, ...]:
+    """Its categories, with their columns in a row of inputs on this mesh if shapes vary."""
+    return data._contents.categories_on(mesh)
+
+
+def in_categories_of(data: Dataset, known: Dataset) -> Dataset:
+    """The samples with a column for each level that `known` has, as its model takes them. Others are refused."""
+    return data._holding(with_levels_of(data._contents, known._contents))
 
 
 def is_named(data: Dataset) -> bool:

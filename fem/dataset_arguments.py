@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
 
+from fem.categories import expanded, has_text
 from fem.checks import real_array
 from fem.dataset_contents import Contents, InputPart, unnamed_parameters
 from fem.dataset_outputs import check_count, checked_output, checked_outputs, is_ragged, listed_numbers, naming_the_mesh
@@ -47,6 +48,7 @@ def checked_contents(
         raise ValueError(f"The times are for {len(times)} runs, but there are {len(shapes)} meshes. Give one each.")
 
     given = [] if inputs is None else _separate(inputs, input_space)
+    given, parameter_names = _without_text(given, parameter_names)
     if shapes is not None:
         given = [_listed(each, shapes, times) for each in given]
     first_space = next((each.space for each in given if each.space), None)
@@ -65,7 +67,7 @@ def checked_contents(
     for block, role in zip(blocks, roles, strict=True):
         _check_paired(block, role, output_parts)
     input_parts = _input_parts(given, blocks, names, histories, shapes)
-    return Contents(
+    contents = Contents(
         inputs=_side_by_side(blocks, len(output_parts[0])),
         input_parts=input_parts,
         input_layouts=(None,) * len(given),
@@ -76,6 +78,29 @@ def checked_contents(
         # Groups that move are seen only by the network that runs on each sample's own mesh.
         same_cells=shapes is None or (have_same_cells(shapes) and have_same_groups(shapes)),
     )
+    return replace(contents, categories=contents.found_categories())
+
+
+def _without_text(given: list[_Input], names: Sequence[str]) -> tuple[list[_Input], Sequence[str]]:
+    """The inputs with their columns of text as categories, and the names of all parameters then."""
+    if not any(each.space is None and has_text(each.values) for each in given):
+        return given, names
+    remaining = iter([names] if isinstance(names, str) else map(str, names))
+    inputs = []
+    new_names: list[str] = []
+    for each in given:
+        is_table = each.space is None and not is_ragged(each.values) and np.ndim(each.values) in (1, 2)
+        if not is_table:
+            inputs.append(each)
+            continue
+        width = math.prod(np.shape(each.values)[1:])
+        own_names = list(islice(remaining, width)) if len(names) else unnamed_parameters(each.role, width)
+        if has_text(each.values):
+            values, own_names = expanded(each.values, own_names, each.role)
+            each = replace(each, values=values)
+        inputs.append(each)
+        new_names += own_names
+    return inputs, [*new_names, *remaining]
 
 
 def _separate(inputs: Any, spaces: Any) -> list[_Input]:

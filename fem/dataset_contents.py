@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fem.categories import Category, find_categories, placed
 from fem.mesh import Mesh
 from fem.output import Output
 from fem.shapes import space_on, stacked
@@ -38,6 +39,7 @@ class Contents:
 
     Attributes:
         named: whether the outputs were given as a dict.
+        categories: those among the parameters, whose numbers are their columns. A part keeps those of the whole.
     """
 
     inputs: np.ndarray
@@ -48,6 +50,7 @@ class Contents:
     named: bool
     meshes: Any
     same_cells: bool
+    categories: tuple[Category, ...] = ()
 
     @property
     def times(self) -> np.ndarray | None:
@@ -57,6 +60,27 @@ class Contents:
     @property
     def output_name(self) -> str:
         return ", ".join(part.name for part in self.output_parts)
+
+    def categories_on(self, mesh: Mesh | None) -> tuple[Category, ...]:
+        """The categories with their columns in a row of inputs on this mesh, or else in the first sample's row."""
+        if not self.categories:
+            return ()
+        parts = self.input_parts if mesh is None else parts_on(self.input_parts, mesh)
+        return placed(self.categories, parameter_columns(parts))
+
+    def found_categories(self) -> tuple[Category, ...]:
+        """The categories that the names and the values of these samples show. A load history holds none."""
+        plain = [part for part in self.input_parts if part.space is None]
+        if all(part.loads for part in plain):
+            return ()
+        if self.meshes is None:
+            parameters = self.inputs[:, parameter_columns(plain)]
+        else:
+            samples = zip(self.inputs, self.meshes, strict=True)
+            parameters = np.array([row[parameter_columns(parts_on(self.input_parts, mesh))] for row, mesh in samples])
+        is_history = np.concatenate([np.full(part.width, part.loads > 0) for part in plain])
+        parameters[:, is_history] = np.nan
+        return find_categories(parameters, self.parameter_names)
 
     def take(self, rows: np.ndarray | slice) -> Self:
         """The samples at `rows`, of which there must be one or more."""

@@ -3,7 +3,7 @@
 The arrays, none of them pickled, are:
 
 - `dataset_version`: 1; 2 with several inputs or dofs in an order of their own; 3 with named outputs, time or node
-  numbers; 4 with shapes; 5 with shapes in time.
+  numbers; 4 with shapes; 5 with shapes in time, or with `categories`.
 - `inputs`, `outputs`: a row for each sample.
 - `points`, `cells`, `cell_type`: the outputs' mesh, so `Mesh.read` opens the file too.
 - `boundary_names`, `boundary_0`, ..., `region_names`, `region_0`, ...: its named boundaries and regions.
@@ -17,6 +17,8 @@ The arrays, none of them pickled, are:
 - `mesh_0/...`, `same_cells`: where shapes vary, each sample's mesh. The rows of `inputs` and `outputs` then lie end to
   end.
 - `outputs_in_time`: with shapes in time, whether each output has steps. A sample's steps then lie end to end too.
+- `categories`: for each parameter the number of its category, or -1. It is stored only if the names and the values do
+  not show that, as in a few samples of a larger set.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +28,8 @@ from typing import Any
 import numpy as np
 
 from fem._source import ID_KEYS
-from fem.dataset_contents import Contents
+from fem.categories import named_categories
+from fem.dataset_contents import Contents, parameter_columns
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
@@ -52,10 +55,14 @@ def to_arrays(data: Contents) -> dict[str, np.ndarray]:
         arrays["input_ends"] = np.array([part.columns.stop for part in data.input_parts], int)
     if data.meshes is not None:
         arrays |= _shape_arrays(data)
+    if data.categories != data.found_categories():
+        arrays["categories"] = _category_numbers(data)
     return {"dataset_version": np.array(_oldest_version(data, arrays)), **arrays}
 
 
 def _oldest_version(data: Contents, arrays: Arrays) -> int:
+    if "categories" in arrays:
+        return 5
     if data.meshes is not None:
         return 4 if data.times is None else 5
     has_node_numbers = any(name.rpartition("/")[2] in (*ID_KEYS, "ids") for name in arrays)
@@ -64,6 +71,13 @@ def _oldest_version(data: Contents, arrays: Arrays) -> int:
     # A reader of version 1 would overlook the order of the user's dofs, and scramble predictions.
     reordered = any(layout and not layout.in_order for layout in _layouts(data))
     return 2 if len(data.input_parts) > 1 or reordered else 1
+
+
+def _category_numbers(data: Contents) -> np.ndarray:
+    numbers = np.full(len(parameter_columns(data.input_parts)), -1)
+    for number, category in enumerate(data.categories):
+        numbers[list(category.columns)] = number
+    return numbers
 
 
 def _layouts(data: Contents) -> list[Layout | None]:
@@ -148,7 +162,13 @@ def from_arrays(arrays: Arrays) -> dict[str, Any]:
 
 
 def completed(data: Contents, arrays: Arrays) -> Contents:
-    """The contents with what the file holds beyond the keywords: the layouts, and what is known of the cells."""
+    """The contents with what the file holds beyond the keywords: layouts, categories, and what is known of cells."""
+    if "categories" in arrays:
+        numbers = arrays["categories"]
+        if numbers.shape != parameter_columns(data.input_parts).shape:
+            raise ValueError("its categories do not fit its parameters. Save it again.")
+        groups = [tuple(np.flatnonzero(numbers == number).tolist()) for number in np.unique(numbers[numbers >= 0])]
+        data = replace(data, categories=named_categories(groups, data.parameter_names))
     spaces: list[Any] = [part.space for part in data.input_parts]
     spaces += [part.space for part in data.output_parts]
     layouts = [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fem.categories import Category
 from fem.dataset import Dataset, InputPart, parts_on, unnamed_parameters
 from fem.formats import varying_meshes
 from fem.formats.names import listed, without_unit
@@ -17,7 +18,7 @@ from fem.formats.text import spellings
 from fem.mesh import Mesh
 from fem.output import Output
 from fem.shapes import stacked
-from fem.snapshots import noise, own_meshes, pairing, sites, sources, tables
+from fem.snapshots import noise, own_meshes, pairing, sites, sources, tables, text_columns
 from fem.snapshots.checking import as_samples, is_linear
 from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field
@@ -51,11 +52,15 @@ class NewInputs:
 
 @dataclass(frozen=True, eq=False)
 class _Expected:
-    """One of the model's inputs, with its layout in the training files and the names of its parameters, if any."""
+    """One of the model's inputs, with its layout in the training files and the names of its parameters, if any.
+
+    The columns of its `categories` count from its own first.
+    """
 
     part: InputPart
     layout: Layout | None
     names: list[str]
+    categories: list[Category]
 
     @property
     def width(self) -> int:
@@ -177,9 +182,18 @@ def _expected(known: Dataset) -> list[_Expected]:
         names = list(known.parameter_names[start : start + count])
         if names == unnamed_parameters(part.name, count):
             names = []
-        expected.append(_Expected(part, layout, names))
+        expected.append(_Expected(part, layout, names, _categories_of(part, known.categories)))
         start += count
     return expected
+
+
+def _categories_of(part: InputPart, categories: Sequence[Category]) -> list[Category]:
+    own = []
+    for category in categories:
+        columns = tuple(column - part.columns.start for column in category.columns)
+        if min(columns) >= 0 and max(columns) < part.width:
+            own.append(replace(category, columns=columns))
+    return own
 
 
 def _is_one_sample(source: Stored | TableFile, expected: _Expected) -> bool:
@@ -315,6 +329,8 @@ def _parameters(source: Source, expected: _Expected, samples_in: str | None, par
     """The readings as plain parameters. Columns are found by their names where both sides have names."""
     stored, role = source
     names, width = expected.names, expected.width
+    if isinstance(stored, TableFile) and names:
+        stored = text_columns.with_known_levels(stored, expected.categories, names)
     if isinstance(stored, TableFile) and stored.wanted is None and _can_ask_for(names, stored):
         stored = replace(stored, wanted=",".join(names))  # the other columns may then hold anything
     found: list[Field | ValueError] = []

@@ -10,6 +10,7 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ]\d{3})+([.,]\d*)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")}
 _UNIT = r"\[[^\]]+\]|(?:[^\W\d_]|°)[^\s_.,;]{0,11}|[^\W\d_]{1,4}/\([^()]+\)"  # [m], mm, W/(m K)
 _QUANTITY = re.compile(rf"[-+\u2212]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*({_UNIT})")
+_GRADE = re.compile(r"\d{3,5}([A-Z][A-Za-z]?|-[A-Z]\d*)?")  # of a material: 304, 316L, 6061-T6
 _LONGEST_QUANTITY = 60  # characters; a longer cell is prose
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be decimal, or separate thousands
 
@@ -22,6 +23,11 @@ def is_number(cell: str) -> bool:
     """Whether `cell` is a number, in any convention, or the mark of a missing one."""
     cell = _tidy(cell)
     return cell in _MISSING or cell.lstrip("+-") in ("nan", "inf", "infinity") or bool(_NUMBER.fullmatch(_bare(cell)))
+
+
+def is_grade(cell: str) -> bool:
+    """Whether `cell` may name a category although it starts like a number."""
+    return bool(_GRADE.fullmatch(cell.strip()))
 
 
 def unit(cell: str) -> str:

@@ -45,6 +45,7 @@ class Stored:
     origins: tuple[Origin, ...] = ()  # of each sample, for fields that come with their places
     moved: str = ""  # a sample whose points are not at the first one's places
     columns: tuple[str, ...] = ()
+    has_categories: bool = False  # whether some of the columns were made of text
     left_out: tuple[str, ...] = ()  # a table's other columns, each with the reason
     doubts: tuple[str, ...] = ()
     from_table: bool = False

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -47,11 +47,16 @@ Split = Callable[[Any], list[str]]
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Numbers in rows. `names` is empty if there is no header, and a column of `texts` is NaN in `values`."""
+    """Numbers in rows. `names` is empty if there is no header, and a column of `texts` is NaN in `values`.
+
+    A column such as `304`, `316L` holds both numbers and words. It is among the `texts`, and its entry of `faults`
+    says what is wrong with it unless it is a category.
+    """
 
     values: np.ndarray
     names: tuple[str, ...]
     texts: dict[int, list[str]]
+    faults: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,7 @@ class TableFile:
     wanted: str | None
     taken: tuple[int, ...] = ()  # columns that were asked for elsewhere,
     taken_by: str = ""  # as "inputs" or "outputs"
+    takes_text: bool = False  # whether columns of text may be categories, as those of inputs may
 
 
 @dataclass(frozen=True)
@@ -120,8 +126,31 @@ def build(
     body = [(line, row) for line, row in rows[start:] if row not in headers]  # files joined end to end
     check_room((len(body), columns.width))
     mark = _numbers.decimal_mark(((line, split(row)) for line, row in body), usual_mark) if commas else "."
-    values, texts = _parse(body, split, columns, mark)
-    return _without_margins(Table(values, names, texts), columns)
+    try:
+        values, texts = _parse(body, split, columns, mark)
+        faults = {}
+    except ValueError:
+        faults = _mixed_columns(body, split, columns) if names else {}
+        if not faults:
+            raise
+        columns = replace(columns, without_numbers=[*columns.without_numbers, *faults])
+        values, texts = _parse(body, split, columns, mark)
+    return _without_margins(Table(values, names, texts, faults), columns)
+
+
+def _mixed_columns(body: Sequence[Row], split: Split, columns: _Columns) -> dict[int, str]:
+    """The columns of words in which all that looks like a number may be a name, each with the error of a number."""
+    faults: dict[int, str] = {}
+    possible = set(range(min(columns.width, _PROBED_COLUMNS))) - set(columns.without_numbers)
+    for line, row in body:
+        cells = split(row)
+        for j in sorted(possible):
+            cell = cells[j].strip() if j < len(cells) else ""
+            if not is_number(cell):
+                faults.setdefault(j, _no_number(line, j, cell, "a number"))
+            elif not _numbers.is_grade(cell) and cell.casefold() != "none":
+                possible.remove(j)
+    return {j: fault for j, fault in faults.items() if j in possible}
 
 
 def _probe(rows: Sequence[Row], split: Split) -> _Columns:
@@ -174,7 +203,8 @@ def _without_margins(table: Table, columns: _Columns) -> Table:
     low = int(kept.min(initial=columns.width - 1))
     high = int(kept.max(initial=0)) + 1
     texts = {j - low: cells for j, cells in table.texts.items()}
-    return Table(table.values[:, low:high], table.names[low:high], texts)
+    faults = {j - low: fault for j, fault in table.faults.items()}
+    return Table(table.values[:, low:high], table.names[low:high], texts, faults)
 
 
 def _units(rows: Sequence[Row], split: Split) -> dict[int, str]:
@@ -330,7 +360,9 @@ def _spelled_numbers(line: int, cells: list[str], mark: str) -> list[float | Non
     if None in numbers:
         j = numbers.index(None)
         cause = f"a number with the decimal mark {mark!r} of the others" if is_number(cells[j]) else "a number"
-        raise ValueError(
-            f"line {line}, column {j + 1} holds {cells[j].strip()[:40]!r}, which is not {cause}. Mend it."
-        ) from None
+        raise ValueError(_no_number(line, j, cells[j], cause)) from None
     return numbers
+
+
+def _no_number(line: int, j: int, cell: str, expected: str) -> str:
+    return f"line {line}, column {j + 1} holds {cell.strip()[:40]!r}, which is not {expected}. Mend it."

@@ -181,6 +181,21 @@ def write(
             file.write(",".join(cells) + "\n")
 
 
+def write_columns(path: Path, columns: Mapping[str, Sequence[float | str]], overwrite: bool, mark: str = "") -> None:
+    """Write a CSV file of named columns, each of numbers or of words. The header starts with `mark`."""
+    first, *others = map(_inert, columns)
+    with atomic_path(path, overwrite) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([mark + _unquoted(first), *others])
+        for row in zip(*columns.values(), strict=True):
+            writer.writerow([_inert(cell) if isinstance(cell, str) else shortest(cell) for cell in row])
+
+
+def shortest(number: float) -> str:
+    """The shortest text that gives the number back. A whole one has no decimal point."""
+    return repr(float(number)).removesuffix(".0")
+
+
 def spellings(name: str) -> set[str]:
     """What `write` may make of a column's name."""
     return {_inert(name), _unquoted(_inert(name))}

@@ -103,7 +103,8 @@ class Reader:
         for stored, turned in _orientations(array, self.samples_in):
             if turned and found and isinstance(found[0], ValueError) and array.from_table:
                 break  # its coordinates are no samples
-            named = not turned and are_parameter_names(stored.columns) and parameters is not False
+            has_names = stored.has_categories or are_parameter_names(stored.columns)
+            named = not turned and has_names and parameters is not False
             try:
                 if not parameters and not named and (placed := self._placed(stored, role, turned)):
                     found.append(placed)

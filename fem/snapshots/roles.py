@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fem.formats.stored import Stored
 from fem.formats.table import NODE, TableFile, key
@@ -35,6 +35,8 @@ class Roles:
 
     def of_input(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
         """The readings as parameters, a steady field or a load history. `alone` says that it is the only input."""
+        if isinstance(source, TableFile):
+            source = replace(source, takes_text=True)
         if isinstance(source, Stored) and source.lengths:
             raise ValueError(
                 f"The {role} have several steps in each run, but an input field must hold for the whole run. "
@@ -89,7 +91,8 @@ class Roles:
         if isinstance(source, TableFile) or source.points is not None or source.ids is not None:
             return None
         fits = source.values.shape[1:2] == (self.steps,) and source.values.size > 0
-        return source if fits and not are_parameter_names(source.columns) else None
+        has_names = source.has_categories or are_parameter_names(source.columns)
+        return source if fits and not has_names else None
 
     def _steady_input(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
         readers = [reader for reader in self.readers if reader]

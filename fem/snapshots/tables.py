@@ -14,7 +14,7 @@ from fem.formats.raw import PART
 from fem.formats.stored import Origin, Stored
 from fem.formats.table import AXIS, INDEX, NODE, PERHAPS_SAMPLE, SAMPLE, Table, TableFile, key
 from fem.mesh import Mesh
-from fem.snapshots import naming, numbering
+from fem.snapshots import naming, numbering, text_columns
 from fem.snapshots.sites import locate
 
 _REMARK = re.compile(r"(remark|note|comment)s?|description|date|status|author")
@@ -85,14 +85,21 @@ def by_sample(file: TableFile, mesh: Mesh | None = None, partners: Sequence[str]
     if _starts_with_counter(table, columns, mesh):
         reasons[columns.pop(0)] = "a counter"
     columns = asked or columns
+    _check_mixed_are_among(table, columns)
+    has_categories = file.takes_text and bool(table.names) and any(j in table.texts for j in columns)
+    if has_categories:
+        numbers = text_columns.with_categories(file, columns)
+    else:
+        numbers = text_columns.Parameters(_numbers(file, columns), _names(file, columns) if table.names else [])
     return Stored(
-        _numbers(file, columns),
+        numbers.values,
         file.wanted or file.name,
-        samples_first=found.certain,
+        samples_first=found.certain or has_categories,
         labels=found.labels,
-        columns=tuple(table.names[j] for j in columns) if table.names else (),
+        columns=tuple(numbers.names),
+        has_categories=has_categories,
         left_out=_left_out(table, columns, reasons),
-        doubts=tuple(found.doubts),
+        doubts=(*found.doubts, *numbers.doubts),
         from_table=True,
     )
 
@@ -103,6 +110,7 @@ def by_node(file: TableFile, mesh: Mesh | None, one_sample: bool = False, is_fie
     columns = _nodal_columns(table, mesh, one_sample, is_field)
     if columns is None:
         return None
+    _check_mixed_are_among(table, [])
     whole = _nodal_values(file, columns, one_sample)
     numbers = None if columns.ids is None else _whole(table, columns.ids, optional=bool(columns.axes))
     if numbers is not None and columns.parts is not None and mesh is not None:
@@ -143,11 +151,18 @@ def asked_for(file: TableFile) -> list[int]:
     return [j for samples in found for sample in samples for j in sample]
 
 
+def _check_mixed_are_among(table: Table, used: Sequence[int]) -> None:
+    """Numbers with a word among them are never left out as labels would be: they are a category, or a mistake."""
+    for j, fault in table.faults.items():
+        if j not in used:
+            raise ValueError(fault)
+
+
 def _labelling(file: TableFile, asked: Sequence[int], partners: Sequence[str]) -> _Labelling:
     """Find the columns of remarks and of labels, among those that neither side has chosen."""
     table = file.table
     width = table.values.shape[1]
-    found = _Labelling({j: "remarks" for j in range(width) if _is_remark(table, j)})
+    found = _Labelling({j: "remarks" for j in range(width) if is_remark(table, j)})
     for j in range(width):
         is_the_last_left = width - len(found.reasons) < 2
         if j not in found.reasons and j not in asked and j not in file.taken and not is_the_last_left:
@@ -216,7 +231,7 @@ def _nodal_columns(table: Table, mesh: Mesh | None, one_sample: bool, is_field: 
     steps = _step_column(table, axes if axes or ids is None else [ids])
     parts = None if ids is None else _first(table, _PART)
     taken = {ids, steps, parts, *axes, *_bookkeeping(table)}
-    rest = [j for j in range(table.values.shape[1]) if j not in taken and not _is_remark(table, j)]
+    rest = [j for j in range(table.values.shape[1]) if j not in taken and not is_remark(table, j)]
     if not rest:
         return None
     numeric = [j for j in rest if j not in table.texts]
@@ -354,7 +369,7 @@ def _whole(table: Table, j: int, optional: bool) -> np.ndarray | None:
     raise ValueError(f"{cell!r} in column {_title(table, j)} is no whole number. Mend it.")
 
 
-def _is_remark(table: Table, j: int) -> bool:
+def is_remark(table: Table, j: int) -> bool:
     named = bool(table.names) and bool(_REMARK.fullmatch(key(table.names[j])))
     return named and (j in table.texts or bool(np.isnan(table.values[:, j]).all()))
 
@@ -456,9 +471,12 @@ def _names(file: TableFile, columns: list[int]) -> list[str]:
 
 def _numbers(file: TableFile, columns: list[int]) -> np.ndarray:
     if (j := next((j for j in columns if j in file.table.texts), None)) is not None:
+        if j in file.table.faults:
+            raise ValueError(file.table.faults[j])
         raise ValueError(
             f"column {_title(file.table, j)} holds text, such as {max(file.table.texts[j][:50], key=len)[:40]!r}. "
-            f"Code it as numbers, or name the columns to use, as in {file.path}:A,B."
+            "Only a named column in one table of all runs' inputs can be a category. Code it as numbers, or name the "
+            f"columns to use, as in {file.path}:A,B."
         )
     return np.take(file.table.values, columns, axis=1)
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from fem import FESpace, Mesh
+from fem.categories import Category, entries_of, find_categories
 from fem.dataset import from_fields
 from fem.formats.names import listed
 from fem.shapes import have_same_cells, have_same_groups
@@ -194,16 +195,29 @@ def _numbers(field: Field) -> Rows:
         noun = "load"
     else:
         noun = "parameter"
-    kind = counted(values.shape[1], noun)
+    entries = _entries(field)
+    kind = counted(len(entries), noun)
     if field.steps:
         kind += " a step"
     if field.output:
         kind += f", {field.stored.name!r}"
     rows = {"  kind": kind}
-    for j, column in enumerate(values.T[:_MOST_PARAMETERS]):
-        name = f"{field.stored.columns[j]}: " if field.stored.columns else ""
-        rows[f"  column {j}"] = name + _range(column)
+    for j, entry in enumerate(entries[:_MOST_PARAMETERS]):
+        if isinstance(entry, Category):
+            counts = Counter(entry.decode(values))
+            levels = ", ".join(f"{level} ({counts[level]})" for level in entry.levels)
+            rows[f"  column {j}"] = f"{entry.name}: a category of {levels}"
+        else:
+            name = f"{field.stored.columns[entry]}: " if field.stored.columns else ""
+            rows[f"  column {j}"] = name + _range(values[:, entry])
     return rows
+
+
+def _entries(field: Field) -> list[int | Category]:
+    """The columns of plain numbers, with those of each category as one."""
+    values = (field.first or field).states
+    categories = () if field.output or field.steps else find_categories(values, field.stored.columns)
+    return entries_of(categories, values.shape[1])
 
 
 def _values_on_mesh(field: Field, space: FESpace) -> Rows:
@@ -247,8 +261,13 @@ def _sample(field: Field, k: int) -> str:
     words = list((stored.labels or stored.settings)[k : k + 1])
     if field.space is None and not field.steps:
         names = [f"{name}=" for name in stored.columns] or [""] * field.rows.shape[1]
-        named = zip(names[:_MOST_PARAMETERS], field.rows[k], strict=False)
-        words.append(", ".join(f"{name}{value:.6g}" for name, value in named))
+        settings = []
+        for entry in _entries(field)[:_MOST_PARAMETERS]:
+            if isinstance(entry, Category):
+                settings.append(f"{entry.name}={entry.decode(field.rows)[k]}")
+            else:
+                settings.append(f"{names[entry]}{field.rows[k, entry]:.6g}")
+        words.append(", ".join(settings))
     elif not words and stored.origins and (time := stored.origins[k].time) is not None:
         words.append(f"{stored.origins[k].file.name} at time {time:.6g}")
     return ": ".join(words) or f"{stored.name}[{k}]"

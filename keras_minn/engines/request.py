@@ -8,8 +8,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem import Mesh
+from fem import Dataset, Mesh
+from fem.categories import encoded, has_text
 from fem.checks import real_array
+from fem.dataset import categories_on
 from fem.shapes import stacked
 
 from .engine import Outputs
@@ -37,19 +39,30 @@ class Request:
     listed: bool
 
     @classmethod
-    def of(cls, inputs: ArrayLike | None, mesh: Meshes, shapes_vary: bool, width: Width) -> Self:
-        """Where shapes do not vary, `mesh` is ignored."""
+    def of(
+        cls, inputs: ArrayLike | None, mesh: Meshes, shapes_vary: bool, width: Width, known: Dataset | None = None
+    ) -> Self:
+        """Where shapes do not vary, `mesh` is ignored. Rows may name the levels of the categories of `known`."""
+
+        def batch(rows: ArrayLike | None, own: Mesh | None, start: int = 0) -> Batch:
+            categories = () if known is None else categories_on(known, own)
+            if categories and has_text(rows):
+                rows = encoded(rows, categories, width(own) or 0, start)
+            numbers = checked_inputs(rows, width(own), start)
+            for category in categories:
+                category.check(numbers, start)
+            return Batch(numbers, own, start)
+
         if not shapes_vary:
-            return cls([Batch(checked_inputs(inputs, width(None)), None)], listed=False)
+            return cls([batch(inputs, None)], listed=False)
         if not is_list(mesh):
-            own = checked_mesh(mesh)
-            return cls([Batch(checked_inputs(inputs, width(own)), own)], listed=False)
+            return cls([batch(inputs, checked_mesh(mesh))], listed=False)
         meshes = [checked_mesh(each) for each in mesh]  # type: ignore[union-attr]
         rows = one_for_each(inputs, len(meshes), "inputs")
         batches = []
         for number, (row, own) in enumerate(zip(rows, meshes, strict=True)):
             sample = None if row is None else np.atleast_1d(row)[None]
-            batches.append(Batch(checked_inputs(sample, width(own), number), own, number))
+            batches.append(batch(sample, own, number))
         return cls(batches, listed=True)
 
     @property

@@ -162,10 +162,15 @@ class Explorer:
 def _slider_ranges(surrogate: Surrogate) -> list[Json]:
     low, typical, high = surrogate.trust.parameter_ranges()
     logarithmic = is_logarithmic(low, typical, high)
-    return [
-        {"name": slider.name, "low": low[k], "high": high[k], "logarithmic": bool(logarithmic[k])}
-        for k, slider in enumerate(sliders(surrogate.test))
-    ]
+    levels = {}  # the page makes one menu of the columns of a category
+    for category in surrogate.test.categories:
+        for column, level in zip(category.columns, category.levels, strict=True):
+            levels[column] = {"category": category.name, "level": level}
+    ranges = []
+    for k, slider in enumerate(sliders(surrogate.test)):
+        extent = {"name": slider.name, "low": low[k], "high": high[k], "logarithmic": bool(logarithmic[k])}
+        ranges.append(extent | levels.get(slider.column, {}))
+    return ranges
 
 
 def _described(output: Output) -> Json:

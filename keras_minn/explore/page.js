@@ -109,6 +109,30 @@ class Slider {
   }
 }
 
+// One column of a category, which is 1 while its level is chosen in the menu that they all share.
+class Level {
+  static menus = new Map();
+
+  constructor({ category, level }, changed) {
+    if (!Level.menus.has(category)) {
+      const root = copyOf("category");
+      root.querySelector(".name").textContent = category;
+      Level.menus.set(category, Object.assign(root.querySelector("select"), { onchange: changed }));
+      $("parameters").append(root);
+    }
+    this.option = new Option(level);
+    Level.menus.get(category).append(this.option);
+  }
+
+  get value() {
+    return Number(this.option.selected);
+  }
+
+  set(value) {
+    if (value) this.option.selected = true;
+  }
+}
+
 class Figure {
   static cameras = {}; // of flat and of solid pictures, shared so that two figures turn together
   static all = [];
@@ -239,7 +263,7 @@ class Page {
       [this.sample, this.ownParameters] = [Number($("sample").value), false];
       update();
     };
-    this.sliders = outline.parameters.map((each) => new Slider(each, () => {
+    this.sliders = outline.parameters.map((each) => new ("category" in each ? Level : Slider)(each, () => {
       this.ownParameters = true;
       this.update(true);
     }));

@@ -3,7 +3,8 @@
 `fields.json` has `format_version`, the `inputs` and the `output`. Each of these has:
 
 - `name`, `kind`, and `columns`: from, and up to but without;
-- for parameters, their `names`;
+- for parameters, their `names`, and any `categories`: each has a `name`, its `levels`, and for each level one of the
+  `columns` of all inputs. A row must hold 1 in one of those and 0 in the others;
 - for a field, its `degree`, `components`, `bubble`, `mesh`, and which array has its `nodes`.
 
 With named outputs or time (version 2), `outputs` is a list, a `kind` may be `numbers` or `history`, and an output in
@@ -18,6 +19,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -86,6 +88,9 @@ def _inputs(dataset: Dataset, field: DescribeField) -> list[Entry]:
         else:
             entry["kind"] = "history" if part.loads else "parameters"
             entry["names"] = list(islice(names, part.columns.stop - part.columns.start))
+        own = [each for each in dataset.categories if part.columns.start <= each.columns[0] < part.columns.stop]
+        if own:
+            entry["categories"] = [asdict(category) for category in own]
         if part.loads:
             entry["loads"] = part.loads
         entries.append(entry)

@@ -5,12 +5,15 @@ the runs lie, so a chosen run counts before it is solved (Cohn, 1996). That devi
 regression really was nearby, with each run left out in turn.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
+
+from fem.categories import Category
 
 from ..numerics.kernel_search import Search
 from ..numerics.spacing import is_logarithmic
@@ -28,18 +31,22 @@ _LEAST_VARIANCE = 1e-12  # of the largest: rounding may leave less, or a negativ
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """The range of the runs so far, as the unit cube of the parameters that vary. Whole numbers stay whole."""
+    """The range of the runs so far, as the unit cube of the parameters that vary.
+
+    Whole numbers stay whole, and each category takes one of its levels.
+    """
 
     low: np.ndarray
     high: np.ndarray
     whole: np.ndarray
     logarithmic: np.ndarray
+    categories: Sequence[Category]
 
     @classmethod
-    def of(cls, parameters: np.ndarray) -> Self:
+    def of(cls, parameters: np.ndarray, categories: Sequence[Category] = ()) -> Self:
         low, median, high = np.quantile(parameters, [0, 0.5, 1], axis=0)
         whole = (parameters == parameters.round()).all(axis=0)
-        return cls(low, high, whole, is_logarithmic(low, median, high))
+        return cls(low, high, whole, is_logarithmic(low, median, high), categories)
 
     @property
     def varies(self) -> np.ndarray:
@@ -54,6 +61,9 @@ class Box:
         shares[:, self.varies] = points
         values = (1 - shares) * self._even(self.low) + shares * self._even(self.high)
         values = np.exp(values, out=values, where=self.logarithmic)
+        for category in self.categories:
+            chosen = values[:, category.columns].argmax(axis=1)
+            values[:, category.columns] = np.eye(len(category.levels))[chosen]
         return np.where(self.whole, values.round(), values).clip(self.low, self.high)
 
     def _even(self, values: np.ndarray) -> np.ndarray:
@@ -61,9 +71,9 @@ class Box:
         return np.log(values, out=values.copy(), where=self.logarithmic)
 
 
-def next_runs(solved: Solved, count: int, seed: int = 0) -> np.ndarray:
+def next_runs(solved: Solved, count: int, seed: int = 0, categories: Sequence[Category] = ()) -> np.ndarray:
     """The parameters of `count` further runs, a row for each, with the most useful first."""
-    box = Box.of(solved.parameters)
+    box = Box.of(solved.parameters, categories)
     rng = np.random.default_rng(seed)
     if not box.varies.any() or not solved.outputs.any():
         raise ValueError("the parameters or the outputs are the same in all runs; solve some that differ first")
@@ -72,8 +82,8 @@ def next_runs(solved: Solved, count: int, seed: int = 0) -> np.ndarray:
     candidates = _candidates(box, solved.parameters, rng)
     if count > len(candidates):
         raise ValueError(
-            f"the parameters are whole numbers, and only {len(candidates)} new combinations were found in their "
-            "range; ask for fewer, or widen the range with runs of your own"
+            f"the parameters are whole numbers or categories, and only {len(candidates)} new combinations were found "
+            "in their range; ask for fewer, or widen the range with runs of your own"
         )
     rows = rng.permutation(len(solved.sizes))[:_MOST_KNOWN]
     known = box.to_cube(solved.parameters[rows])

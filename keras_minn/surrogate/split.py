@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from fem.dataset import Dataset, is_named, on_mesh, with_same_cells
+from fem.dataset import Dataset, in_categories_of, is_named, on_mesh, with_same_cells
 from fem.shapes import check_own_mesh, have_same_cells, kind_of
 from keras_minn.engines.comparison import mesh_of
 from keras_minn.search.splitting import FEWEST_SAMPLES, check_trainable, split_at_random
@@ -28,7 +28,7 @@ def split(dataset: Dataset, test: Dataset | None, test_share: float, seed: int) 
     if test is not None:
         check_dataset(test, "test")
         check_trainable(dataset)
-        return Split(dataset, _like(dataset, test), None)
+        return Split(dataset, _like(dataset, in_categories_of(test, dataset)), None)
     check_splittable(dataset)
     wanted = max(1, round(test_share * len(dataset)))
     count = min(wanted, len(dataset) - FEWEST_SAMPLES)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from fem import Dataset, Mesh
 from fem.checks import integer
+from fem.dataset import in_categories_of
 from fem.shapes import check_own_mesh
 from keras_minn.engines import Engine, compared
 from keras_minn.engines.comparison import mesh_of
@@ -70,6 +71,8 @@ class Surrogate(RunsOnEngine):
         They are `(samples, dim)`; `(runs, steps, dim)` in time; and a dict of those for named outputs. `times` asks
         for other steps, which are interpolated. A time beyond those of training gets a warning, and one beyond the
         horizon an error.
+
+        A row may name the level of each category in place of its columns, as in `[4.5, "steel"]`.
 
         Where shapes vary, `mesh` is the `fem.Mesh` or the mesh file to predict on, and `inputs` is None if the shape is
         the only input. A list of meshes takes a row of inputs for each, and gives a row for each.
@@ -131,6 +134,8 @@ class Surrogate(RunsOnEngine):
             raise TypeError(f"`dataset` must be a fem.Dataset; received {type(dataset).__name__}.")
         if dataset.meshes is None:
             self._check_own(mesh_of(dataset))
+        if self._assessment is not None:
+            dataset = in_categories_of(dataset, self.test)
         pairs = compared(self._engine, dataset)
         return {truth.name: errors_of(truth, predictions, None) for truth, predictions in pairs}
 
@@ -146,7 +151,7 @@ class Surrogate(RunsOnEngine):
             )
         if solved is None:
             raise ValueError("This surrogate has no solved.npz, which earlier releases did not write; train it again.")
-        return next_runs(solved, integer(count, "count", 1), integer(seed, "seed", 0))
+        return next_runs(solved, integer(count, "count", 1), integer(seed, "seed", 0), self.test.categories)
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the result folder that `keras-minn train` writes, which `load` and the commands read.
@@ -195,7 +200,8 @@ class Surrogate(RunsOnEngine):
 
     def _request(self, inputs: ArrayLike | None, mesh: Meshes) -> Request:
         self._check_own(mesh)
-        return Request.of(inputs, mesh, self._engine.shapes_vary, self._engine.input_width)
+        known = None if self._assessment is None else self.test
+        return Request.of(inputs, mesh, self._engine.shapes_vary, self._engine.input_width, known)
 
     def _one_mesh(self, mesh: OneMesh | None) -> Mesh | None:
         self._check_own(mesh)

@@ -82,7 +82,7 @@ class Trust:
         if not self._guards:
             return []
         shapes_vary = self._known is not None and self._known.meshes is not None
-        return self._findings_of(Request.of(inputs, mesh, shapes_vary, self._input_width))
+        return self._findings_of(Request.of(inputs, mesh, shapes_vary, self._input_width, self._known))
 
     def parameter_ranges(self) -> np.ndarray:
         """The least value, the median size and the greatest value of each plain parameter, as `(3, parameters)`."""

@@ -100,7 +100,7 @@ def test_paraview_tables_in_a_folder_pair_with_a_shuffled_table(case):
 
 
 def test_text_columns_and_missing_values(case):
-    file = write("p.csv", ["a,material,b"], case.mu[:, 0], ["steel"] * 7, case.mu[:, 1])
+    file = write("p.csv", ["a,material,b"], case.mu[:, 0], list("abcdefg"), case.mu[:, 1])
     with pytest.raises(ValueError, match=r"'material' holds text.*p.csv:A,B"):
         read(case.mesh, file, case.u)
     assert_array_equal(read(case.mesh, "p.csv:b,a", case.u).inputs, case.mu[:, [1, 0]])
