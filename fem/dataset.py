@@ -24,8 +24,9 @@ from fem.files import PathLike
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.output import Output
+from fem.roster import FailedRun, Roster
 from fem.samples import Samples
-from fem.snapshots import pipeline, sources
+from fem.snapshots import failures, pipeline, sources
 from fem.snapshots.checking import as_samples
 from fem.snapshots.fields import Field
 from fem.snapshots.layout import Layout
@@ -170,6 +171,19 @@ class Dataset:
         return self._contents.same_cells
 
     @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each run: from the table or the files that `read` was given, or else the number of its row.
+
+        `take` keeps them. `save` stores neither them nor `failed`.
+        """
+        return tuple(self._contents.roster.labels.tolist())
+
+    @property
+    def failed(self) -> tuple[FailedRun, ...]:
+        """The runs that `read` left out, each with its `label`, `row`, `cause`, `reason` and plain `parameters`."""
+        return self._contents.roster.failed
+
+    @cached_property
     def samples(self) -> Samples:
         """The same data sample by sample, with every variable as `(steps, sites, components)`."""
         return DatasetSamples(self._contents)
@@ -201,8 +215,8 @@ class Dataset:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy or a pickle leaves out the cached `samples`."""
-        return {name: value for name, value in vars(self).items() if name != "samples"}
+        """A copy or a pickle leaves out what is cached."""
+        return {name: value for name, value in vars(self).items() if name not in ("samples", "labels")}
 
     def split(self, n: int) -> tuple[Dataset, Dataset]:
         """The first `n` samples and the rest, unshuffled."""
@@ -235,6 +249,7 @@ class Dataset:
         samples_in: str | None = None,
         components: str | None = None,
         allow_noise: bool = False,
+        skip_failed: bool = False,
     ) -> Dataset:
         """Read snapshots that another program made, and find their spaces.
 
@@ -256,6 +271,8 @@ class Dataset:
             samples_in: "rows" or "columns", for a square array.
             components: "interleaved" or "blocked", for flat samples of a vector field; by default the smoother.
             allow_noise: accept a field that looks as if its values were on the wrong nodes.
+            skip_failed: go on without the runs that are missing, unreadable, cut short or NaN, or that ended before
+                the rest. A warning names them, and `failed` lists them.
         """
         given = list(outputs.values()) if isinstance(outputs, Mapping) else sources.as_list(outputs)
         if not given:
@@ -272,7 +289,9 @@ class Dataset:
             samples_in=samples_in,
             components=components,
             mesh_from=mesh,
+            skip_failed=skip_failed,
         )
+        failures.check(fields, skip_failed)
         if not allow_noise:
             pipeline.check_noise(fields)
         pipeline.warn(fields)
@@ -323,8 +342,29 @@ def with_same_cells(data: Dataset, same_cells: bool) -> Dataset:
     return data._holding(replace(data._contents, same_cells=same_cells))
 
 
+def roster_of(data: Dataset) -> Roster:
+    """The names of its runs, their rows in the user's arrays, and the runs that were left out."""
+    return data._contents.roster
+
+
+def leaving_out(data: Dataset, failed: Sequence[FailedRun]) -> Dataset:
+    """The dataset with these runs among its `failed` ones. The others keep their rows in the user's arrays."""
+    if not failed:
+        return data
+    roster = roster_of(data).without(failed)
+    contents = data._contents.take(np.isin(roster_of(data).rows, roster.rows))
+    return data._holding(replace(contents, roster=roster))
+
+
+def steady_parameters(data: Dataset, run: int) -> np.ndarray:
+    """The plain parameters of one run, without its fields and load histories."""
+    parts = data.input_parts if data.meshes is None else parts_on(data.input_parts, data.meshes[run])
+    return data.inputs[run][parameter_columns([part for part in parts if not part.loads])].astype(np.float64)
+
+
 def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_names: Sequence[str] = ()) -> Dataset:
     """The dataset of the inputs and the outputs that were read, with their names and layouts."""
     arguments, layouts = arguments_of(fields, output_names)
     data = kind(**arguments)
-    return data._holding(data._contents.with_layouts(layouts))
+    contents = data._contents.with_layouts(layouts)
+    return data._holding(replace(contents, roster=fields[-1].roster or contents.roster))

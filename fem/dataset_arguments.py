@@ -14,6 +14,7 @@ from fem.dataset_contents import Contents, InputPart, unnamed_parameters
 from fem.dataset_outputs import check_count, checked_output, checked_outputs, is_ragged, listed_numbers, naming_the_mesh
 from fem.mesh import Mesh
 from fem.output import Output
+from fem.roster import Roster
 from fem.shapes import checked_meshes, have_same_cells, have_same_groups, space_on, stacked
 from fem.snapshots.checking import as_samples
 from fem.times import checked_times, common_grid, share_steps
@@ -77,6 +78,7 @@ def checked_contents(
         meshes=shapes,
         # Groups that move are seen only by the network that runs on each sample's own mesh.
         same_cells=shapes is None or (have_same_cells(shapes) and have_same_groups(shapes)),
+        roster=Roster.numbered(len(output_parts[0])),
     )
     return replace(contents, categories=contents.found_categories())
 

@@ -9,6 +9,7 @@ import numpy as np
 from fem.categories import Category, find_categories, placed
 from fem.mesh import Mesh
 from fem.output import Output
+from fem.roster import Roster
 from fem.shapes import space_on, stacked
 from fem.snapshots.layout import Layout
 from fem.space import FESpace
@@ -50,6 +51,7 @@ class Contents:
     named: bool
     meshes: Any
     same_cells: bool
+    roster: Roster
     categories: tuple[Category, ...] = ()
 
     @property
@@ -88,11 +90,12 @@ class Contents:
         if not len(inputs):
             raise ValueError("`rows` selects no sample, and a Dataset needs at least one.")
         outputs = tuple(part.take(rows) for part in self.output_parts)
+        taken = replace(self, inputs=inputs, output_parts=outputs, roster=self.roster.take(rows))
         if self.meshes is None:
-            return replace(self, inputs=inputs, output_parts=outputs)
+            return taken
         meshes = self.meshes[rows]
         parts = parts_on(self.input_parts, meshes[0])
-        return replace(self, inputs=stacked(inputs), input_parts=parts, output_parts=outputs, meshes=meshes)
+        return replace(taken, inputs=stacked(inputs), input_parts=parts, meshes=meshes)
 
     def with_layouts(self, layouts: Sequence[Layout | None]) -> Self:
         """The same, with the layouts of its inputs and then of its outputs."""
@@ -106,7 +109,8 @@ class Contents:
         parts = parts_on(self.input_parts, mesh)
         inputs = np.zeros((1, sum(part.width for part in parts)))
         outputs = tuple(_zero_output(output, mesh) for output in self.output_parts)
-        return replace(self, inputs=inputs, input_parts=parts, output_parts=outputs, meshes=None)
+        roster = Roster.numbered(1)
+        return replace(self, inputs=inputs, input_parts=parts, output_parts=outputs, meshes=None, roster=roster)
 
 
 def _zero_output(output: Output, mesh: Mesh) -> Output:

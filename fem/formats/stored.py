@@ -13,9 +13,10 @@ import numpy as np
 
 from fem.formats.errors import Unreadable, has_remedy, one_line, unreadable
 from fem.formats.raw import RawMesh
+from fem.roster import Fault
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ParseError, UnicodeError, RecursionError, OverflowError)
-_BY_SAMPLE = ("labels", "settings", "origins", "times", "lengths", "pieces")
+_BY_SAMPLE = ("labels", "settings", "origins", "times", "lengths", "faults", "pieces")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Stored:
     runs: tuple[tuple[str, int], ...] = ()  # the label and the number of samples of each of several series
     times: tuple[np.ndarray, ...] = ()  # of each run's steps, once a sample is a run
     lengths: tuple[int, ...] = ()  # likewise their number, without the padding
+    faults: tuple[Fault | None, ...] = ()  # of each sample; one that has a fault is a stand-in for a broken file
     mesh: RawMesh | None = None  # the first sample's, without its fields
     beside: tuple[str, ...] = ()  # the names of the arrays at its points
     pieces: tuple["Stored", ...] = ()  # each sample as its file has it, if they may have different meshes

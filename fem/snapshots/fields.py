@@ -10,6 +10,7 @@ import numpy as np
 
 from fem.formats.raw import PART
 from fem.formats.stored import Stored
+from fem.roster import Roster
 from fem.snapshots.checking import check_finite
 from fem.snapshots.doubts import Code, Doubt
 from fem.snapshots.layout import Layout
@@ -36,6 +37,8 @@ class Field:
         table: the file and sheet of a table. Fields of one table share the order of its rows.
         meshes: an array with the mesh of each sample, where shapes vary. Rows may then differ in length.
         first: the first sample as it was read on its own mesh, where shapes vary.
+        roster: the names of the runs, and those that failed, once all fields are paired.
+        order: for each sample, its number before any were moved or left out.
     """
 
     rows: np.ndarray
@@ -53,8 +56,11 @@ class Field:
     table: tuple[Path, str] | None = None
     meshes: Any = None
     first: "Field | None" = None
+    roster: Roster | None = None
+    order: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
+        self.order = np.arange(len(self.rows))
         self.doubts += map(Doubt, self.stored.doubts)
         if self.stored.moved:
             self.doubt(
@@ -111,7 +117,8 @@ class Field:
         ]
 
     def reorder(self, order: Sequence[int]) -> None:
-        """Put the samples in this order."""
+        """Keep these samples, in this order."""
+        self.order = self.order[list(order)]
         self.rows = self.rows[list(order)]
         self.stored = self.stored.take(order)
         if self.meshes is not None:
@@ -120,6 +127,15 @@ class Field:
     def check_finite(self) -> None:
         """Refuse NaN and infinity, and say where they lie in the user's own terms."""
         check_finite(self.rows, self.role, self._place_in_row, self.stored.labels)
+
+    def first_not_finite(self, sample: int) -> str:
+        """A sentence on where this sample first holds NaN or infinity."""
+        row = self.rows[sample]
+        column = int(np.isfinite(row).argmin())
+        kind = "NaN" if np.isnan(row[column]) else "infinity"
+        if self.first is not None:  # each sample has its own nodes
+            return f"The {self.role} ({self.stored.labels[sample] if self.stored.labels else sample}) hold {kind}."
+        return f"The {self.role} hold {kind} at sample {sample}, {self._place_in_row(column)} (counting from 0)."
 
     def _place_in_row(self, column: int) -> str:
         step, column = divmod(column, self.states.shape[1])

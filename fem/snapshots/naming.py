@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -124,6 +125,20 @@ def _sizes_and_margins(matches: Sequence[re.Match[str]]) -> tuple[np.ndarray, np
 def counts(values: np.ndarray) -> bool:
     """Whether these are consecutive whole numbers, in any order."""
     return bool(values[0] == np.round(values[0]) and (np.diff(np.sort(values)) == 1).all())
+
+
+def partners(own: Sequence[str], theirs: Sequence[str]) -> tuple[list[tuple], list[tuple]]:
+    """What identifies each sample of two lists: its whole name, if the lists differ only in their suffixes."""
+    own_stems = [(_stem(name),) for name in own]
+    their_stems = [(_stem(name),) for name in theirs]
+    if set(own_stems) == set(their_stems) and len(set(own_stems)) == len(own):
+        return own_stems, their_stems
+    return identities(own, theirs)
+
+
+def _stem(name: str) -> str:
+    """The name without a file's suffix. The decimals of a number are no suffix."""
+    return Path(name).stem if Path(name).suffix[1:2].isalpha() else name
 
 
 def identities(labels: Sequence[str], others: Sequence[str]) -> tuple[list[tuple], list[tuple]]:

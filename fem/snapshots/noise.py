@@ -111,7 +111,8 @@ def _few_samples(space: FESpace, rows: np.ndarray) -> np.ndarray:
     """A column for each component of a few samples."""
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
     values = np.nan_to_num(rows.astype(np.float64), posinf=0, neginf=0).reshape(len(rows), -1, space.components)
-    values /= np.abs(values).max() or 1
+    peaks = np.abs(values).max(axis=(1, 2), keepdims=True)
+    values /= np.where(peaks > 0, peaks, 1)  # each by itself, or a run that diverged would outweigh the rest
     return values.swapaxes(0, 1).reshape(values.shape[1], -1)
 
 

@@ -152,9 +152,7 @@ def read_each(field: Field, meshes: Iterable[Mesh], read: Callable[[Stored, str,
     for k, (piece, mesh) in enumerate(zip(field.stored.pieces, meshes, strict=True)):
         label = field.stored.labels[k] if field.stored.labels else f"sample {k}"
         moved = piece.moved if piece.lengths else ""  # only a run's points can move on its own mesh
-        sample = read(replace(piece, labels=(label,), moved=moved), f"{field.role} ({label})", mesh)
-        sample.check_finite()
-        found.append(sample)
+        found.append(read(replace(piece, labels=(label,), moved=moved), f"{field.role} ({label})", mesh))
     return found
 
 
@@ -231,7 +229,7 @@ def _pieces_beside(stored: Stored, spec: Any, name: str) -> Sequence[Stored]:
     if stored.lengths:
         step = "@first"
     try:
-        found, _ = sources.load(f"{where}:{name}{step}", "", None, pieces=True)
+        found, _ = sources.load(f"{where}:{name}{step}", "", None, pieces=True, stand_ins=True)
     except ValueError:
         return ()
     return found.pieces if isinstance(found, Stored) else ()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
@@ -31,6 +30,12 @@ def choose(readings: Sequence[Readings], samples_in: str | None) -> list[Field]:
                 'sample is a row or a column (transposed). Pass samples_in="rows" or samples_in="columns".'
             )
     return ways[0]
+
+
+def agree(readings: Sequence[Readings]) -> bool:
+    """Whether the arrays can all be read with one number of samples."""
+    counts = [{len(way.rows) for way in each if isinstance(way, Field)} for each in readings]
+    return bool(set.intersection(*counts))
 
 
 def consistent(readings: Sequence[Readings]) -> list[list[Field]]:
@@ -209,7 +214,7 @@ def _by_labels(field: Field, lead: Field) -> list[int] | None:
     theirs = _names(lead)
     if not own or not theirs or bool(field.stored.labels) != bool(lead.stored.labels):
         return None
-    ids, wanted = _identities(own, theirs)
+    ids, wanted = naming.partners(own, theirs)
     if len(set(ids)) < len(ids):
         return None
     if set(ids) == set(wanted):
@@ -232,20 +237,6 @@ def _by_labels(field: Field, lead: Field) -> list[int] | None:
         "and so on."
     )
     return None
-
-
-def _identities(own: Sequence[str], theirs: Sequence[str]) -> tuple[list[tuple], list[tuple]]:
-    """What identifies each sample of two lists: its whole name, if the lists differ only in their suffixes."""
-    own_stems = [(_stem(name),) for name in own]
-    their_stems = [(_stem(name),) for name in theirs]
-    if set(own_stems) == set(their_stems) and len(set(own_stems)) == len(own):
-        return own_stems, their_stems
-    return naming.identities(own, theirs)
-
-
-def _stem(name: str) -> str:
-    """The name without a file's suffix. The decimals of a number are no suffix."""
-    return Path(name).stem if Path(name).suffix[1:2].isalpha() else name
 
 
 def _check_counters(field: Field) -> None:

@@ -8,6 +8,7 @@
 4. Interpret: list every way in which each array can lie on a mesh, and choose the ways that agree with one another.
 5. Pair: labelled samples come into one order.
 6. Give the runs their times.
+7. Leave out the runs that failed, and list them.
 """
 
 import warnings
@@ -22,9 +23,10 @@ from fem.formats import by_library
 from fem.formats.stored import Stored
 from fem.mesh import Mesh
 from fem.shapes import checked_meshes, have_same_cells
-from fem.snapshots import noise, own_meshes, pairing, runs, sites, sources
+from fem.snapshots import broken_files, failures, missing, noise, own_meshes, pairing, runs, sites, sources
 from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field
+from fem.snapshots.missing import Missing
 from fem.snapshots.pairing import Readings
 from fem.snapshots.reader import Reader
 from fem.snapshots.roles import Roles
@@ -83,13 +85,15 @@ def read_fields(
     samples_in: str | None = None,
     components: str | None = None,
     mesh_from: Any = ...,
+    skip_failed: bool = False,
 ) -> list[Field]:
     """Read each input and then each output. The options are those of `Dataset.read`.
 
     `mesh_from` is what the user gave for the `mesh`. If that was None, or several files, the shapes may vary; each
     field then has the samples' `meshes`.
 
-    A field's `stored.origins` give the file, the time and the points of each of its samples.
+    A field's `stored.origins` give the file, the time and the points of each of its samples. Runs that failed
+    are left out, and listed in each field's `roster`: `failures.check` refuses them, unless they are to be skipped.
     """
     _check_option("samples_in", samples_in, "rows", "columns")
     _check_option("components", components, "interleaved", "blocked")
@@ -99,12 +103,15 @@ def read_fields(
         asks_for_own = own_meshes.is_among(mesh_from, specs)
         from_files = asks_for_own or mesh_from is None
         listed = None if from_files else _differing_meshes(mesh_from)
-        given = [sources.load(each, "inputs", meshes[-1], pieces=True) for each in inputs]
-        wanted = [sources.load(each, "outputs", mesh, pieces=True) for each in outputs]
+        given = [sources.load(each, "inputs", meshes[-1], pieces=True, stand_ins=True) for each in inputs]
+        wanted = [sources.load(each, "outputs", mesh, pieces=True, stand_ins=True) for each in outputs]
+    if listed is None and not asks_for_own:
+        given = list(map(_without_short_files, given))
+        wanted = list(map(_without_short_files, wanted))
     sources.leave_out_shared(given, wanted)
     dofs = sources.load_dofs(dof_coordinates)
     clock = None if times is None else runs.load_times(times)
-    steps = 0 if clock is None else checked_times(clock.values).shape[-1]
+    steps = 0 if clock is None else _steps_of(clock.values)
     task = _Task(given, wanted, dofs, parameters, samples_in, components, _clock_of_runs(clock, times), steps)
 
     if not from_files and not listed:
@@ -124,11 +131,11 @@ def read_fields(
             listed = own_meshes.with_meshes(task.sources[lead], own)
 
     if listed is None:
-        fields = _on_one_mesh(task.on_one_mesh(""), meshes)
+        fields, lacking = _on_one_mesh(task.on_one_mesh(""), meshes)
         if from_files:
             own_meshes.note_names(fields, task.sources)
     elif input_mesh is None:
-        fields = _on_own_meshes(task, listed, lead)
+        fields, lacking = _on_own_meshes(task, listed, lead)
     else:
         raise ValueError("Where shapes vary, input fields lie on each sample's own mesh. Give no input mesh.")
     if lead is not None and not task.steps:
@@ -136,9 +143,11 @@ def read_fields(
             field.settle(Code.POINTS_MOVED)  # they were moved back, which has been warned of
 
     if task.clock is not None:
-        runs.set_times(fields, task.clock.rows)
+        time_faults = runs.set_times(fields, task.clock.rows)
     else:
-        runs.set_times(fields, None if clock is None else clock.values)
+        time_faults = runs.set_times(fields, None if clock is None else clock.values)
+    roster = failures.roster_of(fields if listed is None else [*fields, listed], lacking)
+    failures.leave_out(fields, roster, time_faults, skip_failed)
     return fields
 
 
@@ -187,6 +196,16 @@ def _cause_of_noise(field: Field) -> str:
 def _check_option(name: str, value: str | None, first: str, second: str) -> None:
     if value not in (None, first, second):
         raise ValueError(f"`{name}` must be {first!r} or {second!r}; received {value!r}.")
+
+
+def _without_short_files(source: Source) -> Source:
+    stored, role = source
+    return (broken_files.without_short_files(stored), role) if isinstance(stored, Stored) else source
+
+
+def _steps_of(times: np.ndarray) -> int:
+    """A row for each run is checked once the runs that failed are left out."""
+    return times.shape[-1] if times.ndim == 2 else len(checked_times(times))
 
 
 def _names(loaded: Sequence[Source]) -> list[str]:
@@ -241,32 +260,39 @@ def _grouped(task: _Task) -> _Task:
     return replace(task, inputs=list(map(as_runs, task.inputs)), outputs=list(map(as_runs, task.outputs)), steps=steps)
 
 
-def _on_one_mesh(task: _Task, meshes: Sequence[Mesh | None]) -> list[Field]:
-    """The paired fields, where all samples lie on the same `meshes`."""
-    fields = _choose(task, meshes)
+def _on_one_mesh(task: _Task, meshes: Sequence[Mesh | None]) -> tuple[list[Field], Missing | None]:
+    """The paired fields, where all samples lie on the same `meshes`; and the runs that have no results."""
+    fields, lacking = _choose(task, meshes)
     if wrongly_merged := _meshes_merged_across_jumps(fields):
         meshes = [mesh.unmerged() if mesh and mesh in wrongly_merged else mesh for mesh in meshes]
-        fields = _choose(task, meshes)
+        fields, lacking = _choose(task, meshes)
         fields[-1].doubt("The values jump between copies of a point, so the mesh's pieces are kept apart.")
-    for field in fields:
-        field.check_finite()
     _check_dofs_used(fields, task.dofs)
     # The last leads, and the names of an output field's files say the most.
     ranked = sorted(fields, key=lambda field: (field.output, field.output and field.space is not None))
-    _pair(task, ranked)
-    return fields
+    _pair(task, ranked, lacking)
+    return fields, lacking
 
 
-def _choose(task: _Task, meshes: Sequence[Mesh | None]) -> list[Field]:
+def _choose(task: _Task, meshes: Sequence[Mesh | None]) -> tuple[list[Field], Missing | None]:
     roles = task.roles(meshes, task.output_labels())
     readings = [roles.of_input(*each, alone=len(task.inputs) == 1) for each in task.inputs]
     readings += [roles.of_output(*each, alone=len(task.outputs) == 1) for each in task.outputs]
+    lacking = _without_missing(task, readings)
     fields = pairing.choose(readings, task.samples_in)
     _mark(fields, task)
-    return fields
+    return fields, lacking
 
 
-def _on_own_meshes(task: _Task, shapes: Field, lead: int | None) -> list[Field]:
+def _without_missing(task: _Task, readings: Sequence[Readings], shapes: Sequence[Field] = ()) -> Missing | None:
+    """If the arrays differ in their numbers of samples, take out the runs that have no results."""
+    if pairing.agree([*readings, *([each] for each in shapes)]):
+        return None
+    count = len(task.inputs)
+    return missing.take_out(readings[:count], readings[count:], shapes)
+
+
+def _on_own_meshes(task: _Task, shapes: Field, lead: int | None) -> tuple[list[Field], Missing | None]:
     """The paired fields, where each sample lies on its mesh among `shapes`.
 
     `lead` is the number of the source whose files brought those meshes, if any did. Fields are paired first, by
@@ -282,11 +308,10 @@ def _on_own_meshes(task: _Task, shapes: Field, lead: int | None) -> list[Field]:
             readings.append([own_meshes.unread(stored, role, first_mesh)])
         else:
             readings.append(_readings(task, k, own_meshes.on_one_mesh((stored, role)), roles))
+    lacking = _without_missing(task, readings, [shapes])
     fields = pairing.choose([*readings, [shapes]], task.samples_in)[:-1]
     _mark(fields, task)
-    for field in fields:
-        field.check_finite()
-    _pair(task, [*(field for field in fields if field is not shapes), shapes])
+    _pair(task, [*(field for field in fields if field is not shapes), shapes], lacking)
 
     meshes = shapes.meshes
     samples = _read_stand_ins(task, fields, meshes)
@@ -304,7 +329,7 @@ def _on_own_meshes(task: _Task, shapes: Field, lead: int | None) -> list[Field]:
         field.meshes = meshes
     if lead is None:
         fields[-1].doubts += shapes.doubts
-    return fields
+    return fields, lacking
 
 
 def _readings(task: _Task, k: int, source: Source, roles: Roles) -> Readings:
@@ -335,10 +360,12 @@ def _mark(fields: Sequence[Field], task: _Task) -> None:
         field.table = None if field.space or field.transposed else sources.table_of(source)
 
 
-def _pair(task: _Task, fields: list[Field]) -> None:
+def _pair(task: _Task, fields: list[Field], lacking: Missing | None) -> None:
     """Bring the samples of the fields, and the times of each run, into the order of the last field."""
     clock = task.clock
     last = fields[-1]
+    if clock is not None and lacking is not None:
+        lacking.take_out_of(clock)
     if clock is not None and len(clock.rows) != len(last.rows):
         raise ValueError(
             f"The {clock.role} have shape {clock.rows.shape}, but the {last.role} hold {len(last.rows)} runs. "

@@ -9,10 +9,14 @@ import numpy as np
 from fem.checks import real_array
 from fem.formats import frames
 from fem.formats.stored import Stored
+from fem.roster import Cause, Fault
 from fem.snapshots import sources
 from fem.snapshots.fields import Field
 from fem.snapshots.pairing import Readings
 from fem.times import checked_times, slack
+
+# Where runs end at all sorts of times, up to this share of them ended early if all others last so many times as long.
+_FEW_RUNS, _FAR_SOONER = 0.1, 3.0
 
 
 def load_times(given: Any) -> Stored:
@@ -49,7 +53,8 @@ def of_series(flat: Stored, steps: int) -> Stored:
     if flat.pieces:
         for label, start, length in zip(labels, starts, lengths, strict=True):
             pieces.append(_as_one_run(flat.pieces[start : start + length], label, steps))
-    whole = replace(flat, values=values, labels=labels, settings=(), origins=origins, runs=())
+    faults = tuple(flat.faults[start] for start in starts) if flat.faults else ()
+    whole = replace(flat, values=values, labels=labels, settings=(), origins=origins, faults=faults, runs=())
     return replace(whole, times=tuple(times), lengths=lengths, pieces=tuple(pieces))
 
 
@@ -59,17 +64,18 @@ def step_by_step(runs: Stored, read: Callable[[Stored], Readings]) -> Readings:
         runs = _unpadded(runs)
     count, steps, *shape = runs.values.shape
     flat = replace(runs, values=runs.values.reshape(count * steps, *shape), samples_first=True)
-    readings = read(replace(flat, labels=(), settings=(), origins=(), columns=(), lengths=(), times=()))
+    readings = read(replace(flat, labels=(), settings=(), origins=(), columns=(), lengths=(), times=(), faults=()))
     for field in readings:
         if isinstance(field, Field):
             field.rows = field.rows.reshape(count, -1)
+            field.order = np.arange(count)
             field.steps = steps
             field.stored = replace(runs, values=field.values, columns=())  # so that the file's own array can be freed
     return readings
 
 
-def set_times(fields: Sequence[Field], given: np.ndarray | None) -> None:
-    """Give all runs of paired fields the `given` times, or else those of the files, which must agree."""
+def set_times(fields: Sequence[Field], given: np.ndarray | None) -> dict[int, Fault]:
+    """Give all runs of paired fields the `given` times, or else those of the files. Returns the runs that misfit."""
     timed = [field for field in fields if field.steps]
     if not timed:
         if given is not None:
@@ -77,18 +83,37 @@ def set_times(fields: Sequence[Field], given: np.ndarray | None) -> None:
                 f"With {given.shape[-1]} times, expected outputs of shape (runs, {given.shape[-1]}, ...); the "
                 f"{fields[-1].role} have shape {fields[-1].stored.values.shape}. Add that axis, or leave the times out."
             )
-        return
+        return {}
+    faults: dict[int, Fault] = {}
     if given is None:
         series = [field for field in timed if field.stored.times]
         times = series[-1].stored.times
         for field in series:
-            _check_own_times(field, series[-1])
+            faults |= _other_times(field, series[-1])
     else:
         rows = np.broadcast_to(given, (len(timed[0].rows), given.shape[-1]))
         times = tuple(row[~np.isnan(row)] for row in rows)
     for field in timed:
-        _check_lengths(field, times)
+        faults = _wrong_lengths(field, times) | faults
         field.stored = replace(field.stored, times=times)
+    return faults | _wrong_times(timed[-1], times)
+
+
+def ended_early(fields: Sequence[Field], among: Sequence[int]) -> dict[int, Fault]:
+    """Those of these runs that end before the rest. Where runs differ in length as a rule, they must end far sooner."""
+    field = next((field for field in fields if field.steps), None)
+    if field is None:
+        return {}
+    times = [field.stored.times[run] for run in among]
+    ends = np.array([own[-1] for own in times])
+    step = float(np.median([own[-1] - own[-2] for own in times]))
+    usual = _usual_end(ends, min(own[0] for own in times), step)
+    faults = {}
+    for run, end in zip(among, ends, strict=True):
+        if end < usual - step / 2:
+            reason = f"It ends at time {end:g}, and the rest reach {usual:g}. Most likely the solver stopped."
+            faults[run] = Fault(Cause.ENDED_EARLY, reason)
+    return faults
 
 
 def times_of(fields: Sequence[Field]) -> np.ndarray | None:
@@ -128,28 +153,53 @@ def _unpadded(runs: Stored) -> Stored:
     return replace(runs, values=values, lengths=tuple(lengths.tolist()))
 
 
-def _check_lengths(field: Field, times: Sequence[np.ndarray]) -> None:
+def _wrong_lengths(field: Field, times: Sequence[np.ndarray]) -> dict[int, Fault]:
     """Each time needs a step. An array may go on after a run's end, but a series of files may not."""
+    faults = {}
     for run, (own, length) in enumerate(zip(times, field.stored.lengths, strict=True)):
         if length < len(own) or (field.stored.times and length != len(own)):
-            raise ValueError(
-                f"Run {_label(field, run)} of the {field.role} has {length} steps, but {len(own)} times. "
-                "Give a row of times for each run, with NaN after its end."
+            faults[run] = Fault(
+                Cause.CUT_SHORT,
+                f"Run {_label(field, run)} of the {field.role} has {length} steps, but {len(own)} times. Most likely "
+                "the solver stopped. If it was meant to, give a row of times for each run, with NaN after its end.",
             )
+    return faults
 
 
-def _check_own_times(field: Field, lead: Field) -> None:
-    for run, (own, theirs) in enumerate(zip(field.stored.times, lead.stored.times, strict=True)):
+def _wrong_times(field: Field, own_times: Sequence[np.ndarray]) -> dict[int, Fault]:
+    faults = {}
+    for run, own in enumerate(own_times):
         if len(own) < 2 or (np.diff(own) <= 0).any():
-            raise ValueError(
+            faults[run] = Fault(
+                Cause.CUT_SHORT if len(own) < 2 else Cause.UNREADABLE,
                 f"Run {_label(field, run)} of the {field.role} has the times {np.array2string(own, threshold=8)}, but "
-                "a run needs two or more that increase. Remove that run, or take one step of each with NAME@last."
+                "a run needs two or more that increase. Most likely it stopped at once, or was restarted. NAME@last "
+                "takes one step of each run.",
             )
-        if own.shape != theirs.shape or np.abs(own - theirs).max() > slack(own):
-            raise ValueError(
+    return faults
+
+
+def _other_times(field: Field, lead: Field) -> dict[int, Fault]:
+    faults = {}
+    for run, (own, theirs) in enumerate(zip(field.stored.times, lead.stored.times, strict=True)):
+        if own.shape != theirs.shape or (len(own) > 1 and np.abs(own - theirs).max() > slack(own)):
+            faults[run] = Fault(
+                Cause.CUT_SHORT,
                 f"In run {_label(field, run)}, the {field.role} and the {lead.role} have different times. "
-                "Write all outputs at the same steps, or train a surrogate for each."
+                "Write all outputs at the same steps, or train a surrogate for each.",
             )
+    return faults
+
+
+def _usual_end(ends: np.ndarray, start: float, step: float) -> float:
+    """The time that sound runs reach: where most end, or else the first end after a few that come far sooner."""
+    median = float(np.median(ends))
+    if np.mean(np.abs(ends - median) <= step / 2) > 0.5:
+        return median
+    durations = np.sort(ends) - start
+    few = int(_FEW_RUNS * len(ends))
+    gaps = np.flatnonzero(durations[1 : few + 1] > _FAR_SOONER * durations[:few])
+    return start + float(durations[gaps[-1] + 1 if len(gaps) else 0])
 
 
 def _label(field: Field, run: int) -> str:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +24,14 @@ from fem.formats.raw import NoCells
 from fem.formats.stored import Stored, reading
 from fem.formats.table import AXIS, TableFile, key
 from fem.mesh import Mesh
-from fem.snapshots import scattered, tables
+from fem.roster import Fault
+from fem.snapshots import broken_files, scattered, tables
 
 Source = tuple[Stored | TableFile, str]  # what is stored, and its role in messages
 Dofs = list[tuple[np.ndarray, str]]  # sets of dof coordinates, each with its role in messages
 NO_MESH = "The snapshots bring neither a mesh nor coordinates. Give the mesh's file with mesh=."
 
+_FIRST_FILES = 3  # of a series, that are compared to find one that is whole
 _COLON = re.compile(r"(?<=..):|(?<=^.):(?![/\\])")  # but not that of a drive, as in C:\runs
 _NUMBER = re.compile(r"(-|(?<=[_=])m)?\d([\d.p]*\d)?(e[-+]?\d+)?")  # in a file's name, as 7, -0.5, m0p5 or 1e-06
 # Pieces, heavy data and a table of parameters may lie beside samples of these kinds, and outnumber them.
@@ -60,13 +62,14 @@ def _each_has_all_samples(arrays: Sequence[Any], outputs: Any) -> bool:
     return as_long_as_outputs and count != len(arrays) and arrays[0].ndim > 1
 
 
-def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False) -> Source:
+def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False, stand_ins: bool = False) -> Source:
     """What an array, a file, a folder or a pattern holds. Only a series of tables needs the `mesh`.
 
     With `pieces`, the files may have different meshes, and each sample is also kept as its file has it.
+    With `stand_ins`, a file of a series that cannot be read is no error, but one of the `faults`.
     """
     if is_path(given):
-        return _load_spec(given, mesh, pieces), f"{role} in {given}"
+        return _load_spec(given, mesh, pieces, stand_ins), f"{role} in {given}"
     return Stored(real_array(given, f"The {role}"), role), role
 
 
@@ -109,7 +112,7 @@ def find_mesh(mesh: Any) -> Mesh:
     if isinstance(mesh, Mesh):
         return mesh
     files = None if os.path.isfile(mesh) else members(os.fspath(mesh))
-    return Mesh.read(files[0] if files else mesh)
+    return next(broken_files.readable(files, Mesh.read)) if files else Mesh.read(mesh)
 
 
 def _is_design(output: PathLike, inputs: Sequence[Any]) -> bool:
@@ -130,8 +133,8 @@ def _may_choose_axes(wanted: str | None) -> bool:
 def _own_mesh(spec: PathLike) -> Mesh | None:
     """The mesh in the file, if it brings one with cells."""
     with suppress(NoCells):
-        if (file := mesh_file(spec)) is not None:
-            return Mesh.read(file)
+        if mesh_file(spec) is not None:
+            return find_mesh(split_spec(spec)[0])
     return None
 
 
@@ -139,9 +142,13 @@ def _joined(spec: PathLike) -> Mesh | None:
     """A triangulation of the points in the file, if it gives any."""
     where, wanted = split_spec(spec)
     files = members(where)
-    first = files[0] if files else Path(where)
-    found = array_files.read(first, wanted, one_sample=files is not None)
-    points = tables.coordinates(found.table) if isinstance(found, TableFile) else found.points
+
+    def points_in(file: Path) -> np.ndarray | None:
+        found = array_files.read(file, wanted, one_sample=files is not None)
+        return tables.coordinates(found.table) if isinstance(found, TableFile) else found.points
+
+    first_few = islice(broken_files.readable(files or [Path(where)], points_in), _FIRST_FILES)
+    points = max((each for each in first_few if each is not None), key=len, default=None)
     if points is None:
         return None
     warnings.warn(
@@ -183,23 +190,33 @@ def members(where: str) -> list[Path] | None:
     return sorted(files, key=lambda file: (natural_key(str(file.with_suffix(""))), file))
 
 
-def _load_spec(spec: PathLike, mesh: Mesh | None = None, pieces: bool = False) -> Stored | TableFile:
+def _load_spec(
+    spec: PathLike, mesh: Mesh | None = None, pieces: bool = False, stand_ins: bool = False
+) -> Stored | TableFile:
     """What `spec` names. Each file of a folder or pattern is a sample, or a series of them."""
     where, wanted = split_spec(spec)
     if (files := members(where)) is None:
         return array_files.read(Path(where), wanted, False, pieces)
     counts: list[int] = []
+    faults: list[Fault | None] = []
+
+    def read(file: Path) -> Stored:
+        return _sample(file, wanted, mesh, pieces)
 
     def parts() -> Iterator[tuple[str, Stored]]:
-        for file in array_files.progress(files, where):
-            part = _sample(file, wanted, mesh, pieces)
+        shown = array_files.progress(files, where)
+        found = broken_files.with_stand_ins(shown, read) if stand_ins else ((read(file), None) for file in shown)
+        for file, (part, fault) in zip(files, found, strict=True):
             counts.append(len(part.values))
+            faults.extend([fault] * len(part.values))
             yield str(file), part
 
     with by_library.session():
         whole = (varying_meshes.series if pieces else frames.series)(parts(), len(files))
     labels = labels_of(files)
-    name = _root(files).name if whole.name == files[0].stem and wanted is None else whole.name
+    is_named_after_file = wanted is None and any(whole.name == file.stem for file in files[: faults.index(None) + 1])
+    name = _root(files).name if is_named_after_file else whole.name
+    whole = replace(whole, faults=tuple(faults) if any(faults) else ())
     if len(labels) == len(whole.values):
         return replace(whole, name=name, labels=labels)
     return replace(whole, name=name, runs=tuple(zip(labels, counts, strict=True)))
@@ -233,7 +250,8 @@ def load_array(spec: PathLike) -> np.ndarray:
 def mesh_file(spec: PathLike) -> Path | None:
     """The file, or the first of the series, that `spec` names, if it is of a kind that brings its mesh."""
     where = split_spec(spec)[0]
-    first = (members(where) or [Path(where)])[0]
+    files = members(where)
+    first = next((file for file in files if file.stat().st_size), files[0]) if files else Path(where)
     return first if array_files.has_mesh(first) else None
 
 

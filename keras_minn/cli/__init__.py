@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError, ArithmeticError)
 # The libraries' messages name a keyword, where the command line has a flag.
 _KEYWORD = re.compile(
-    r"(?<= )(overwrite|parameters|allow_noise|samples_in|components|dof_coordinates|mesh|times|inputs)"
+    r"(?<= )(overwrite|parameters|allow_noise|skip_failed|keep_all"
+    r"|samples_in|components|dof_coordinates|mesh|times|inputs)"
     r'=(?:True|"(\w+)"|(?=\.(?: |$)))'
 )
 # A longer message, which must be quoting a user's file, keeps its start and its end.

@@ -12,13 +12,15 @@ from fem import FESpace, Mesh
 from fem.categories import Category, entries_of, find_categories
 from fem.dataset import from_fields
 from fem.formats.names import listed
+from fem.roster import FailedRun
 from fem.shapes import have_same_cells, have_same_groups
-from fem.snapshots import noise, own_meshes, pipeline, sources
+from fem.snapshots import failures, noise, own_meshes, pipeline, sources
 from fem.snapshots.fields import Field
 
 from .._words import counted
+from ..screen.screening import screen
 from ..search.neighbours import steps_warning
-from ._shared import reading_options, show
+from ._shared import reading_options, show, warn_of
 from .train import check_samples
 
 # No more than these are listed.
@@ -62,15 +64,29 @@ def execute(args: Namespace) -> None:
     if len(fields) > 1:
         print()
         show(_pairs(fields))
+    if fields and fields[-1].roster:
+        _show_runs("failed runs", fields[-1].roster.failed)
+    failures.check(fields, args.skip_failed)
     if not args.allow_noise:
         pipeline.check_noise(fields)
     pipeline.warn(fields)
     if outputs and (inputs or meshes is not None):
         data = from_fields(fields)
         check_samples(data, outputs)
+        screened = screen(data, args.keep_all)
+        _show_runs("suspect runs", screened.suspects)
+        warn_of(screened.notes)
         if meshes is None and (sentence := steps_warning(data)):
             warnings.warn(sentence, stacklevel=1)
         print("\nThese are ready for `keras-minn train`, with the same options.")
+
+
+def _show_runs(heading: str, runs: Sequence[FailedRun]) -> None:
+    if runs:
+        print()
+        show({heading: str(len(runs))})
+    for run in runs:
+        show({f"  {run.label}": f"{run.cause}. {run.reason}"})
 
 
 def _is_mesh(name: str) -> bool:

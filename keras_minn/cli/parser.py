@@ -227,6 +227,8 @@ def _add_snapshots(parser: argparse.ArgumentParser, required: bool) -> None:
     _add_samples_in(parser)
     add("--components", choices=("interleaved", "blocked"), help="of flat vector fields (default: the smoother)")
     add("--allow-noise", action="store_true", help="accept a field that looks like noise on the mesh")
+    add("--skip-failed", action="store_true", help="go on without runs that are missing, broken, NaN or ended early")
+    add("--keep-all", action="store_true", help="keep the runs that look diverged, empty or otherwise suspect")
 
 
 def _add_inputs(parser: argparse.ArgumentParser, summary: str) -> None:

@@ -22,6 +22,7 @@ def execute(args: Namespace) -> None:
             checkpoint=checkpoint,
             rate=args.rate,
             horizon=args.horizon,
+            keep_all=args.keep_all,
             _machine=args.machine,
             _command_started=args.started,
         )

@@ -14,6 +14,7 @@ from ..folder.writing import as_report
 from ..suggest.solved import FILE as SOLVED_FILE
 from ..suggest.solved import Solved, is_parametric
 from ..trust.band import Band
+from ..trust.failures import Failures
 from ..trust.guards import guards_of
 from ..trust.held_out import HeldOut, bands_of, calibrations_of
 from ..trust.novelty import Guard
@@ -45,6 +46,7 @@ class Assessment:
         held_out: the test samples, with the calibration and the band of each output.
         guards: what was usual for each of the inputs.
         solved: the runs so far, from which the next are proposed. It is None unless all inputs are plain parameters.
+        failures: where runs failed or were left out, if any did and their inputs are plain parameters.
     """
 
     report: dict[str, Any]
@@ -52,6 +54,7 @@ class Assessment:
     guards: Sequence[Guard]
     solved: Solved | None
     illustrations: Illustrations
+    failures: Failures | None = None
 
 
 def assess(

@@ -41,6 +41,7 @@ def write_page(folder: Path, title: str, report: Report, test: Dataset, calibrat
     sections = _on_outputs(folder, report, test, calibrations) | _on_models(folder, report)
     sections["Training"] = _training(report) + _pictures(folder, "", "training")
     sections["Data"] = _data(test)
+    sections["Screening of the runs"] = _screening(report)
     sections["Left out"] = _paragraphs(report["problems"])
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -139,6 +140,16 @@ def _training(report: Mapping[str, Any]) -> str:
         rows["times"] = f"{report['times'][0]:g} to {report['times'][-1]:g}, trained to {report['span']:g}"
     rows["stopped"] = report.get("stop_reason")
     return _table((name, value) for name, value in rows.items() if value)
+
+
+def _screening(report: Report) -> str:
+    """The runs that were left out or kept in spite of a doubt, and the outputs whose signs were aligned."""
+    rows = []
+    for key, fate in (("left_out", "left out"), ("suspect", "kept")):
+        rows += [(run["run"], fate, run["cause"], run["reason"]) for run in report.get(key, ())]
+    table = _table(rows, ("run", "", "cause", "evidence")) if rows else ""
+    aligned = report.get("aligned_signs", ())
+    return table + _paragraphs(f"The signs of {name!r} were arbitrary, and are aligned." for name in aligned)
 
 
 def _data(test: Dataset) -> str:

@@ -16,6 +16,8 @@ from ..folder.writing import new_folder, write_report
 from ..suggest.solved import FILE as SOLVED_FILE
 from ..suggest.solved import Solved
 from ..trust import stored
+from ..trust.failures import FILE as FAILED_FILE
+from ..trust.failures import Failures
 from ..trust.held_out import HeldOut
 from .assessment import KIND, Assessment, Training, assess, format_version
 from .illustrations import Copies
@@ -69,6 +71,9 @@ def write_folder(out: str | Path, engine: Engine, assessment: Assessment, overwr
         if assessment.solved is not None:
             with optional(problems, folder / SOLVED_FILE):
                 assessment.solved.save(folder)
+        if assessment.failures is not None:
+            with optional(problems, folder / FAILED_FILE):
+                assessment.failures.save(folder)
         assessment.illustrations.write(folder, Path(out).resolve().name, contents, problems)
         report = write_report(folder, KIND, contents, format_version(test))
     for problem in problems:  # only now, since a warning can be set to raise
@@ -83,4 +88,4 @@ def read_assessment(folder: Path, engine: Engine) -> Assessment:
     bands = stored.read_bands(folder, test)
     held_out = HeldOut(test, engine.times, partial(compared, engine, test), calibrations, bands)
     solved = Solved.load(folder) if (folder / SOLVED_FILE).is_file() else None
-    return Assessment(read_report(folder), held_out, guards, solved, Copies.read(folder))
+    return Assessment(read_report(folder), held_out, guards, solved, Copies.read(folder), Failures.load(folder))

@@ -174,10 +174,16 @@ class Surrogate(RunsOnEngine):
         return self._assessed().held_out.samples
 
     @property
+    def failed_inputs(self) -> np.ndarray:
+        """A row of inputs for each run that failed or was left out. They are kept if all are plain parameters."""
+        failures = self._assessed().failures
+        return np.zeros((0, len(self.test.inputs[0]))) if failures is None else failures.inputs.copy()
+
+    @property
     def trust(self) -> Trust:
         """Its bounds and bands for predictions that are already made, which saves making them again."""
         assessment = self._assessed()
-        return Trust(None, guards=assessment.guards, _held_out=assessment.held_out)
+        return Trust(None, guards=assessment.guards, _held_out=assessment.held_out, _failures=assessment.failures)
 
     def graph(self, mesh: OneMesh | None = None) -> Operation:
         """The operations from raw inputs to raw outputs, for that `mesh` where shapes vary.

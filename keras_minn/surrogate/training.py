@@ -16,8 +16,10 @@ from keras_minn._registration import require_tensorflow
 from keras_minn.engines import compared
 from keras_minn.engines.native_engine import ASSEMBLY_SECONDS, NativeEngine
 from keras_minn.report.assessment import Training, assess
+from keras_minn.screen.screening import Screened, screen
 from keras_minn.search.fit import Fit, Settings, search
 from keras_minn.search.machine import Machine
+from keras_minn.trust.failures import Failures
 
 from .closing import assessing_cost, saving_cost
 from .history import History
@@ -41,6 +43,7 @@ def train(
     checkpoint: PathLike | None = None,
     rate: float | None = None,
     horizon: float | None = None,
+    keep_all: bool = False,
     _machine: Machine | None = None,
     _command_started: float | None = None,
 ) -> Surrogate:
@@ -61,6 +64,8 @@ def train(
             model reaches it, the quickest is chosen, with a warning.
         horizon: for runs in time, the latest time that will be asked for. If it lies after their last step, the model
             steps on to it.
+        keep_all: keep the runs that look diverged, empty, partly loaded or otherwise wrong. By default they are left
+            out, with a warning that names each. Samples in `test` are never left out.
 
     Returns:
         The surrogate. Its `report` has the errors, and `save` writes its result folder.
@@ -69,18 +74,25 @@ def train(
     started = machine.clock() if _command_started is None else _command_started
     settings = Settings(time_budget, seed, verbose, checkpoint, rate, horizon)
 
-    samples = split(dataset, test, test_share, seed)
-    del dataset  # the two parts are copies, so its memory is free unless the caller keeps it
+    screened = _screened(dataset, keep_all)
+    samples = split(screened.dataset, test, test_share, seed)
+    if test is not None:
+        samples = replace(samples, test=screened.aligned(samples.test))
+    if samples.test_rows is not None:
+        samples = replace(samples, test_rows=screened.source_rows[samples.test_rows])
+    screening = screened.for_report()
+    failures = Failures.of(screened.dataset)
+    del dataset, screened  # the two parts are copies, so its memory is free unless the caller keeps it
 
     search_started = machine.clock()
     for_search = _with_time_left(settings, samples, search_started - started, is_command=_command_started is not None)
     fit = search(samples.train, for_search, machine)
-    training = Training(fit.curves, machine.clock() - search_started, _details(fit, settings, samples))
+    training = Training(fit.curves, machine.clock() - search_started, _details(fit, settings, samples) | screening)
 
     engine = NativeEngine(fit.model)
     held_out = compared(engine, samples.test)
     assessment = assess(engine, samples.train, samples.test, held_out, training)
-    return Surrogate(engine, assessment, History.of(fit))
+    return Surrogate(engine, replace(assessment, failures=failures), History.of(fit))
 
 
 def fit_surrogate(
@@ -123,6 +135,15 @@ def fit_surrogate(
         tqdm.write(f"chose {fit.details['chosen']}", file=sys.stderr)
     surrogate = Surrogate(NativeEngine(fit.model), history=History.of(fit))
     return _in_keras(surrogate, History.of(fit)) if gives_keras else surrogate
+
+
+def _screened(dataset: Dataset, keep_all: bool) -> Screened:
+    """The sound runs, after a warning of all that screening found."""
+    check_dataset(dataset, "dataset")
+    screened = screen(dataset, keep_all)
+    for note in screened.notes:
+        warnings.warn(note, stacklevel=3)
+    return screened
 
 
 def _with_time_left(settings: Settings, samples: Split, spent: float, is_command: bool) -> Settings:

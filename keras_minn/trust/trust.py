@@ -17,6 +17,7 @@ from ..engines.request import Meshes, Request
 from ..engines.stored import read_engine
 from ..folder.reading import TEST_SAMPLES, read_report
 from .bound import Calibration
+from .failures import Failures
 from .guards import Finding, findings
 from .held_out import HeldOut
 from .novelty import Extent, Guard
@@ -46,6 +47,7 @@ class Trust:
         *,
         calibrations: Sequence[Calibration] | None = None,
         _held_out: HeldOut | None = None,
+        _failures: Failures | None = None,
     ) -> None:
         if calibration is not None and calibrations is not None:
             raise TypeError("`calibration` and `calibrations` are two names for one argument. Give one of them.")
@@ -55,6 +57,7 @@ class Trust:
         self._calibrations = calibration or calibrations or ()
         self._guards = guards
         self._given_held_out = _held_out
+        self._failures = _failures
 
     def bound(self, predictions: Predictions, coverage: float = 0.9, mesh: Meshes = None) -> Predictions:
         """A bound on the L2 norm of each prediction's error, calibrated on the test samples as in `ErrorBound`."""
@@ -103,7 +106,8 @@ class Trust:
         total = request.samples
         found = []
         for batch in request.batches:
-            for finding in findings(self._guards, self._known, batch.rows, batch.mesh):
+            at_failures = self._failures.findings(batch.rows) if self._failures else []
+            for finding in [*at_failures, *findings(self._guards, self._known, batch.rows, batch.mesh)]:
                 found.append(replace(finding, rows=batch.start + finding.rows, total=total))
         return found
 
@@ -139,7 +143,7 @@ def read_trust(folder: str | Path) -> Trust:
     folder = Path(folder)
     read_report(folder)
     calibrations, guards = read_calibrations_and_guards(folder)
-    return Trust(folder, calibrations, guards)
+    return Trust(folder, calibrations, guards, _failures=Failures.load(folder))
 
 
 def shortened(sentences: list[str]) -> list[str]:

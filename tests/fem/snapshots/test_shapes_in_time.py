@@ -65,7 +65,8 @@ def test_each_run_keeps_its_mesh_and_its_row_of_the_table(remeshed):
 def test_the_shape_may_be_the_only_input_and_runs_may_end_early():
     lengths = (4, 2, 3, 4)
     save_runs(meshes := shapes(True), lengths)
-    data = read(None, None, f"{SERIES}:T")
+    with pytest.warns(UserWarning, match=r"'1/result.pvd' \(ended early\)"):
+        data = read(None, None, f"{SERIES}:T")
     for k, (mesh, length) in enumerate(zip(meshes, lengths, strict=True)):
         assert_array_equal(data.times[k][:length], TIMES[:length])
         assert np.isnan(data.times[k][length:]).all()
