@@ -23,6 +23,8 @@ from ..folder.reading import read_report
 from ..folder.writing import check_destination, new_folder, write_report
 from ..surrogate.surrogate import Surrogate
 from ..trust.bound import conformal_rank
+from ..trust.local import LocalTrust
+from ..trust.trust import shortened
 from ._shared import check_file, chosen_mesh, open_surrogate, printable, warn_of
 
 _COVERAGE = 0.9  # unless another is asked for
@@ -58,12 +60,25 @@ class _Job:
 
 
 @dataclass(frozen=True, eq=False)
+class _Predicted:
+    """The predictions at the times that were `asked` for. A bound is for a whole run, and may need others."""
+
+    asked: Predictions
+    for_bounds: Predictions
+
+
+@dataclass(frozen=True, eq=False)
 class _Answer:
-    """For some samples on one mesh: their predictions beside any bands, any bounds, and the warnings."""
+    """For some samples on one mesh: their predictions beside any bands, any bounds, and the warnings.
+
+    Attributes:
+        warned: how many of the samples have no bound or band, because of those.
+    """
 
     values: Arrays
     bounds: Arrays
     unusual: list[str]
+    warned: int
 
 
 def execute(args: Namespace) -> None:
@@ -81,6 +96,8 @@ def execute(args: Namespace) -> None:
 
     answers = _answers(job, args)
     _warn(job, answers)
+    if args.bounds or args.band:
+        _warn_of_no_bounds(job, answers)
     written = [line for target in targets for line in target.write(answers)]
     if not args.quiet:
         for line in written:
@@ -121,29 +138,42 @@ def _answers(job: _Job, args: Namespace) -> list[_Answer]:
     """One answer for all samples, or one for each if they have meshes of their own."""
     inputs = job.inputs
     if inputs.meshes is None:
-        return [_answer(job, inputs.rows, job.mesh, args)]
-    answers = []
+        predicted = _predicted(job, inputs.rows, job.mesh, args)
+        return [_answer(job, predicted, job.surrogate.trust.at(inputs.rows, job.mesh), args)]
+    by_mesh = []
     for label, row, mesh in zip(inputs.labels, inputs.rows, inputs.meshes, strict=True):
         try:
-            answers.append(_answer(job, row[None], mesh, args))
+            by_mesh.append(_predicted(job, row[None], mesh, args))
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
-    return answers
+    trust = job.surrogate.trust.at(inputs.rows, list(inputs.meshes))  # of all together, which may have shifted
+    return [_answer(job, predicted, trust.of_sample(k), args) for k, predicted in enumerate(by_mesh)]
 
 
-def _answer(job: _Job, rows: np.ndarray, mesh: Mesh | None, args: Namespace) -> _Answer:
-    surrogate, trust = job.surrogate, job.surrogate.trust
-    predictions = surrogate.predict(rows, times=job.times, mesh=mesh, warn=False)
-    values = _named(job.known, predictions)
+def _predicted(job: _Job, rows: np.ndarray, mesh: Mesh | None, args: Namespace) -> _Predicted:
+    asked = job.surrogate.predict(rows, times=job.times, mesh=mesh, warn=False)
+    if args.bounds and job.times is not None:
+        return _Predicted(asked, job.surrogate.predict(rows, mesh=mesh, warn=False))
+    return _Predicted(asked, asked)
+
+
+def _answer(job: _Job, predicted: _Predicted, trust: LocalTrust, args: Namespace) -> _Answer:
+    values = _named(job.known, predicted.asked)
     if args.band:
-        bands = trust.band(predictions, job.coverage, mesh, job.times)
+        bands = trust.band(predicted.asked, job.coverage, job.times)
         values = beside_bands(values, by_name(bands).values())
     bounds = {}
-    if args.bounds and job.times is None:
-        bounds = _named(job.known, trust.bound(predictions, job.coverage, mesh))
-    elif args.bounds:  # a bound is for a whole run, of which these predictions are only some times
-        bounds = _named(job.known, surrogate.bound(rows, job.coverage, mesh))
-    return _Answer(values, bounds, surrogate.unusual(rows, mesh, job.steps))
+    if args.bounds:
+        bounds = _named(job.known, trust.bound(predicted.for_bounds, job.coverage))
+    of_inputs = shortened([finding.sentence for finding in trust.findings])
+    return _Answer(values, bounds, [*job.surrogate._warnings_of(job.steps), *of_inputs], int(trust.warned.sum()))
+
+
+def _warn_of_no_bounds(job: _Job, answers: Sequence[_Answer]) -> None:
+    warned = sum(answer.warned for answer in answers)
+    if warned:
+        total = counted(len(job.inputs.rows), "sample")
+        warn_of([f"For the {warned:,} of {total} with a warning, the bounds and bands are written as inf."])
 
 
 def _warn(job: _Job, answers: Sequence[_Answer]) -> None:

@@ -53,7 +53,6 @@ class Case:
         self, surrogate: Surrogate, sample: Dataset, parameters: Sequence[float] | None, coverage: float
     ) -> None:
         self.sample = sample
-        self._trust = surrogate.trust
         self._times = surrogate.times
         self._coverage = coverage
         self._mesh = None if sample.meshes is None else sample.meshes[0]
@@ -65,9 +64,10 @@ class Case:
         self.is_test = np.array_equal(self.inputs, sample.inputs)
 
         predictions = surrogate.predict(self.inputs, mesh=self._mesh, warn=False)
-        self.warnings = shortened([finding.alone for finding in self._trust.findings(self.inputs, self._mesh)])
+        self._trust = surrogate.trust.at(self.inputs, self._mesh)
+        self.warnings = shortened([finding.alone for finding in self._trust.findings])
         values = by_name(predictions)
-        bounds = by_name(self._trust.bound(predictions, coverage, self._mesh))
+        bounds = by_name(self._trust.bound(predictions, coverage))
         self.outputs = []
         for output in sample.output_parts:
             key = self._key(output)
@@ -85,7 +85,7 @@ class Case:
             times = self._times[steps]
         key = self._key(predicted.output)
         values = for_user({key: predicted.values[steps]})
-        return by_name(self._trust.band(values, self._coverage, self._mesh, times))[key]
+        return by_name(self._trust.band(values, self._coverage, times))[key]
 
     def _key(self, output: Output) -> str | None:
         return output.name if is_named(self.sample) else None

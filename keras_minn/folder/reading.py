@@ -31,6 +31,8 @@ def read_report(folder: str | Path) -> dict[str, Any]:
     - `format`, `format_version`, `kind`: `"keras-minn results"`, its version, and `"surrogate"` or `"uq"`.
     - `test_error`, `test_error_median`, `test_error_worst`: over the test samples.
     - `train_error`: over 100 to 1,000 of the other samples, those for validation included.
+    - `peak`: for a field, the errors of its largest magnitude: the relative `error`, `error_worst` and signed `bias`;
+      `shortfall`, the most that it was too low by; and `interval`, the usual relative half width at 90%.
     - `baselines`: test errors of the `training_mean`, and of `ridge` regression tuned on validation samples.
     - `seconds`, `parameters`: the time of training, and the number of trainable weights.
     - `train_samples`, `test_samples`, `input_width`, `output_width`: sizes.

@@ -1,7 +1,7 @@
 """Judge a trained model by its predictions of samples that it has not seen. Nothing is written here."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,12 @@ from ..trust.failures import Failures
 from ..trust.guards import guards_of
 from ..trust.held_out import HeldOut, bands_of, calibrations_of
 from ..trust.novelty import Guard
+from ..trust.runs import KnownRuns
+from ..trust.unreadable import Unreadable
 from .figures import Figures, figures_of, means_of, scored_samples
 from .illustrations import Curves, Drawings, Illustrations
 from .layout import models_of
+from .peaks import PeakFigures
 from .problems import optional
 from .scores import Error
 from .verdict import verdict
@@ -45,6 +48,7 @@ class Assessment:
         report: what ``report.json`` holds.
         held_out: the test samples, with the calibration and the band of each output.
         guards: what was usual for each of the inputs.
+        known_runs: where the training runs lie, and the doubt between them. Earlier releases did not keep that.
         solved: the runs so far, from which the next are proposed. It is None unless all inputs are plain parameters.
         failures: where runs failed or were left out, if any did and their inputs are plain parameters.
     """
@@ -52,7 +56,8 @@ class Assessment:
     report: dict[str, Any]
     held_out: HeldOut
     guards: Sequence[Guard]
-    solved: Solved | None
+    known_runs: KnownRuns | None
+    solved: Solved | Unreadable | None
     illustrations: Illustrations
     failures: Failures | None = None
 
@@ -77,23 +82,30 @@ def assess(
     guards: Sequence[Guard] = ()
     with optional(problems, "the check of inputs"):
         guards = guards_of(train)
+    known_runs = None
+    if guards:
+        with optional(problems, "the doubt between the runs"):
+            known_runs = KnownRuns.of(guards, train, test, fitted, pairs)
+    doubts = known_runs.held_out_doubts if known_runs else ()
     bands: Sequence[Band] = ()
     with optional(problems, "the bands"):
-        bands = bands_of(pairs, test)
+        bands = bands_of(pairs, test, doubts)
     solved = None
     if is_parametric(train):
         with optional(problems, SOLVED_FILE):
             solved = Solved.of(train, test)
     calibrations = calibrations_of(pairs, engine.times)
-    held_out = HeldOut(test, engine.times, partial(list, pairs), calibrations, bands)
+    held_out = HeldOut(test, engine.times, partial(list, pairs), calibrations, bands, doubts)
 
     contents = _contents(engine, train, test, figures, training)
+    with optional(problems, "the errors of the peaks"):
+        _add_peaks(contents, held_out)
     contents["verdict"] = []
     with optional(problems, "the verdict"):
         contents["verdict"] = _verdicts(contents, training.curves)
     contents["problems"] = problems
     report = as_report(KIND, contents, format_version(test))
-    return Assessment(report, held_out, guards, solved, Drawings(held_out, pairs, figures, training.curves))
+    return Assessment(report, held_out, guards, known_runs, solved, Drawings(held_out, pairs, figures, training.curves))
 
 
 def format_version(test: Dataset) -> int:
@@ -131,6 +143,14 @@ def _contents(
     contents.update(training.details)
     contents["baselines"] = scores["baselines"]  # those among the details are only some of them
     return contents
+
+
+def _add_peaks(contents: dict[str, Any], held_out: HeldOut) -> None:
+    """Give each field's figures those of its peak."""
+    for number, output in enumerate(held_out.samples.output_parts):
+        if output.space:
+            own = contents["outputs"][output.name] if "outputs" in contents else contents
+            own["peak"] = asdict(PeakFigures.of(held_out, number))
 
 
 def _verdicts(contents: Mapping[str, Any], curves: Curves) -> list[str]:

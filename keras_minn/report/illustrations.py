@@ -42,7 +42,7 @@ class Drawings:
                 with optional(problems, folder / f"{name}.png"):
                     draw().savefig(folder / f"{name}.png")
         with optional(problems, folder / _PAGE):
-            write_page(folder, title, report, self.held_out.samples, self.held_out.calibrations)
+            write_page(folder, title, report, self.held_out)
 
     def _pictures(self, report: Report) -> dict[str, Callable[[], Figure]]:
         """What draws each picture, by its name."""

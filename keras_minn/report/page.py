@@ -7,10 +7,12 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem import Dataset
 
 from .._words import baseline_name, percent
-from ..trust.bound import Calibration
+from ..trust.held_out import HeldOut
 from .layout import Report, models_of, outputs_of
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -36,9 +38,10 @@ _PICTURES = {
 }
 
 
-def write_page(folder: Path, title: str, report: Report, test: Dataset, calibrations: Sequence[Calibration]) -> None:
+def write_page(folder: Path, title: str, report: Report, held_out: HeldOut) -> None:
     """Write the page from the `report`'s figures and whichever pictures `folder` holds."""
-    sections = _on_outputs(folder, report, test, calibrations) | _on_models(folder, report)
+    test = held_out.samples
+    sections = _on_outputs(folder, report, held_out) | _on_models(folder, report)
     sections["Training"] = _training(report) + _pictures(folder, "", "training")
     sections["Data"] = _data(test)
     sections["Screening of the runs"] = _screening(report)
@@ -57,16 +60,17 @@ def write_page(folder: Path, title: str, report: Report, test: Dataset, calibrat
     (folder / "report.html").write_text("\n".join(lines), encoding="utf-8", errors="replace")
 
 
-def _on_outputs(folder: Path, report: Report, test: Dataset, calibrations: Sequence[Calibration]) -> dict[str, str]:
+def _on_outputs(folder: Path, report: Report, held_out: HeldOut) -> dict[str, str]:
     """The sections on each output, by their headings."""
-    unit = "samples" if test.times is None else "whole runs"
+    unit = "samples" if held_out.samples.times is None else "whole runs"
     note = f"Relative errors on {report['test_samples']:,} {unit} that took no part in training or in any choice."
     sections = {}
-    for (prefix, name, figures), calibration in zip(outputs_of(report), calibrations, strict=True):
+    for number, (prefix, name, figures) in enumerate(outputs_of(report)):
         of = f" of {name}" if name else ""
         charts = _pictures(folder, prefix, "errors", "time")
         sections[f"Test errors{of}"] = _paragraphs([note]) + _errors(figures) + charts
-        sections[f"Error bounds{of}"] = _bounds(calibration)
+        sections[f"Error bounds{of}"] = _bounds(held_out, number)
+        sections[f"Peak{of}"] = _peak(figures.get("peak"))
         sections[f"Predictions{of}"] = _pictures(folder, prefix, "parity", "median", "worst")
     return sections
 
@@ -94,18 +98,33 @@ def _errors(report: Mapping[str, Any]) -> str:
     return _table(rows, ("", "mean", "median", "worst"))
 
 
-def _bounds(calibration: Calibration) -> str:
-    size = calibration.sizes.mean(keepdims=True)
+def _bounds(held_out: HeldOut, number: int) -> str:
+    size = np.median(held_out.calibrations[number].sizes, keepdims=True)
     coverages = _COVERAGES if size[0] > 0 else ()
     rows = []
     for coverage in coverages:
         with suppress(ValueError):  # too few test samples
-            bound = calibration.at_sizes(size, coverage)[0]
+            bound = held_out.margins[number].at(size, np.ones(1), coverage)[0]
             rows.append((f"{coverage:.0%}", f"{bound:.3g}", percent(bound / size[0])))
     if not rows:
         return _paragraphs(["These test samples are too few for a bound."])
-    note = "For new inputs from the same source, and a prediction of average size:"
+    note = (
+        "For new inputs from the same source, and a prediction of the usual size. Near the training runs a bound is "
+        "narrower, and far from them it is wider."
+    )
     return _paragraphs([note]) + _table(rows, ("probability", "the error's L2 norm is at most", "relative"))
+
+
+def _peak(peak: Mapping[str, Any] | None) -> str:
+    if not peak:
+        return ""
+    rows = [("mean error", percent(peak["error"])), ("worst error", percent(peak["error_worst"]))]
+    if peak["bias"] is not None and peak["shortfall"] is not None:
+        rows.append((f"too {'low' if peak['bias'] < 0 else 'high'} on average by", percent(abs(peak["bias"]))))
+        rows.append(("too low at most by", f"{peak['shortfall']:.3g}"))
+    if peak["interval"] is not None:
+        rows.append(("its 90% interval is usually", f"± {percent(peak['interval'])}"))
+    return _paragraphs(["The field's largest magnitude in each of the test samples."]) + _table(rows)
 
 
 def _candidates(candidates: Sequence[Mapping[str, Any]]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 from fem import Dataset
 
 from .. import export
-from ..engines import Engine, compared, engine_of
+from ..engines import Compared, Engine, compared, engine_of
 from ..engines.conversion import AnyModel
 from ..folder.reading import TEST_SAMPLES, read_report
 from ..folder.writing import new_folder, write_report
@@ -19,8 +19,10 @@ from ..trust import stored
 from ..trust.failures import FILE as FAILED_FILE
 from ..trust.failures import Failures
 from ..trust.held_out import HeldOut
+from ..trust.unreadable import Unreadable, attempted, needed
 from .assessment import KIND, Assessment, Training, assess, format_version
 from .illustrations import Copies
+from .layout import outputs_of
 from .problems import optional
 from .scores import Error
 
@@ -65,12 +67,13 @@ def write_folder(out: str | Path, engine: Engine, assessment: Assessment, overwr
             with optional(problems, folder / _SAVED_MODEL):
                 export.export_saved_model(in_keras, folder / _SAVED_MODEL, test)
         with optional(problems, folder / stored.FILE):
-            stored.write_trust(folder, test, held_out.calibrations, assessment.guards)
+            trust = stored.StoredTrust(held_out.calibrations, assessment.guards, assessment.known_runs)
+            stored.write_trust(folder, trust)
         with optional(problems, folder / stored.BANDS_FILE):
             stored.write_bands(folder, held_out.bands)
         if assessment.solved is not None:
             with optional(problems, folder / SOLVED_FILE):
-                assessment.solved.save(folder)
+                needed(assessment.solved).save(folder)
         if assessment.failures is not None:
             with optional(problems, folder / FAILED_FILE):
                 assessment.failures.save(folder)
@@ -82,10 +85,19 @@ def write_folder(out: str | Path, engine: Engine, assessment: Assessment, overwr
 
 
 def read_assessment(folder: Path, engine: Engine) -> Assessment:
-    """All that a result folder knows of the errors of its model, `engine`. The folder is not read again later."""
-    test = Dataset.load(folder / TEST_SAMPLES)
-    calibrations, guards = stored.read_calibrations_and_guards(folder)
-    bands = stored.read_bands(folder, test)
-    held_out = HeldOut(test, engine.times, partial(compared, engine, test), calibrations, bands)
-    solved = Solved.load(folder) if (folder / SOLVED_FILE).is_file() else None
-    return Assessment(read_report(folder), held_out, guards, solved, Copies.read(folder), Failures.load(folder))
+    """All that a result folder knows of the errors of its model, `engine`. The folder is not read again later.
+
+    A file that prediction can do without may be missing or damaged. Its error is raised when its part is asked for.
+    """
+    report = read_report(folder)
+    test = attempted(partial(Dataset.load, folder / TEST_SAMPLES))
+    calibrations, guards, known_runs = stored.read_stored_trust(folder)
+    bands = attempted(partial(stored.read_bands, folder, len(outputs_of(report))))
+    doubts = known_runs.held_out_doubts if known_runs else ()
+    held_out = HeldOut(test, engine.times, partial(_pairs, engine, test), calibrations, bands, doubts)
+    solved = attempted(partial(Solved.load, folder)) if (folder / SOLVED_FILE).is_file() else None
+    return Assessment(report, held_out, guards, known_runs, solved, Copies.read(folder), Failures.load(folder))
+
+
+def _pairs(engine: Engine, test: Dataset | Unreadable) -> Sequence[Compared]:
+    return compared(engine, needed(test))

@@ -14,6 +14,7 @@ _GAP = 2  # test error over training error, beyond which samples are what is lac
 _GOOD = 0.01  # an error this low is within most simulations' own, and needs no advice
 _EXACT = 1e-4  # no sample with an error this low is worth a caveat
 _TAIL = 5  # worst error over median
+_HIDDEN_PEAK = 1.5  # the error of the peak over that of the field, beyond which the latter misleads
 _FEW_TESTS = 10
 _STILL_FALLING = 0.95  # the best loss, over the best before the last quarter of the epochs
 _FEWEST_EPOCHS = 4  # a shorter curve has no last quarter
@@ -65,6 +66,10 @@ def _caveats(report: Mapping[str, Any]) -> list[str]:
             f"Some inputs are predicted far worse than most: the worst test error is {percent(worst)} and the "
             f"median {percent(median)}."
         )
+    peak = report.get("peak")
+    if peak and peak["error"] > max(_HIDDEN_PEAK * report["test_error"], _GOOD):
+        shortfall = f", and was up to {peak['shortfall']:.3g} too low" if peak["shortfall"] > 0 else ""
+        caveats.append(f"The peak is less accurate than the field: it is {percent(peak['error'])} off{shortfall}.")
     if report["test_samples"] < _FEW_TESTS:
         caveats.append(f"These figures are rough, as they rest on {counted(report['test_samples'], 'test sample')}.")
     return caveats

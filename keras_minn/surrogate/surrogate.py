@@ -25,7 +25,10 @@ from keras_minn.report.assessment import Assessment
 from keras_minn.report.results import write_folder
 from keras_minn.report.scores import errors_of
 from keras_minn.suggest.solved import is_parametric
+from keras_minn.trust.local import LocalTrust
+from keras_minn.trust.quantity import Interval, Quantity
 from keras_minn.trust.trust import Trust, shortened
+from keras_minn.trust.unreadable import needed
 
 from .times import AskedTimes
 
@@ -96,34 +99,50 @@ class Surrogate(RunsOnEngine):
     ) -> Predictions:
         """For each sample, a bound on the L2 norm of its prediction's error that holds with probability `coverage`.
 
-        Named outputs each get their own, in a dict. A run gets one bound for all the steps that the test runs had,
-        whichever `times` are asked for.
+        It widens away from the training runs, and is infinite for inputs that `unusual` warns of. Named outputs each
+        get their own, in a dict. A run gets one bound for all the steps that the test runs had, whichever `times` are
+        asked for.
         """
-        trust = self.trust
-        request = self._request(inputs, mesh)
         AskedTimes.of(self._engine, times)  # refuses the times that `predict` would
-        whole_runs = self._predicted(request, AskedTimes.of(self._engine, None))
-        return trust.bound(whole_runs, coverage, request.mesh)
+        trust, whole_runs = self._judged(inputs, mesh, None)
+        return trust.bound(whole_runs, coverage)
 
     def band(
         self, inputs: ArrayLike | None, coverage: float = 0.9, mesh: Meshes = None, times: ArrayLike | None = None
     ) -> Predictions:
         """For each value that `predict` gives, how far from it the truth lies at most, with probability `coverage`.
 
-        It is NaN at times after the end of the test runs.
+        It is infinite for inputs that `unusual` warns of, and NaN at times after the end of the test runs. That of a
+        single number is its bound.
         """
-        trust = self.trust
-        request = self._request(inputs, mesh)
-        predictions = self._predicted(request, AskedTimes.of(self._engine, times))
-        return trust.band(predictions, coverage, request.mesh, times)
+        trust, predictions = self._judged(inputs, mesh, times)
+        return trust.band(predictions, coverage, times)
+
+    def peak(
+        self, inputs: ArrayLike | None, coverage: float = 0.9, mesh: Meshes = None
+    ) -> Interval | dict[str, Interval]:
+        """The `interval` of a field's largest magnitude, over its nodes and steps. Named fields give a dict."""
+        trust, predictions = self._judged(inputs, mesh, None)
+        return trust.peak(predictions, coverage)
+
+    def interval(
+        self, quantity: Quantity, inputs: ArrayLike | None, coverage: float = 0.9, mesh: Meshes = None
+    ) -> Interval:
+        """For each sample, the predicted `quantity` and the ends that its true value lies between.
+
+        They hold with probability `coverage`, by that quantity's own errors on the test samples. They are infinite
+        for inputs that `unusual` warns of.
+        """
+        if not isinstance(quantity, Quantity):
+            raise TypeError(f"`quantity` must be a keras_minn.trust.Quantity; received {type(quantity).__name__}.")
+        trust, predictions = self._judged(inputs, mesh, None)
+        return trust.interval(quantity, predictions, coverage)
 
     def unusual(self, inputs: ArrayLike | None, mesh: Meshes = None, times: ArrayLike | None = None) -> list[str]:
         """Sentences on any `inputs`, `mesh` or `times` that lie far outside the training data."""
         self._assessed()
         sentences = self._unusual(self._request(inputs, mesh))
-        if times is None:
-            return sentences
-        return [*AskedTimes.of(self._engine, times).warnings, *sentences]
+        return [*self._warnings_of(times), *sentences]
 
     def evaluate(self, dataset: Dataset) -> dict[str, np.ndarray]:
         """The relative L2 error of each sample of `dataset`, by the name of the output.
@@ -143,7 +162,7 @@ class Surrogate(RunsOnEngine):
         """The parameters of the `count` runs that would teach it most, as rows with the most useful first."""
         from keras_minn.suggest.choice import next_runs  # SciPy's statistics are slow to import
 
-        solved = self._assessed().solved
+        solved = needed(self._assessed().solved)
         if not is_parametric(self.test):
             raise ValueError(
                 "This surrogate takes a field, a load history or a shape, and only plain parameters can be proposed; "
@@ -181,9 +200,15 @@ class Surrogate(RunsOnEngine):
 
     @property
     def trust(self) -> Trust:
-        """Its bounds and bands for predictions that are already made, which saves making them again."""
+        """It judges predictions that are already made: `trust.at(inputs).bound(predictions)` makes none anew."""
         assessment = self._assessed()
-        return Trust(None, guards=assessment.guards, _held_out=assessment.held_out, _failures=assessment.failures)
+        return Trust(
+            None,
+            guards=assessment.guards,
+            _runs=assessment.known_runs,
+            _held_out=assessment.held_out,
+            _failures=assessment.failures,
+        )
 
     def graph(self, mesh: OneMesh | None = None) -> Operation:
         """The operations from raw inputs to raw outputs, for that `mesh` where shapes vary.
@@ -206,7 +231,8 @@ class Surrogate(RunsOnEngine):
 
     def _request(self, inputs: ArrayLike | None, mesh: Meshes) -> Request:
         self._check_own(mesh)
-        known = None if self._assessment is None else self.test
+        has_samples = self._assessment is not None and self._assessment.held_out.is_readable
+        known = self.test if has_samples else None
         return Request.of(inputs, mesh, self._engine.shapes_vary, self._engine.input_width, known)
 
     def _one_mesh(self, mesh: OneMesh | None) -> Mesh | None:
@@ -230,9 +256,23 @@ class Surrogate(RunsOnEngine):
             parts.append({name: asked.applied_to(values) for name, values in outputs.items()})
         return for_user(request.joined(parts))
 
+    def _judged(
+        self, inputs: ArrayLike | None, mesh: Meshes, times: ArrayLike | None
+    ) -> tuple[LocalTrust, Predictions]:
+        """What is known of the errors at these inputs, and their predictions."""
+        trust = self.trust
+        request = self._request(inputs, mesh)
+        predictions = self._predicted(request, AskedTimes.of(self._engine, times))
+        return trust._at(request), predictions
+
+    def _warnings_of(self, times: ArrayLike | None) -> list[str]:
+        return [] if times is None else list(AskedTimes.of(self._engine, times).warnings)
+
     def _unusual(self, request: Request) -> list[str]:
         if self._assessment is None:
             return []
+        if self._engine.shapes_vary and not self._assessment.held_out.is_readable:
+            return ["The inputs and the mesh were not checked, as the folder's test.npz could not be read."]
         return shortened([finding.sentence for finding in self.trust._findings_of(request)])
 
 

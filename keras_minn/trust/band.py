@@ -6,6 +6,8 @@ The scale follows the prediction: its size, its value at the node, and how much 
 pattern is the held-out samples' mean error at that place and time, over their scale. The quantile is that of their
 errors over `pattern * scale`, each sample with the pattern of the others. It is taken at `coverage * (n + 1) / n`,
 which pays for having only `n` samples (conformal risk control: Angelopoulos et al., arXiv 2208.02814).
+
+Where the inputs are known, the scale is multiplied by their doubt, and has a quantile of its own.
 """
 
 from __future__ import annotations
@@ -47,7 +49,7 @@ class _Observed(NamedTuple):
     """What a held-out sample shows at some places. Several are stacked along a new first axis."""
 
     errors: np.ndarray  # beyond rounding, (steps, places, components)
-    terms: np.ndarray  # of the scale, along one more axis
+    terms: np.ndarray  # of the scale, times the doubt, along one more axis
     known: np.ndarray  # which of the errors count. The others, and their terms, are zero.
 
 
@@ -55,6 +57,7 @@ class _Choice(NamedTuple):
     mix: np.ndarray
     trust: float
     quantiles: np.ndarray
+    local_quantiles: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +70,26 @@ class Band:
     quantiles: np.ndarray  # evenly spaced, the last being the largest score
     times: np.ndarray  # of the steps; none if steady
     anchors: np.ndarray  # where the places lie, if each sample is meshed anew; else none, and they are the nodes
+    local_quantiles: np.ndarray  # like `quantiles`, for a scale that is multiplied by the doubt
 
     @classmethod
-    def of(cls, held_out: Output, predictions: np.ndarray, same_cells: bool = True) -> Self:
-        """Calibrate a band on the `predictions` of samples that took no part in training."""
+    def of(
+        cls,
+        held_out: Output,
+        predictions: np.ndarray,
+        same_cells: bool = True,
+        doubts: np.ndarray | None = None,
+        expected: np.ndarray | None = None,
+    ) -> Self:
+        """Calibrate a band on the `predictions` of samples that took no part in training.
+
+        Each sample may have its doubt. With the size of the error that is `expected` of each, all count alike in the
+        choices, and a small sample's band fits as well as a large one's.
+        """
+        if doubts is None:
+            doubts = np.ones(len(held_out))
+        if expected is None:
+            expected = np.ones(len(held_out))
         rng = np.random.default_rng(0)
         components = _components(held_out)
         remeshed = held_out.meshes is not None and held_out.space is not None and not same_cells
@@ -80,43 +99,53 @@ class Band:
         # A few places make the choices, so that all samples fit in memory together.
         values_a_place = len(held_out) * held_out.steps * components
         few = rng.permutation(places)[: max(_FEWEST_PLACES, _POOLED // values_a_place)]
-        samples = _observe(held_out, predictions, anchors, few)
-        choice = _choose(_Observed(*map(np.stack, zip(*samples, strict=True))))
+        samples = _observe(held_out, predictions, anchors, few, doubts)
+        choice = _choose(_Observed(*map(np.stack, zip(*samples, strict=True))), doubts, expected)
 
         sums, counts = np.zeros((2, held_out.steps, len(places), components))
-        for sample in _observe(held_out, predictions, anchors, places):
+        for sample in _observe(held_out, predictions, anchors, places, doubts):
             sums += _ratio(sample.errors, _scale(sample.terms, choice.mix))
             counts += sample.known
         pattern = _pattern(sums, counts, sums > 0, choice.trust)
 
         quantiles = _with_diverged(choice.quantiles, predictions)
+        local = _with_diverged(choice.local_quantiles, predictions)
         times = np.zeros(0) if held_out.times is None else np.nanmax(np.atleast_2d(held_out.times), axis=0)
-        return cls(np.array(len(held_out)), choice.mix, pattern.astype(np.float32), quantiles, times, anchors)
+        return cls(np.array(len(held_out)), choice.mix, pattern.astype(np.float32), quantiles, times, anchors, local)
 
-    def around(self, space: Any, predictions: np.ndarray, coverage: float, times: np.ndarray | None) -> np.ndarray:
+    def around(
+        self,
+        space: Any,
+        predictions: np.ndarray,
+        coverage: float,
+        times: np.ndarray | None,
+        doubts: np.ndarray | None = None,
+    ) -> np.ndarray:
         """The band round predictions in `space`, of shape `(..., dim)`, or `(..., steps, dim)` at `times`.
 
-        It is NaN after the held-out runs end.
+        It is NaN after the held-out runs end. Each prediction may have its doubt; if that is infinite, so is the band.
         """
         pattern = self.pattern if times is None or not len(self.times) else self._at(times)
         if len(self.anchors):
             _, nearest = _tree(self.anchors).query(_nodes(space))
             pattern = pattern[:, nearest]
         # The quantile may be infinite, but a place that was never wrong has no band.
-        factors = np.where(pattern == 0, 0, self._quantile(coverage)) * pattern
+        quantile = self._quantile(self.quantiles if doubts is None else self.local_quantiles, coverage)
+        factors = np.where(pattern == 0, 0, quantile) * pattern
         runs = predictions.reshape(-1, *pattern.shape)
-        bands = np.empty(runs.shape, np.result_type(runs, np.float32))
-        for band, run in zip(bands, runs, strict=True):
-            terms = _terms(space, run, slice(None))
-            band[:] = factors * _scale(terms, self.mix) + _rounding(terms)
+        bands = np.full(runs.shape, np.inf, np.result_type(runs, np.float32))
+        for band, run, doubt in zip(bands, runs, np.ones(len(runs)) if doubts is None else doubts, strict=True):
+            if doubt < np.inf:
+                terms = _terms(space, run, slice(None))
+                band[:] = doubt * factors * _scale(terms, self.mix) + _rounding(terms)
         return bands.reshape(predictions.shape)
 
-    def _quantile(self, coverage: float) -> float:
+    def _quantile(self, quantiles: np.ndarray, coverage: float) -> float:
         count = int(self.count)
         conformal_rank(count, coverage)  # it raises if the samples are too few
         share = coverage * (count + 1) / count
-        rank = math.ceil(share * len(self.quantiles) - 1e-6)  # or rounding might raise a whole rank by one
-        return self.quantiles[np.clip(rank, 1, len(self.quantiles)) - 1]
+        rank = math.ceil(share * len(quantiles) - 1e-6)  # or rounding might raise a whole rank by one
+        return quantiles[np.clip(rank, 1, len(quantiles)) - 1]
 
     def _at(self, times: np.ndarray) -> np.ndarray:
         """The pattern at other times, by interpolation."""
@@ -129,7 +158,7 @@ class Band:
         return pattern
 
 
-def _choose(samples: _Observed) -> _Choice:
+def _choose(samples: _Observed, doubts: np.ndarray, expected: np.ndarray) -> _Choice:
     """The mix and the trust with the least pinball loss, and their quantiles."""
     errors, terms, known = samples
     # Each term is measured against its mean.
@@ -139,7 +168,7 @@ def _choose(samples: _Observed) -> _Choice:
     wrong = errors.max(axis=0) > 0
     pooled = known & wrong
     if not pooled.any():
-        return _Choice(mixes[0], _TRUSTS[0], np.zeros(1))
+        return _Choice(mixes[0], _TRUSTS[0], np.zeros(1), np.zeros(1))
 
     trusts: tuple[float, ...] = _TRUSTS[:1]
     _, steps, places, _ = errors.shape
@@ -147,7 +176,9 @@ def _choose(samples: _Observed) -> _Choice:
         trusts = _TRUSTS
         mixes.append(_fitted(samples, pooled, np.mean(mixes, axis=0)))
 
-    units = np.broadcast_to(errors.sum(axis=(0, 1, 2)), errors.shape)[pooled]  # all components weigh the same
+    owners = np.nonzero(pooled)[0]
+    components = np.tensordot(1 / expected, errors.sum(axis=(1, 2)), 1)  # they all weigh the same
+    units = np.broadcast_to(components, errors.shape)[pooled] * expected[owners]
     missed = errors[pooled] / units
     least_loss = np.inf
     best = mixes[0], _TRUSTS[0], np.zeros(0)
@@ -162,7 +193,8 @@ def _choose(samples: _Observed) -> _Choice:
                 least_loss = loss
                 best = mix, trust, widths
     mix, trust, widths = best
-    return _Choice(mix, trust, _score_quantiles(missed, widths, np.nonzero(pooled)[0]))
+    without_doubt = _score_quantiles(missed, widths / doubts[owners], owners)
+    return _Choice(mix, trust, without_doubt, _score_quantiles(missed, widths, owners))
 
 
 def _pinball_loss(errors: np.ndarray, widths: np.ndarray) -> float:
@@ -223,7 +255,9 @@ def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return scores[order[np.searchsorted(below, below[-1] * shares)]]
 
 
-def _observe(held_out: Output, predictions: np.ndarray, anchors: np.ndarray, places: np.ndarray) -> Iterator[_Observed]:
+def _observe(
+    held_out: Output, predictions: np.ndarray, anchors: np.ndarray, places: np.ndarray, doubts: np.ndarray
+) -> Iterator[_Observed]:
     """Each sample in turn, at these `places`, which count the `anchors` if there are any and else the nodes."""
     shape = held_out.steps, -1, _components(held_out)
     for k, reached in enumerate(held_out.known):
@@ -243,7 +277,7 @@ def _observe(held_out: Output, predictions: np.ndarray, anchors: np.ndarray, pla
         differences = np.abs(truth[:, nodes] - predicted[:, nodes].astype(np.float64))
         errors = (differences - _rounding(terms)).clip(0)
         known = np.broadcast_to(reached[:, None, None] & counts[:, None], errors.shape)
-        yield _Observed(errors * known, terms * known[..., None], known)
+        yield _Observed(errors * known, doubts[k] * terms * known[..., None], known)
 
 
 def _nodes_at(space: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -49,12 +49,16 @@ class Calibration:
 
     def bound(self, output: Output, predictions: ArrayLike, coverage: float) -> np.ndarray:
         """The bound for each of some predictions of `output`, or for a single one."""
+        sizes = self.sizes_of(output, predictions)
+        return self.at_sizes(sizes.ravel(), coverage).reshape(sizes.shape)
+
+    def sizes_of(self, output: Output, predictions: ArrayLike) -> np.ndarray:
+        """The norm of each of some predictions, or of a single one, over the steps that were compared."""
         values = np.asarray(predictions)
         shape = self._sample_shape(output, values)
         squares = output.squares(values.reshape(-1, *shape))
         compared_steps = min(self.steps, default=1)
-        sizes = np.sqrt(squares[:, :compared_steps].sum(axis=1))
-        return self.at_sizes(sizes, coverage).reshape(values.shape[: -len(shape)])
+        return np.sqrt(squares[:, :compared_steps].sum(axis=1)).reshape(values.shape[: -len(shape)])
 
     def at_sizes(self, sizes: np.ndarray, coverage: float) -> np.ndarray:
         """The bounds for predictions of these norms."""

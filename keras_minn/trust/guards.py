@@ -21,15 +21,16 @@ from .novelty import Extent, Guard, Shape
 
 _MESHING = 0.02  # of a shape's size: how much its measures may change if it is only meshed another way
 _COUNTS = {"number of separate boundaries"}  # the measures that are no lengths
-_CONSEQUENCE = "The prediction and its error bound may be far off."
+_CONSEQUENCE = "No error bound is claimed, and the prediction may be far off."
 _MEASURES: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 class Subject(Enum):
-    """What is unusual: one of the inputs, or the shape that they are given on."""
+    """What is unusual: one of the inputs, the shape that they are given on, or only the batch as a whole."""
 
     INPUT = auto()
     SHAPE = auto()
+    BATCH = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,8 @@ class Finding:
     @property
     def sentence(self) -> str:
         """The warning, which says where in the batch to look."""
+        if self.subject is Subject.BATCH:
+            return f"The batch as a whole has shifted: {self.text}. {_CONSEQUENCE}"
         others = f" {len(self.rows)} of the {self.total} samples are affected." if len(self.rows) > 1 else ""
         return f"In sample {self.rows[0]}, {self.text}.{others} {_CONSEQUENCE}"
 
@@ -67,7 +70,8 @@ def guards_of(train: Dataset) -> list[Guard]:
             guards.append(_guard(values, f"the history {part.name!r}"))
         else:
             numbers = range(numbers_before, numbers_before + values.shape[1])
-            guards.append(_guard(values, "the parameters", [_parameter(train, k) for k in numbers]))
+            guard = _guard(values, "the parameters", [_parameter(train, k) for k in numbers])
+            guards.append(replace(guard, extent=guard.extent.narrowed_to(values)))
         if not part.space:
             numbers_before += values.shape[1]
     if train.meshes is not None:
@@ -86,23 +90,49 @@ def findings(guards: Sequence[Guard], known: Dataset | None, rows: np.ndarray, m
     """
     if not guards or not len(rows):
         return []
-    if mesh is None or known is None or known.meshes is None:
-        inputs = [rows[:, guard.columns] for guard in guards]
-        shape = []
-    else:
-        inputs = _inputs_on(mesh, known.input_parts, rows)
-        shape = [_measures(mesh), mesh.points.ravel()]
+    watched = watched_of(guards, known, rows, mesh)
+    inputs = len(guards) if mesh is None or known is None or known.meshes is None else len(known.input_parts)
 
     found = []
     # The products are too small for more threads, which make them many times slower on a busy machine.
     with np.errstate(over="ignore", invalid="ignore"), one_blas_thread():
-        for guard, values in zip(guards, inputs, strict=False):
+        for guard, values in zip(guards[:inputs], watched[:inputs], strict=True):
             found += _check(guard, values, Subject.INPUT)
-        # The rows share their shape, so it is checked once. Its points have no guard if each sample is meshed anew.
-        for guard, values in zip(guards[len(inputs) :], shape, strict=False):
-            for finding in _check(guard, values[None], Subject.SHAPE):
+        # The rows share their shape, so it is checked once.
+        for guard, values in zip(guards[inputs:], watched[inputs:], strict=True):
+            for finding in _check(guard, values[:1], Subject.SHAPE):
                 found.append(replace(finding, rows=np.arange(len(rows)), total=len(rows)))
     return found
+
+
+def unaffected(found: Sequence[Finding], total: int) -> np.ndarray:
+    """For each of so many samples, whether none of these findings concerns it."""
+    sound = np.ones(total, bool)
+    for finding in found:
+        sound[finding.rows] = False
+    return sound
+
+
+def watched_of(guards: Sequence[Guard], known: Dataset | None, rows: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
+    """For each guard the values that it watches, with a row for each sample. The arguments are those of `findings`."""
+    if mesh is None or known is None or known.meshes is None:
+        return [rows[:, guard.columns] for guard in guards]
+    shape = [np.broadcast_to(values, (len(rows), len(values))) for values in (_measures(mesh), mesh.points.ravel())]
+    # The points have no guard if each sample is meshed anew.
+    return [*_inputs_on(mesh, known.input_parts, rows), *shape][: len(guards)]
+
+
+def watched_in(data: Dataset) -> list[np.ndarray]:
+    """The same for all samples of a dataset."""
+    if data.meshes is None:
+        return _training_inputs(data)
+    return [*_training_inputs(data), *_training_shapes(data.meshes, data.same_cells)]
+
+
+def meshing_margins(mesh: Mesh) -> np.ndarray:
+    """How much each measure of a shape like this may change if it is only meshed another way."""
+    own = measures(mesh)
+    return _MESHING * np.array([1 if name in _COUNTS else own["size"] for name in own])
 
 
 def _check(guard: Guard, values: np.ndarray, subject: Subject) -> list[Finding]:
@@ -132,6 +162,14 @@ def _training_inputs(train: Dataset) -> list[np.ndarray]:
     return [np.vstack(rows, dtype=np.float64) for rows in zip(*by_sample, strict=True)]
 
 
+def _training_shapes(meshes: Sequence[Mesh], same_cells: bool) -> list[np.ndarray]:
+    """The shapes' measures, and their points if those correspond."""
+    watched = [np.stack([_measures(mesh) for mesh in meshes])]
+    if same_cells:
+        watched.append(np.stack([mesh.points.ravel() for mesh in meshes]))
+    return watched
+
+
 def _inputs_on(mesh: Mesh, parts: Sequence[InputPart], rows: np.ndarray) -> list[np.ndarray]:
     """What is watched of each input on one of the shapes: a field's extremes, and all of any other."""
     watched = []
@@ -151,14 +189,12 @@ def _measures(mesh: Mesh) -> np.ndarray:
 
 
 def _guards_of_shape(meshes: Sequence[Mesh], same_cells: bool) -> list[Guard]:
-    first = measures(meshes[0])
-    names = [f"the shape's {name}" for name in first]
-    margins = _MESHING * np.array([1 if name in _COUNTS else first["size"] for name in first])
-    guards = [_guard_of_ranges(np.stack([_measures(mesh) for mesh in meshes]), names, margins)]
+    watched = _training_shapes(meshes, same_cells)
+    names = [f"the shape's {name}" for name in measures(meshes[0])]
+    guards = [_guard_of_ranges(watched[0], names, meshing_margins(meshes[0]))]
     if same_cells:
-        points = np.stack([mesh.points.ravel() for mesh in meshes])
         vectors = FESpace(meshes[0], 1, meshes[0].points.shape[1])
-        guards.append(_guard(points, "the mesh", space=vectors))
+        guards.append(_guard(watched[1], "the mesh", space=vectors))
     return guards
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from fem import FESpace
 
 from ..numerics.pod import POD
+from .ranges import likely_ranges
 
 _MOST_MODES = 32
 _FEWEST_MODES = 4
@@ -26,12 +28,17 @@ _MOST_FITTED = 200  # samples that give the modes
 _MOST_MEASURED = 600  # samples that set the thresholds of the shape
 _FEWEST_MEASURED = 6
 _VALUES_AT_ONCE = 65_536  # so few stay in the processor's cache through all the passes over them
+_SAMPLED = 128  # nodes, on which the shape of a large batch is looked at first
+_VALUES_IN_FULL = 65_536  # a batch with no more is looked at on all nodes
+_SUSPECT = 0.9  # of a threshold: a sample that those few nodes put beyond this is looked at on all
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 _LEAST_MARGIN = 0.2  # of the range seen in training: so much more is always allowed at each end
 _ROUNDING = 1e-5  # of a value: a constant may come back with other last digits, as from a text file
 _LEAST_SCALE = 1e-4  # of a value: any less variation is measured against this, so that rounding makes no new shape
 _OTHER_UNIT = 3  # a size must be this many times beyond every training sample's to suggest another unit
 _RARELY = 300  # a size is too small if only one in so many of values spread evenly down to zero would be as small
+_NEAR_ZERO = 5  # of the mean step between the runs: a parameter that came so near to zero may reach it
 _LONG_TAIL = 3  # the largest value over the median, beyond which values are judged by their logarithms
 _LARGEST_LOGARITHM = 700  # of a float64
 
@@ -81,6 +88,18 @@ class Extent:
         sizes = [_least_size(size, clear_of_zero), np.median(size, axis=0), _OTHER_UNIT * size.max(axis=0)]
         return cls(seen, np.stack([lowest, highest]), np.stack(sizes))
 
+    def narrowed_to(self, values: np.ndarray) -> Self:
+        """The same for the parameters that it was made of, whose ranges can be told better than a field's."""
+        low, high = likely_ranges(values)
+        rounding = _ROUNDING * np.abs(self.seen)
+        lowest = np.maximum(self.allowed[0], np.minimum(low, self.seen[0] - rounding[0]))
+        highest = np.minimum(self.allowed[1], np.maximum(high, self.seen[1] + rounding[1]))
+        step = (self.seen[1] - self.seen[0]) / len(values)
+        may_vanish = (lowest <= 0) & (highest >= 0) & (np.abs(self.seen).min(axis=0) < _NEAR_ZERO * step)
+        sizes = self.sizes.copy()
+        sizes[0, may_vanish] = 0
+        return replace(self, allowed=np.stack([lowest, highest]), sizes=sizes)
+
     def by_range_alone(self, margins: np.ndarray | float) -> Self:
         """The same with the allowed range wider by `margins` at each end, and with no size too small."""
         allowed = np.stack([self.allowed[0] - margins, self.allowed[1] + margins])
@@ -90,8 +109,13 @@ class Extent:
 
     def outliers(self, values: np.ndarray, field: bool) -> list[Outlier]:
         """The quantities that are out of bounds in some rows of `values`."""
-        low, high, size = _summaries(values, field)
-        wrong = (low < self.allowed[0]) | (high > self.allowed[1]) | (size < self.sizes[0])
+        low, high = extremes(values) if field else (values, values)
+        wrong = (low < self.allowed[0]) | (high > self.allowed[1])
+        if field:
+            faint = np.flatnonzero(np.maximum(-low, high) < self._faint_amplitude)
+            wrong[faint] |= _sizes(values[faint], field) < self.sizes[0]
+        else:
+            wrong |= np.abs(values) < self.sizes[0]
         if not wrong.any():
             return []
         outliers = []
@@ -100,8 +124,15 @@ class Extent:
             first = rows[0], k
             text = f"runs from {low[first]:.4g} to {high[first]:.4g}" if field else f"is {low[first]:.4g}"
             text += f", but lay between {self.seen[0, k]:.4g} and {self.seen[1, k]:.4g} in training"
-            outliers.append(Outlier(k, rows, text + self._hint_at_unit(k, size[first])))
+            size = _sizes(values[rows[:1]], field)[0, k]
+            outliers.append(Outlier(k, rows, text + self._hint_at_unit(k, size)))
         return outliers
+
+    @property
+    def _faint_amplitude(self) -> float:
+        """A field whose extremes reach this is not too small, which saves a pass over its values."""
+        least, usual, _ = self.sizes[:, 0]
+        return least * max(1, np.abs(self.seen).max() / usual) if usual > 0 else 0.0
 
     def _hint_at_unit(self, quantity: int, size: float) -> str:
         least, usual, most = self.sizes[:, quantity]
@@ -109,6 +140,13 @@ class Extent:
             return ""
         ratio = float(f"{size / usual:.2g}")
         return f"; that is about {ratio:g} times the usual size, so check its unit"
+
+
+class _Sampled(NamedTuple):
+    """A few columns of a field, and the matrix that turns their values into the likeliest amount of each mode."""
+
+    columns: np.ndarray
+    to_modes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +164,7 @@ class Shape:
     def of(cls, values: np.ndarray, space: FESpace | None) -> Self:
         """The usual shape of these training values, which are a field in `space` or else plain numbers."""
         count, width = values.shape
-        order = np.random.default_rng(0).permutation(count)
-        # Samples that gave the modes are too close to them to say what is usual.
-        fitted, measured = np.split(order, [min(_MOST_FITTED, (count + 1) // 2)])
+        fitted, measured = halves(count)
 
         x = np.asarray(values[np.sort(fitted)], np.float64)
         mean = x.mean(axis=0)
@@ -167,22 +203,56 @@ class Shape:
         distances = np.zeros((len(values), 3))
         start = 0
         for x in self._standardized(values):
-            own = distances[start : start + len(x)]
+            nearby = x.take(self.neighbours, axis=1)
+            distances[start : start + len(x)] = self._measured(x, nearby, x @ self.modes.T, self.modes)
             start += len(x)
-            along = x @ self.modes.T
-            own[:, 0] = _rms(along / self.spreads)
-            own[:, 1] = _rms(x - along @ self.modes)
-            if self.neighbours.size:
-                steps = x - x.take(self.neighbours, axis=1)
-                x -= x.sum(axis=1, keepdims=True) / x.shape[1]
-                own[:, 2] = _rms(steps) / (_rms(x) + _FAINT)
         return distances
+
+    def estimates(self, values: np.ndarray) -> np.ndarray:
+        """The `distances`, roughly: on a large mesh they are taken from a few of the nodes."""
+        if len(self.scale) > 1 or values.shape[1] <= 2 * _SAMPLED:
+            return self.distances(values)
+        columns, to_modes = self._sampled
+        wanted = np.concatenate([columns, self.neighbours[columns]]) if self.neighbours.size else columns
+        taken = values.take(wanted, axis=1)
+        taken -= self.mean[wanted].astype(taken.dtype)
+        taken /= self.scale[0]
+        x, nearby = np.hsplit(taken.astype(np.float32, copy=False), [len(columns)])
+        return self._measured(x, nearby, x @ to_modes, self.modes[:, columns])
+
+    @property
+    def has_thresholds(self) -> bool:
+        return bool(self.fences.min() < np.inf)
 
     def unlike(self, values: np.ndarray) -> np.ndarray:
         """For each sample, whether one of its distances is beyond its threshold."""
-        if self.fences.min() == np.inf:
-            return np.zeros(len(values), bool)
-        return np.any(self.distances(values) > self.fences, axis=1)
+        unlike = np.zeros(len(values), bool)
+        if not self.has_thresholds:
+            return unlike
+        if values.size <= _VALUES_IN_FULL:
+            return np.any(self.distances(values) > self.fences, axis=1)
+        suspects = np.flatnonzero(np.any(self.estimates(values) > _SUSPECT * self.fences, axis=1))
+        for some in np.array_split(suspects, 1 + len(suspects) // _MOST_FITTED):
+            unlike[some] = np.any(self.distances(values[some]) > self.fences, axis=1)
+        return unlike
+
+    def _measured(self, x: np.ndarray, nearby: np.ndarray, along: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """The distances, from the values at some nodes, those at their neighbours, and the amount of each mode."""
+        distances = np.zeros((len(x), 3))
+        distances[:, 0] = _rms(along / self.spreads)
+        distances[:, 1] = _rms(x - along @ modes)
+        if nearby.size:
+            centred = x - x.mean(axis=1, keepdims=True)
+            distances[:, 2] = _rms(x - nearby) / (_rms(centred) + _FAINT)
+        return distances
+
+    @cached_property
+    def _sampled(self) -> _Sampled:
+        columns = spread_evenly(len(self.mean), _SAMPLED)
+        modes = self.modes[:, columns].astype(np.float64)
+        noise = self.fences[1] / 2  # what lies away from the modes
+        weighted = modes @ modes.T + np.diag((noise / self.spreads) ** 2)
+        return _Sampled(columns, np.linalg.solve(weighted, modes).T.astype(np.float32))
 
     def _standardized(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """A few rows at a time, without the mean and the scale. Then float32 is precise enough, and twice as quick."""
@@ -203,6 +273,30 @@ class Guard:
     columns: slice
     extent: Extent
     shape: Shape
+
+
+def halves(count: int) -> list[np.ndarray]:
+    """The samples that give the modes, and the others. The former are too close to the modes to say what is usual."""
+    order = np.random.default_rng(0).permutation(count)
+    return np.split(order, [min(_MOST_FITTED, (count + 1) // 2)])
+
+
+def extremes(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A column of each row's lowest value, and one of its highest."""
+    low, high = np.empty((2, len(fields), 1))
+    size = max(1, _VALUES_AT_ONCE // fields.shape[1])
+    for start in range(0, len(fields), size):
+        some = slice(start, start + size)
+        low[some, 0] = fields[some].min(axis=1)
+        high[some, 0] = fields[some].max(axis=1)
+    return low, high
+
+
+def spread_evenly(count: int, most: int) -> np.ndarray:
+    """At most so many of the numbers below `count`, in rising order. They have no period, as a grid's nodes do."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * _GOLDEN_RATIO % 1 * count).astype(int))
 
 
 def _scale_of_numbers(values: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -267,11 +361,16 @@ def _summaries(values: np.ndarray, field: bool) -> tuple[np.ndarray, np.ndarray,
     if not field:
         values = np.asarray(values, np.float64)
         return values, values, np.abs(values)
-    low = values.min(axis=1, keepdims=True).astype(np.float64)
-    high = values.max(axis=1, keepdims=True).astype(np.float64)
+    return *extremes(values), _sizes(values, field)
+
+
+def _sizes(values: np.ndarray, field: bool) -> np.ndarray:
+    """The magnitude of each parameter, or a column of each field's root mean square."""
+    if not field:
+        return np.abs(values, dtype=np.float64)
     # In the input's own unit, the squares may lie beyond the range of float32.
     squares = np.einsum("ij,ij->i", values, values, dtype=np.float64)
-    return low, high, np.sqrt(squares[:, None] / values.shape[1])
+    return np.sqrt(squares[:, None] / values.shape[1])
 
 
 def _rms(x: np.ndarray) -> np.ndarray:

@@ -13,15 +13,19 @@ from fem.dataset import parts_on
 
 from ..engines import Compared, compared
 from ..engines.engine import Predictions
-from ..engines.request import Meshes, Request
+from ..engines.request import Batch, Meshes, Request
 from ..engines.stored import read_engine
 from ..folder.reading import TEST_SAMPLES, read_report
 from .bound import Calibration
+from .coordinates import Watched
 from .failures import Failures
-from .guards import Finding, findings
+from .guards import Finding, findings, unaffected, watched_of
 from .held_out import HeldOut
+from .local import LocalTrust
 from .novelty import Extent, Guard
-from .stored import read_bands, read_calibrations_and_guards
+from .runs import KnownRuns
+from .stored import read_bands, read_stored_trust
+from .unreadable import attempted
 
 _MOST_WARNINGS = 5
 
@@ -29,8 +33,9 @@ _MOST_WARNINGS = 5
 class Trust:
     """What is known about the reliability of a model. `read_trust` makes one, and `Surrogate.trust` is one.
 
-    It judges predictions that are already made. Where shapes vary, each method needs their `mesh`: a `fem.Mesh`, a
-    mesh file, or a list with one for each sample.
+    It judges predictions that are already made. `bound` and `band` know nothing of their inputs, and hold on average
+    over the source of the test samples; `at` gives those that follow the inputs. Where shapes vary, each method needs
+    the `mesh`: a `fem.Mesh`, a mesh file, or a list with one for each sample.
 
     Args:
         folder: the result folder, whose test samples and bands are read when they are first needed.
@@ -46,6 +51,7 @@ class Trust:
         guards: Sequence[Guard] = (),
         *,
         calibrations: Sequence[Calibration] | None = None,
+        _runs: KnownRuns | None = None,
         _held_out: HeldOut | None = None,
         _failures: Failures | None = None,
     ) -> None:
@@ -56,6 +62,7 @@ class Trust:
         self._folder = folder
         self._calibrations = calibration or calibrations or ()
         self._guards = guards
+        self._runs = _runs
         self._given_held_out = _held_out
         self._failures = _failures
 
@@ -73,6 +80,10 @@ class Trust:
         """
         return self._held_out.band(predictions, coverage, mesh, times)
 
+    def at(self, inputs: ArrayLike | None, mesh: Meshes = None) -> LocalTrust:
+        """What is known at these inputs: the bounds, bands and intervals that `Surrogate` gives, and the warnings."""
+        return self._at(self._request(inputs, mesh))
+
     def unusual(self, inputs: ArrayLike | None, mesh: Meshes = None) -> list[str]:
         """Warnings, as sentences, about rows of `inputs`, or a new `mesh`, that lie far outside the training data."""
         return shortened([finding.sentence for finding in self.findings(inputs, mesh)])
@@ -84,8 +95,7 @@ class Trust:
         """
         if not self._guards:
             return []
-        shapes_vary = self._known is not None and self._known.meshes is not None
-        return self._findings_of(Request.of(inputs, mesh, shapes_vary, self._input_width, self._known))
+        return self._findings_of(self._request(inputs, mesh))
 
     def parameter_ranges(self) -> np.ndarray:
         """The least value, the median size and the greatest value of each plain parameter, as `(3, parameters)`."""
@@ -100,21 +110,54 @@ class Trust:
             ranges.append(np.stack([least, extent.sizes[1], greatest]))
         return np.hstack(ranges)
 
+    def _request(self, inputs: ArrayLike | None, mesh: Meshes) -> Request:
+        shapes_vary = self._known is not None and self._known.meshes is not None
+        return Request.of(inputs, mesh, shapes_vary, self._input_width, self._known)
+
+    def _at(self, request: Request) -> LocalTrust:
+        held_out = self._held_out
+        if self._runs is None:
+            doubts = [np.ones(request.samples)] * len(held_out.samples.output_parts)
+        else:
+            doubts = self._runs.doubts_at(self._all_watched(request))
+        return LocalTrust(self._findings_of(request), held_out, request, doubts)
+
     def _findings_of(self, request: Request) -> list[Finding]:
         if not self._guards:
             return []
         total = request.samples
         found = []
         for batch in request.batches:
-            at_failures = self._failures.findings(batch.rows) if self._failures else []
-            for finding in [*at_failures, *findings(self._guards, self._known, batch.rows, batch.mesh)]:
+            for finding in self._findings_in(batch):
                 found.append(replace(finding, rows=batch.start + finding.rows, total=total))
+        if self._runs is not None and total > 1:
+            others = np.flatnonzero(unaffected(found, total))
+            found += self._runs.shift(self._guards, self._all_watched(request), others)
         return found
 
+    def _findings_in(self, batch: Batch) -> list[Finding]:
+        found = self._failures.findings(batch.rows) if self._failures else []
+        found += findings(self._guards, self._known, batch.rows, batch.mesh)
+        if self._runs is not None:
+            others = np.flatnonzero(unaffected(found, len(batch.rows)))
+            found += self._runs.findings(self._guards, self._watched(batch), others)
+        return found
+
+    def _watched(self, batch: Batch) -> Watched:
+        return watched_of(self._guards, self._known, batch.rows, batch.mesh)
+
+    def _all_watched(self, request: Request) -> Watched:
+        by_batch = [self._watched(batch) for batch in request.batches]
+        if len(by_batch) == 1:  # which is not copied
+            return by_batch[0]
+        return [np.vstack(parts) for parts in zip(*by_batch, strict=True)]
+
     def _input_width(self, mesh: Mesh | None) -> int:
-        if mesh is None:
+        if mesh is None and self._guards:
             return self._guards[-1].columns.stop
-        parts = parts_on(self._held_out.samples.input_parts, mesh)
+        parts = self._held_out.samples.input_parts
+        if mesh is not None:
+            parts = parts_on(parts, mesh)
         return parts[-1].columns.stop if parts else 0
 
     @property
@@ -122,7 +165,7 @@ class Trust:
         """Samples of the model's kind. Guards of inputs on one mesh work without any."""
         if self._folder is None and self._given_held_out is None:
             return None
-        return self._held_out.samples
+        return self._held_out.samples if self._held_out.is_readable else None
 
     @cached_property
     def _held_out(self) -> HeldOut:
@@ -135,15 +178,17 @@ class Trust:
         times = read_report(folder).get("times")
         steps = None if times is None else np.array(times, np.float64)
         compare = partial(_compare_stored, folder, test)
-        return HeldOut(test, steps, compare, self._calibrations, read_bands(folder, test))
+        bands = attempted(partial(read_bands, folder, len(test.output_parts)))
+        doubts = self._runs.held_out_doubts if self._runs else ()
+        return HeldOut(test, steps, compare, self._calibrations, bands, doubts)
 
 
 def read_trust(folder: str | Path) -> Trust:
     """The error bound and the check of inputs of the result folder that `run` or `train` wrote."""
     folder = Path(folder)
     read_report(folder)
-    calibrations, guards = read_calibrations_and_guards(folder)
-    return Trust(folder, calibrations, guards, _failures=Failures.load(folder))
+    calibrations, guards, runs = read_stored_trust(folder)
+    return Trust(folder, calibrations, guards, _runs=runs, _failures=Failures.load(folder))
 
 
 def shortened(sentences: list[str]) -> list[str]:

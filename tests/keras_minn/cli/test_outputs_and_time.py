@@ -48,12 +48,12 @@ def trained(monkeypatch):
             }
             return found if isinstance(known.outputs, dict) else {None: found[names[0]]}
 
-        def bound(predictions, coverage, mesh):
+        def bound(predictions, coverage):
             return {name: each.reshape(len(each), -1).sum(axis=1) for name, each in predictions.items()}
 
         class StandIn(Surrogate):
             test, report = known, {}
-            trust = SimpleNamespace(bound=bound, _findings_of=lambda request: [])
+            trust = SimpleNamespace(at=lambda rows, mesh: SimpleNamespace(bound=bound, findings=[], warned=np.zeros(0)))
 
         engine = Mock(side_effect=model, times=times, span=None if times is None else times[-1], shapes_vary=False)
         engine.input_width.return_value = known.inputs.shape[1]
