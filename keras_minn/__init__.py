@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from keras_minn._registration import register_with_keras, require_tensorflow
 
 if TYPE_CHECKING:
+    from keras_minn.campaign.planning import plan
+    from keras_minn.campaign.solving import solve
     from keras_minn.export import export_onnx
     from keras_minn.initializers import LocalAverage, MeshHe, MeshTotal
     from keras_minn.layers.dirichlet import Dirichlet
@@ -53,6 +55,8 @@ _MODULES = {
     "fit_surrogate": "surrogate.training",
     "load": "surrogate.loading",
     "monte_carlo": "uq",
+    "plan": "campaign.planning",
+    "solve": "campaign.solving",
     "train": "surrogate.training",
 }
 __all__ = [
@@ -79,6 +83,8 @@ __all__ = [
     "fit_surrogate",
     "load",
     "monte_carlo",
+    "plan",
+    "solve",
     "train",
 ]
 _FOR_KERAS = ("layers", "initializers", "losses", "metrics")

@@ -50,6 +50,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     if args.command == "predict":
         _complete_predict(args, parser)
+    if args.command == "train" and not (args.runs or args.outputs):
+        parser.error("the following arguments are required: --outputs (or a folder that `solve` wrote)")
+    if args.command == "train" and args.runs and (args.inputs or args.outputs):
+        parser.error(f"unrecognized arguments: {args.runs}; give a folder of `solve`, or else --inputs and --outputs")
     if args.command == "export" and not (args.onnx or args.saved_model or args.keras):
         parser.error("give one or more of --onnx, --saved-model and --keras")
     if args.command == "inspect":
@@ -95,6 +99,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"keras-minn {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     table = (
+        ("plan", "spread runs evenly over the inputs of a study file", _plan),
+        ("solve", "run your solver once for each row of a design", _solve),
         ("inspect", "show what is understood of a mesh and its snapshots", _inspect),
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
@@ -115,14 +121,40 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _plan(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_study_file(parser)
+    add("--count", required=True, type=_COUNT, metavar="N", help="how many new runs")
+    add("--out", required=True, type=Path, metavar="FILE", help="the .csv file to write")
+    add("--extend", type=Path, metavar="FILE", help="an earlier design, whose rows come first")
+    _add_seed(parser)
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_study_file(parser)
+    add("design", metavar="DESIGN", help="a table with a row for each run, as `plan` and `suggest` write it")
+    add("--out", required=True, type=Path, metavar="DIR", help="the folder of the runs; rows that it has are skipped")
+    add("--jobs", type=_COUNT, metavar="N", help="runs at a time (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    add("--timeout", type=_POSITIVE, metavar="SECONDS", help="for each run (default: the file's, or none)")
+    add("--retry", action="store_true", help="run again the rows that failed before")
+    add("--resume", action="store_true", help="go on with the runs at --out, as it does by default")
+
+
+def _add_study_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the study file, in TOML")
+
+
 def _inspect(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", metavar="MESH", help="the same as --mesh")
-    _add_snapshots(parser, required=False)
+    _add_snapshots(parser)
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    _add_snapshots(parser, required=True)
+    add("runs", nargs="?", type=Path, metavar="RUNS", help="a folder of `solve`, in place of --inputs and --outputs")
+    _add_snapshots(parser)
     _add_folder(parser)
     add("--time", type=_POSITIVE, default=300, metavar="SECONDS", help="for the whole command (default 300)")
     add("--rate", type=_POSITIVE, metavar="N", help="the least predictions a second, in batches on this machine")
@@ -214,12 +246,12 @@ def _uq(parser: argparse.ArgumentParser) -> None:
     _add_cache(parser)
 
 
-def _add_snapshots(parser: argparse.ArgumentParser, required: bool) -> None:
+def _add_snapshots(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--mesh", metavar="FILE", help="the snapshots' mesh, or a pattern of one each (default: those in the outputs)")
     _add_inputs(parser, "fields or parameters: a file, a folder or a quoted pattern (data.npz:name)")
     summary = "fields or plain numbers, given likewise; a pattern of series is read as runs"
-    add("--outputs", required=required, action="extend", nargs="+", metavar="FILE", help=summary)
+    add("--outputs", action="extend", nargs="+", metavar="FILE", help=summary)
     add("--times", metavar="FILE", help="of the steps, for arrays of shape (runs, steps, ...)")
     add("--input-mesh", metavar="FILE", help="the mesh of the input fields, if it is another")
     add("--dof-coordinates", action="append", metavar="FILE", help="of values that are not in the mesh's order")

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from fem import Dataset
 
+from ..campaign.runs import Runs
 from ..folder.writing import checkpoint_path, release
 from ..surrogate.split import check_splittable
 from ..surrogate.training import train
@@ -43,6 +44,10 @@ def check_samples(data: Dataset, outputs: list[str]) -> None:
 
 def _read(args: Namespace) -> Dataset:
     """Read and check the samples, and start TensorFlow if saving will need it, so that --time counts its start."""
+    if args.runs is not None:
+        runs = Runs.read(args.runs)
+        args.mesh = args.mesh or runs.mesh
+        args.inputs, args.outputs, args.parameters = [runs.design], runs.outputs, True
     data = Dataset.read(args.mesh, args.inputs, args.outputs, allow_noise=args.allow_noise, **reading_options(args))
     check_samples(data, args.outputs)
     if data.meshes is None:

@@ -21,7 +21,11 @@ def steps_warning(data: fem.Dataset) -> str | None:
     """A warning if the inputs lie along several separate curves."""
     if data.times is not None or data.meshes is not None or len(data) < 2 * _SHORTEST_RUN:
         return None
-    x = np.hstack([_free_of_units(data.inputs[:_MOST_SAMPLES, part.columns], part.space) for part in data.input_parts])
+    inputs = data.inputs[:_MOST_SAMPLES]
+    if data.categories:  # a sweep for each material is no run in time
+        inputs = inputs.copy()
+        inputs[:, [column for category in data.categories for column in category.columns]] = 0
+    x = np.hstack([_free_of_units(inputs[:, part.columns], part.space) for part in data.input_parts])
     count = _curves(x)
     if not 1 < count <= len(x) / _SHORTEST_RUN or np.linalg.matrix_rank(x) < 2:
         return None
