@@ -49,7 +49,8 @@ def brain(file: Path, budget: float, scratch: Path, peers: bool) -> list[Row]:
     out, predictions = scratch / "brain", scratch / "brain.npy"
     start = time.perf_counter()
     arrays = ["--inputs", f"{file}:inputs", "--outputs", f"{file}:outputs"]
-    python("keras_minn", "train", "--mesh", file, *arrays, "--out", out, "--time", budget, "--quiet")
+    options = "--time", budget, "--test-share", 0.2, "--quiet"  # the share is then never learnt
+    python("keras_minn", "train", "--mesh", file, *arrays, "--out", out, *options)
     seconds = time.perf_counter() - start
     python("keras_minn", "predict", out, "--inputs", f"{out / 'test.npz'}:inputs", "--out", predictions, "--quiet")
     test, report = fem.Dataset.load(out / "test.npz"), read_report(out)

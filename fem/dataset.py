@@ -337,6 +337,15 @@ def with_outputs(data: Dataset, parts: Sequence[Output], named: bool = False) ->
     return data._holding(replace(data._contents, output_parts=tuple(parts), named=named))
 
 
+def with_offsets(data: Dataset, offsets: Sequence[np.ndarray | None] | None = None) -> Dataset:
+    """The same samples, whose errors leave out these offsets; by default the large ones that the outputs have."""
+    if offsets is None:
+        parts = [part.with_offset() for part in data.output_parts]
+    else:
+        parts = [replace(part, offset=offset) for part, offset in zip(data.output_parts, offsets, strict=True)]
+    return with_outputs(data, parts, is_named(data))
+
+
 def with_same_cells(data: Dataset, same_cells: bool) -> Dataset:
     """The same samples, as a part of a larger set whose meshes do or do not all have the same cells."""
     return data._holding(replace(data._contents, same_cells=same_cells))

@@ -12,8 +12,9 @@ from fem.shapes import scalar_mass, space_on, stacked
 from fem.snapshots.layout import Layout
 from fem.times import interpolation, simplest, slack
 
-_ZERO = 1e-6  # of the samples' mean norm: what a solver leaves of a field that is zero
+_ZERO = 1e-6  # of the samples' median norm: what a solver leaves of a field that is zero
 _SMALL_NUMBER = 0.1  # of the mean size. A number may pass through zero, where its relative error has no bound.
+_HARDLY = 0.05  # of an output's distance from zero: one that varies less sits on an offset
 _BLOCK_VALUES = 2**20  # errors are taken in float64, so many at a time, to need little memory beside the data
 
 
@@ -29,6 +30,8 @@ class Output:
             it lacks. The values at those steps repeat the run's last.
         layout: how it lay in the files that it was read from.
         meshes: an array with each sample's mesh, if it is a field on shapes that vary.
+        offset: for each component, a large value that it hardly leaves, as `large_offset` finds it. Errors are then
+            relative to what is left without it.
     """
 
     name: str
@@ -37,6 +40,7 @@ class Output:
     times: np.ndarray | None = None
     layout: Layout | None = None
     meshes: Any = None
+    offset: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -113,10 +117,24 @@ class Output:
     def sizes(self) -> np.ndarray:
         """What each sample's error is relative to: its norm, with a run's steps summed inside it.
 
-        A field that is zero everywhere takes the mean norm of all samples, and a number at least a tenth of that.
+        A field that is zero everywhere takes the mean norm of all samples, and a number that may pass through zero
+        at least a tenth of that.
         """
-        norms = np.sqrt(np.sum(self.squares(self.values), axis=1, where=self.known))
-        return reference_sizes(norms, self.space is not None)
+        if self.offset is None:
+            squares = self.squares(self.values)
+        else:
+            squares = self.missed(stacked([np.resize(self.offset, own.shape) for own in self.values]))
+        norms = np.sqrt(np.sum(squares, axis=1, where=self.known))
+        keeps_its_sign = self.space is None and self.offset is None and has_one_sign(self.values)
+        return reference_sizes(norms, self.space is not None, keeps_its_sign)
+
+    def with_offset(self) -> Self:
+        """The same output, with the large offset that its values have, if any."""
+        components = self.dim if self.space is None else getattr(self.space, "components", 1)
+        by_component = [own.reshape(-1, components) for own in self.values]
+        low = np.min([[column.min() for column in own.T] for own in by_component], axis=0)
+        high = np.max([[column.max() for column in own.T] for own in by_component], axis=0)
+        return replace(self, offset=large_offset(low, high))
 
     def errors(self, predictions: np.ndarray) -> np.ndarray:
         """The relative L2 error of each sample."""
@@ -149,9 +167,34 @@ def _difference(truth: np.ndarray, predictions: np.ndarray) -> np.ndarray:
     return truth - np.asarray(predictions, np.float64).reshape(truth.shape)
 
 
-def reference_sizes(norms: np.ndarray, is_field: bool) -> np.ndarray:
+def has_one_sign(values: np.ndarray) -> bool:
+    return bool((values > 0).all() or (values < 0).all())
+
+
+def large_offset(low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
+    """For components with these extremes: the end of each one's range that is nearer zero, if all hardly vary.
+
+    An error of 1 Pa is no small one in a pressure that varies by 5 Pa around 101,325.
+    """
+    nearer = np.clip(0.0, low, high).astype(np.float64)
+    width = np.max(high - low)
+    return nearer if 0 < width < _HARDLY * np.abs(nearer).max() else None
+
+
+def reference_sizes(norms: np.ndarray, is_field: bool, keeps_its_sign: bool = False) -> np.ndarray:
     """What the errors of samples with these norms are relative to."""
     mean = norms.mean() or 1.0
     if is_field:
-        return np.where(norms > _ZERO * mean, norms, mean)
+        return np.where(norms > _ZERO * np.median(norms), norms, mean)
+    if keeps_its_sign and _spans_decades(norms):  # its small values are as much its own as its large ones
+        return norms
     return norms.clip(_SMALL_NUMBER * mean)
+
+
+def _spans_decades(sizes: np.ndarray) -> bool:
+    """Whether the median lies nearer the middle of the range in the logarithm than in the sizes themselves."""
+    low, median, high = np.quantile(sizes, [0, 0.5, 1])
+    if low == high:
+        return False
+    in_logarithm = np.log(median / low) / np.log(high / low)
+    return bool(abs(in_logarithm - 0.5) < abs((median - low) / (high - low) - 0.5))

@@ -34,6 +34,7 @@ class Variable:
             nowhere, as plain numbers do.
         steps: how many it has; one if it holds for a whole run.
         space: its space, if that is the same in every sample. Otherwise it lies on each sample's own mesh.
+        is_logarithm: whether it is one. Its absolute error is then the relative error of what it stands for.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Variable:
     degree: int | None = None
     steps: int = 1
     space: Any = None
+    is_logarithm: bool = False
 
     @classmethod
     def in_space(cls, name: str, space: Any, steps: int = 1) -> Self:

@@ -91,6 +91,8 @@ _FOR_KERAS = ("layers", "initializers", "losses", "metrics")
 # Layers that our models hold, and that users have no need to name.
 _INNER = {
     "Affine": "layers.affine",
+    "Clip": "layers.transforms",
+    "Exponential": "layers.transforms",
     "FourierOperator": "experiments.fno",
     "KernelSum": "layers.kernel",
     "Logarithm": "layers.logarithm",

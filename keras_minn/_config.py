@@ -20,7 +20,7 @@ from keras_minn._registration import PACKAGE, require_tensorflow
 
 require_tensorflow()  # every class of ours that Keras can hold imports this module
 
-FORMAT = 2  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
+FORMAT = 3  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
 
 serializable = keras.saving.register_keras_serializable(package=PACKAGE)
 

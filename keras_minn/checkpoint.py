@@ -99,6 +99,15 @@ class Checkpoint:
         return None
 
 
+def stored_state(path: PathLike) -> Mapping[str, Any]:
+    """The state in a checkpoint's header, without its arrays. It is empty if the file is absent or cannot be read."""
+    try:
+        with npz.opened(path) as arrays:
+            return dict(json.loads(arrays["header"].tobytes())["state"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
 def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """What differs between two identities, in words: the first few things. Empty if nothing does."""
     changes = []

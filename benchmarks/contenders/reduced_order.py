@@ -1,8 +1,8 @@
-"""Fit EZyRB and SMT to parameters and snapshots, and save their test predictions, times and rates.
+"""Fit EZyRB, SMT and scikit-learn to parameters and snapshots, and save their test predictions, times and rates.
 
     python -m benchmarks.contenders.reduced_order DATA OUT
 
-Each package gets the best of several settings, chosen on a fifth of the training samples, and then all of them.
+EZyRB and SMT each get the best of several settings, chosen on a fifth of the training samples, and then all of them.
 """
 
 import sys
@@ -16,6 +16,8 @@ import ezyrb
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from smt.surrogate_models import KRG
+
+from benchmarks.contenders.gaussian_process import by_gaussian_process
 
 Predict = Callable[[np.ndarray], np.ndarray]
 Fit = Callable[[np.ndarray, np.ndarray], Predict]
@@ -75,9 +77,12 @@ def main() -> None:
         x, y = (arrays[name].reshape(len(arrays[name]), -1).astype(float) for name in ("inputs", "outputs"))
         train, test = arrays["train"], arrays["test"]
     results, many = {}, np.resize(x[test], (256, x.shape[1]))
-    for name, fits in settings(x.shape[1]).items():
+    peers: dict[str, Fit] = {name: partial(best, fits) for name, fits in settings(x.shape[1]).items()}
+    peers["scikit-learn"] = partial(by_gaussian_process, logarithms=False)
+    peers["scikit-learn on logarithms"] = partial(by_gaussian_process, logarithms=True)
+    for name, fit in peers.items():
         started = time.perf_counter()
-        predict = best(fits, x[train], y[train])
+        predict = fit(x[train], y[train])
         fitted = time.perf_counter()
         predict(many)
         results[f"{name} cost"] = fitted - started, len(many) / (time.perf_counter() - fitted)

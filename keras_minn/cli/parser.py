@@ -159,7 +159,8 @@ def _train(parser: argparse.ArgumentParser) -> None:
     add("--time", type=_POSITIVE, default=300, metavar="SECONDS", help="for the whole command (default 300)")
     add("--rate", type=_POSITIVE, metavar="N", help="the least predictions a second, in batches on this machine")
     add("--horizon", type=_FINITE, metavar="T", help="for runs in time, the latest time that will be asked for")
-    add("--test-share", type=_SHARE, default=0.2, metavar="SHARE", help="kept for testing (default 0.2)")
+    add("--test-share", type=_SHARE, metavar="SHARE", help="kept for testing and never learnt (default: learn all)")
+    add("--from", dest="start", type=Path, metavar="DIR", help="go on from this earlier result folder")
     _add_resume(parser)
     _add_seed(parser)
 

@@ -19,6 +19,7 @@ def execute(args: Namespace) -> None:
             args.time,
             args.seed,
             test_share=args.test_share,
+            start=args.start,
             verbose=int(not args.quiet),
             checkpoint=checkpoint,
             rate=args.rate,

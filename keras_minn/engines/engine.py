@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import keras
 
     from keras_minn.networks.graph import Operation
+    from keras_minn.networks.model import Model
 
 # Arrays by the name of their output. A lone output that has no name lies under None.
 Outputs: TypeAlias = dict[str | None, np.ndarray]
@@ -49,6 +50,11 @@ class Engine(ABC):
     @abstractmethod
     def parameter_count(self) -> int:
         """The number of trainable weights."""
+
+    @property
+    def native_model(self) -> Model | None:
+        """The model of an automatic surrogate. Any other has none."""
+        return None
 
     @abstractmethod
     def graph(self, mesh: Mesh | None) -> Operation:

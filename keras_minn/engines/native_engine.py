@@ -45,6 +45,10 @@ class NativeEngine(Engine):
     def parameter_count(self) -> int:
         return self._runner.model.parameter_count
 
+    @property
+    def native_model(self) -> Model:
+        return self._runner.model
+
     def graph(self, mesh: Mesh | None) -> Operation:
         return self._runner.model.graph(mesh)
 

@@ -47,10 +47,13 @@ class Slider:
 
 
 class Case:
-    """A test `sample`, or its inputs with other `parameters`."""
+    """The test sample in `row`, or its inputs with other `parameters`.
+
+    A test sample is shown with its held-out prediction, as the surrogate may have learnt it since.
+    """
 
     def __init__(
-        self, surrogate: Surrogate, sample: Dataset, parameters: Sequence[float] | None, coverage: float
+        self, surrogate: Surrogate, sample: Dataset, row: int, parameters: Sequence[float] | None, coverage: float
     ) -> None:
         self.sample = sample
         self._times = surrogate.times
@@ -66,6 +69,9 @@ class Case:
         predictions = surrogate.predict(self.inputs, mesh=self._mesh, warn=False)
         self._trust = surrogate.trust.at(self.inputs, self._mesh)
         self.warnings = shortened([finding.alone for finding in self._trust.findings])
+        if self.is_test:
+            for key, held_out in by_name(surrogate.held_out_predictions).items():
+                by_name(predictions)[key][0, : len(held_out[row])] = held_out[row]
         values = by_name(predictions)
         bounds = by_name(self._trust.bound(predictions, coverage))
         self.outputs = []

@@ -103,7 +103,7 @@ class Explorer:
         }
 
     def _new_case(self, sample: int, parameters: tuple[float, ...] | None) -> Case:
-        return Case(self._surrogate, self._sample(sample), parameters, self._coverage)
+        return Case(self._surrogate, self._sample(sample), sample, parameters, self._coverage)
 
     def _warnings_of_step(self, step: int) -> list[str]:
         times, span = self._surrogate.times, self._surrogate.span

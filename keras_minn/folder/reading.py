@@ -30,7 +30,7 @@ def read_report(folder: str | Path) -> dict[str, Any]:
 
     - `format`, `format_version`, `kind`: `"keras-minn results"`, its version, and `"surrogate"` or `"uq"`.
     - `test_error`, `test_error_median`, `test_error_worst`: over the test samples.
-    - `train_error`: over 100 to 1,000 of the other samples, those for validation included.
+    - `train_error`: over 100 to 1,000 of the samples that the model has learnt.
     - `peak`: for a field, the errors of its largest magnitude: the relative `error`, `error_worst` and signed `bias`;
       `shortfall`, the most that it was too low by; and `interval`, the usual relative half width at 90%.
     - `baselines`: test errors of the `training_mean`, and of `ridge` regression tuned on validation samples.
@@ -39,8 +39,14 @@ def read_report(folder: str | Path) -> dict[str, Any]:
     - `pictured_samples`: the rows of `test.npz` in the pictures.
     - `verdict`, `problems`: sentences; the judgement, and any part of the folder that could not be written.
     - `versions`, `files`: of Python and the libraries; all that was written.
+    - `offset`: of an output that hardly leaves it. Its errors are relative to what is left without it.
 
-    `train` adds `seed`, `time_budget`, `test_indices` (rows of your arrays, unless the test samples were given apart),
+    `train` adds `validation`, which says where the test errors come from: `"cross-validated"`,
+    `"held out, then learnt"` or `"held out"`.
+    Only in the last case has the model not learnt the test samples, and `train_samples` counts those
+    that it has. It also adds `design` (`"scattered"`, `"factorial"` or `"one at a time"`), `repeats` (how many runs
+    repeat another), `transforms` (each output's form), `start` (the figures of the surrogate that it went on from),
+    `seed`, `time_budget`, `test_indices` (rows of your arrays, unless the test samples were given apart),
     `output_shape`, `candidates` (the models tried), `chosen`, `validation_error`, `fixed_outputs`,
     `logarithmic_inputs` and `stop_reason`. `run` adds `experiment`, `model`, `seed`, `recipe`, `supports`,
     `paper_error`, `departures` (from the paper's recipe, in words), `epochs`, `stop_reason` and `path`.

@@ -13,6 +13,7 @@ from keras_minn.layers.logarithm import Logarithm
 from keras_minn.layers.mesh_unet import MeshUNet, Rectifier
 from keras_minn.layers.normalization import Denormalize, Normalize
 from keras_minn.layers.runs import Result, Unrolled
+from keras_minn.layers.transforms import Clip, Exponential
 from keras_minn.networks import graph
 from keras_minn.networks.network import INPUT, UNet, Weights
 
@@ -41,6 +42,12 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
             return Logarithm(operation.floors)(*sources)
         case graph.Normalize():
             return Normalize(operation.mean, operation.scale)(*sources)
+        case graph.Clip():
+            return Clip(operation.low, operation.high)(*sources)
+        case graph.Exponential():
+            return Exponential(operation.sign)(*sources)
+        case graph.Product():
+            return keras.layers.Multiply()(list(sources))
         case graph.Concatenate():
             return keras.layers.Concatenate()(list(sources))
         case graph.Affine(steps=1):

@@ -135,6 +135,38 @@ def _fix(operation: graph.Fix) -> Callable:
 
 
 @_function.register
+def _clip(operation: graph.Clip) -> Callable:
+    low = np.asarray(operation.low, np.float32)
+    high = np.asarray(operation.high, np.float32)
+    has_low = np.isfinite(low).any()
+    has_high = np.isfinite(high).any()
+
+    def clip(x: np.ndarray) -> np.ndarray:
+        # In place, here and in the next two: nothing else uses their sources.
+        if has_low:
+            np.maximum(x, low, out=x)
+        if has_high:
+            np.minimum(x, high, out=x)
+        return x
+
+    return clip
+
+
+@_function.register
+def _exponential(operation: graph.Exponential) -> Callable:
+    def exponential(x: np.ndarray) -> np.ndarray:
+        np.exp(x, out=x)
+        return x if operation.sign > 0 else np.negative(x, out=x)
+
+    return exponential
+
+
+@_function.register
+def _product_by_row(operation: graph.Product) -> Callable:
+    return lambda x, factors: np.multiply(x, factors, out=x)
+
+
+@_function.register
 def _kernel_sum(operation: graph.KernelSum) -> Callable:
     return lambda x: kernel_sum(x.astype(np.float64), operation.correlation, operation.fitted).astype(np.float32)
 

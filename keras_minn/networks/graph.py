@@ -102,6 +102,32 @@ class Fix(Operation):
 
 
 @dataclass(frozen=True, eq=False)
+class Clip(Operation):
+    """`min(max(x, low), high)`. A bound may be infinite."""
+
+    low: Any
+    high: Any
+
+    def _fits(self) -> bool:
+        return _spans(self.width, self.low, self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential(Operation):
+    """`sign * exp(x)`."""
+
+    sign: float
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Operation):
+    """The first source times the one number that the second gives."""
+
+    def _fits(self) -> bool:
+        return len(self.sources) == 2 and self.sources[1].width == 1
+
+
+@dataclass(frozen=True, eq=False)
 class Concatenate(Operation):
     """The sources' rows end to end."""
 

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from fem.samples import Variable
 from keras_minn.networks import graph as ops
 from keras_minn.networks.graph import Operation
 from keras_minn.networks.members import Member, OnNodes, Stepper
-from keras_minn.networks.network import Weights
+from keras_minn.networks.network import Network, Weights
 from keras_minn.networks.on_mesh import OnMesh
 from keras_minn.networks.scaling import OutputScaling
 from keras_minn.networks.table import Table
+from keras_minn.networks.transform import Transform
+
+
+class Trained(NamedTuple):
+    network: Network
+    weights: Weights
 
 
 class Part(ABC):
@@ -26,8 +32,8 @@ class Part(ABC):
         """The operation of each, from the raw inputs."""
 
     @abstractmethod
-    def weights(self) -> list[Weights]:
-        """The weights of all its networks."""
+    def networks(self) -> list[Trained]:
+        """All its networks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +45,9 @@ class FromTable(Part):
     def outputs(self, on: OnMesh, table: Table) -> Sequence[Operation]:
         return ops.restarted(self.operations, on.once(table.start))
 
-    def weights(self) -> list[Weights]:
-        return [each.weights for each in ops.networks_of(ops.Concatenate(tuple(self.operations)))]
+    def networks(self) -> list[Trained]:
+        applied = ops.networks_of(ops.Concatenate(tuple(self.operations)))
+        return [Trained(each.network, each.weights) for each in applied]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +71,9 @@ class Average(Part):
         later = self.stepper.beyond(ops.joined(*last_steps), self.beyond, on)
         return [ops.joined(*pair) for pair in zip(outputs, self.scaling.unscaled({later: 1.0}, on.mesh), strict=True)]
 
-    def weights(self) -> list[Weights]:
+    def networks(self) -> list[Trained]:
         members = dict.fromkeys([*self.members, self.stepper])
-        return [member.weights for member in members if isinstance(member, OnNodes)]
+        return [Trained(member.network, member.weights) for member in members if isinstance(member, OnNodes)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +81,8 @@ class Heading:
     """One output of a model, and where it comes from: it is the `index`th of the model's `part`.
 
     A lone output may have no `name`. One in time has steps at `times`, of which training saw those up to `span`.
+    The `transform` leads from what is learnt to the output. If its size is learnt apart, `size` is that one's part and
+    index.
     """
 
     part: int
@@ -81,6 +90,14 @@ class Heading:
     name: str | None = None
     times: np.ndarray | None = None
     span: float | None = None
+    transform: Transform = field(default_factory=Transform)
+    size: tuple[int, int] | None = None
+
+    def result(self, outputs: Sequence[Sequence[Operation]]) -> ops.Result:
+        """The output, from the operations of each part."""
+        size = None if self.size is None else outputs[self.size[0]][self.size[1]]
+        restored = self.transform.restored(outputs[self.part][self.index], size)
+        return ops.Result((restored,), self.name, self.times, self.span)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +137,13 @@ class Model:
 
     @property
     def needs_kernels(self) -> bool:
-        return any(part.weights() for part in self.parts)
+        return any(part.networks() for part in self.parts)
 
     @property
     def parameter_count(self) -> int:
         """The number of its networks' weights."""
-        return sum(array.size for part in self.parts for weights in part.weights() for array in weights.values())
+        networks = [each for part in self.parts for each in part.networks()]
+        return sum(array.size for each in networks for array in each.weights.values())
 
     def input_width(self, mesh: Mesh | None) -> int:
         return self.table.input_width(mesh)
@@ -142,7 +160,7 @@ class Model:
         return self._headed(outputs) if len(outputs) == len(self.parts) else None
 
     def _headed(self, outputs: Sequence[Sequence[Operation]]) -> Operation:
-        results = [ops.Result((outputs[h.part][h.index],), h.name, h.times, h.span) for h in self.headings]
+        results = [heading.result(outputs) for heading in self.headings]
         first = results[0]
         if first.name is not None:
             return ops.Concatenate(tuple(results))

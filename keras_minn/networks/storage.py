@@ -23,14 +23,20 @@ from keras_minn.networks.network import Network
 from keras_minn.networks.scaling import InputScaling, OutputScaling
 from keras_minn.networks.storage_v2 import model_of_shapes
 from keras_minn.networks.table import Measured, Moved
+from keras_minn.networks.transform import Transform
 
-FORMAT_VERSION = 3  # 2 and 3 are models of shapes; a model on one mesh is a graph, and is still written as 1
+# 2 added models of shapes. 3 holds those in another form, and added operations; a graph without them is written as 1.
+FORMAT_VERSION = 3
+_FIRST_OPERATIONS = {
+    *("Input", "Logarithm", "Normalize", "Sum", "Fix", "Concatenate"),
+    *("Affine", "KernelSum", "Apply", "Unrolled", "Result"),
+}
 _OPERATIONS: dict[str, Any] = {kind.__name__: kind for kind in Operation.__subclasses__()}
 _NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in Network.__subclasses__()}
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Model, Heading, Measured, Moved, Average, AllSteps, Stepper, Start, Constant),
+        *(Model, Heading, Transform, Measured, Moved, Average, AllSteps, Stepper, Start, Constant),
         *(Encoder, Modes, Shown, SharedLevels, InputScaling, OutputScaling, Columns, Variable),
     )
 }
@@ -42,8 +48,9 @@ def write_model(path: Path, model: Model, twin: str = "") -> None:
         arrays = _arrays.flatten({"objects": to_objects(model), "twin": twin})
         npz.write(path, {"surrogate_version": FORMAT_VERSION, **arrays})
     else:
-        arrays = _arrays.flatten({"operations": graph_to_plain(model.graph(None)), "twin": twin})
-        npz.write(path, {"surrogate_version": 1, **arrays})
+        operations = graph_to_plain(model.graph(None))
+        version = 1 if {each["kind"] for each in operations} <= _FIRST_OPERATIONS else FORMAT_VERSION
+        npz.write(path, {"surrogate_version": version, **_arrays.flatten({"operations": operations, "twin": twin})})
 
 
 def read_model(path: Path) -> tuple[Model, str]:

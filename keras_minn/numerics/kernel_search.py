@@ -1,6 +1,6 @@
 """Find the kernel with the least leave-one-out error, which has a closed form and so has its gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -21,6 +21,8 @@ _NUGGET_BOUNDS = (np.log(1e-14), 2)  # the least is near the rounding of a matri
 _LEAST_GAIN = 1e-5  # a descent ends when a step lowers the objective by less than this share
 _TINY = 1e-300  # keeps a residual of zero from being a divisor
 _EVALUATIONS = 60  # of one descent; more gain under a percent
+_QUICK_EVALUATIONS = 25
+_QUICK_CORRELATIONS = "matern 5/2", "squared exponential"
 # Each setting's squared distance from its start adds this, over the number of samples, to the error's logarithm.
 # Without it, a length scale for each of many inputs fits the noise of the leave-one-out error itself.
 _PRIOR = 0.25
@@ -48,19 +50,21 @@ class Search:
 
     Settings are logarithms: those of the rates; those of the factors; the linear term's; the nugget's. `sharing`
     has a row for each input, and turns settings into the logarithms of its rate or factor. Its first column is ones.
+    No input's rate exceeds its entry of `most_rates`.
     """
 
     x: np.ndarray
     y: np.ndarray
     norms: np.ndarray
     sharing: np.ndarray
+    most_rates: np.ndarray | float = np.inf
 
     def kernel(self, form: Form, settings: np.ndarray) -> Kernel:
         """Return the kernel that has these settings."""
         rates, roots = np.exp(settings[:-2].reshape(2, -1) @ self.sharing.T)
         factors = roots**2 if form.product else np.zeros_like(roots)
         linear, nugget = np.exp(settings[-2:])
-        return Kernel(form.name, rates, factors, linear, nugget)
+        return Kernel(form.name, np.minimum(rates, self.most_rates), factors, linear, nugget)
 
     def error(self, form: Form, settings: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the logarithm of the error, and the gradient of that by the settings."""
@@ -72,7 +76,7 @@ class Search:
         scaled = self.x * kernel.rates
         own_terms = by_squares.sum(axis=1) @ scaled**2
         cross_terms = np.einsum("id,id->d", scaled, by_squares @ scaled)
-        by_rates = 4 * (own_terms - cross_terms)
+        by_rates = np.where(kernel.rates < self.most_rates, 4 * (own_terms - cross_terms), 0)
         by_factors = 2 * kernel.factors * np.einsum("id,id->d", self.x, (by_matrix * terms.correlations) @ self.x)
         by_linear = np.sum(by_matrix * terms.trend)
         by_nugget = kernel.nugget * np.trace(by_matrix)
@@ -101,11 +105,19 @@ class Search:
             found.append(Found(value, start.form, settings))
         return min(found, key=lambda each: each.value)
 
-    def _starts(self) -> list[Found]:
+    def quick(self) -> Found:
+        """Return the end of two short descents. It tells how well a kernel can do, at a tenth of the cost of `best`."""
+        found = []
+        for start in self._starts(_QUICK_CORRELATIONS)[:2]:
+            value, settings = self.descend(start.form, start.settings, lambda: False, _QUICK_EVALUATIONS)
+            found.append(Found(value, start.form, settings))
+        return min(found, key=lambda each: each.value)
+
+    def _starts(self, correlations: Sequence[str] = CORRELATIONS) -> list[Found]:
         """Return for each form the best settings of a coarse grid, the best form first."""
         grid = [self._start(rate, nugget) for rate, nugget in product(_START_RATES, _START_NUGGETS)]
         found = []
-        for name, with_product in product(CORRELATIONS, (False, True)):
+        for name, with_product in product(correlations, (False, True)):
             form = Form(name, with_product)
             errors = [self._error_alone(form, settings) for settings in grid]
             found.append(Found(min(errors), form, grid[np.argmin(errors)].copy()))
@@ -118,7 +130,9 @@ class Search:
         settings[-2:] = _START_LINEAR, nugget
         return settings
 
-    def descend(self, form: Form, start: np.ndarray, late: Callable[[], bool]) -> tuple[float, np.ndarray]:
+    def descend(
+        self, form: Form, start: np.ndarray, late: Callable[[], bool], evaluations: int = _EVALUATIONS
+    ) -> tuple[float, np.ndarray]:
         """Return the lowest objective that L-BFGS finds from `start` until it is `late`, and its settings."""
         best = np.inf, start
         # The prior holds only the settings by which inputs differ from one another.
@@ -136,10 +150,14 @@ class Search:
             return value, gradient + 2 * prior * settings
 
         bounds = [_RATE_BOUNDS] * (len(start) - 2) + [_LINEAR_BOUNDS, _NUGGET_BOUNDS]
-        options = {"maxfun": _EVALUATIONS, "ftol": _LEAST_GAIN}
+        options = {"maxfun": evaluations, "ftol": _LEAST_GAIN}
         with suppress(TimeoutError, np.linalg.LinAlgError):
             minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return best
+
+    def objective(self, found: Found) -> float:
+        """Return the error on these samples of settings that may have been found on others."""
+        return self._error_alone(found.form, found.settings)
 
     def _error_alone(self, form: Form, settings: np.ndarray) -> float:
         residuals = self.kernel(form, settings).fit(self.x, self.y)[1]

@@ -1,7 +1,7 @@
 """Judge a trained model by its predictions of samples that it has not seen. Nothing is written here."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
@@ -23,8 +23,10 @@ from ..trust.unreadable import Unreadable
 from .figures import Figures, figures_of, means_of, scored_samples
 from .illustrations import Curves, Drawings, Illustrations
 from .layout import models_of
+from .method import notes_on_output
 from .peaks import PeakFigures
 from .problems import optional
+from .runs import Runs
 from .scores import Error
 from .verdict import verdict
 
@@ -33,11 +35,27 @@ KIND = "surrogate"  # of report
 
 @dataclass(frozen=True)
 class Training:
-    """How a model was trained: a list for each curve with a value an epoch, the time, and more keys for its report."""
+    """How a model was trained: a list for each curve with a value an epoch, the time, and more keys for its report.
+
+    Attributes:
+        runs: what is to be kept of them.
+        splits: gives the samples to train and to test the plain predictors on, unless those are the model's own.
+        held_together: a label for each test sample. Those with one label were held out together.
+        failures: where runs failed or were left out.
+    """
 
     curves: Curves
     seconds: float
     details: Mapping[str, Any]
+    runs: Runs = field(default_factory=Runs)
+    splits: Callable[[], Iterable[tuple[Dataset, Dataset]]] | None = None
+    held_together: np.ndarray | None = None
+    failures: Failures | None = None
+
+    @property
+    def has_learnt_test(self) -> bool:
+        """Whether the model has learnt the test samples since they were predicted."""
+        return bool(self.runs.predictions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +78,7 @@ class Assessment:
     solved: Solved | Unreadable | None
     illustrations: Illustrations
     failures: Failures | None = None
+    runs: Runs | Unreadable = field(default_factory=Runs)
 
 
 def assess(
@@ -77,7 +96,8 @@ def assess(
     """
     problems: list[str] = []
     fitted = compared(engine, _some_of(train))
-    figures = figures_of(train, test, fitted, pairs, training.details, error, problems)
+    splits = training.splits() if training.splits else [(train, test)]
+    figures = figures_of(splits, fitted, pairs, engine.times, training.details, error, problems)
 
     guards: Sequence[Guard] = ()
     with optional(problems, "the check of inputs"):
@@ -85,7 +105,7 @@ def assess(
     known_runs = None
     if guards:
         with optional(problems, "the doubt between the runs"):
-            known_runs = KnownRuns.of(guards, train, test, fitted, pairs)
+            known_runs = KnownRuns.of(guards, train, test, fitted, pairs, training.held_together)
     doubts = known_runs.held_out_doubts if known_runs else ()
     bands: Sequence[Band] = ()
     with optional(problems, "the bands"):
@@ -93,7 +113,8 @@ def assess(
     solved = None
     if is_parametric(train):
         with optional(problems, SOLVED_FILE):
-            solved = Solved.of(train, test)
+            holds_test = len(train) == len(training.runs.ids) and training.has_learnt_test
+            solved = Solved.of(train) if holds_test else Solved.of(train, test)
     calibrations = calibrations_of(pairs, engine.times)
     held_out = HeldOut(test, engine.times, partial(list, pairs), calibrations, bands, doubts)
 
@@ -102,10 +123,11 @@ def assess(
         _add_peaks(contents, held_out)
     contents["verdict"] = []
     with optional(problems, "the verdict"):
-        contents["verdict"] = _verdicts(contents, training.curves)
+        contents["verdict"] = _verdicts(contents, training.curves, test.output_name)
     contents["problems"] = problems
     report = as_report(KIND, contents, format_version(test))
-    return Assessment(report, held_out, guards, known_runs, solved, Drawings(held_out, pairs, figures, training.curves))
+    drawings = Drawings(held_out, pairs, figures, training.curves)
+    return Assessment(report, held_out, guards, known_runs, solved, drawings, training.failures, training.runs)
 
 
 def format_version(test: Dataset) -> int:
@@ -153,10 +175,10 @@ def _add_peaks(contents: dict[str, Any], held_out: HeldOut) -> None:
             own["peak"] = asdict(PeakFigures.of(held_out, number))
 
 
-def _verdicts(contents: Mapping[str, Any], curves: Curves) -> list[str]:
+def _verdicts(contents: Mapping[str, Any], curves: Curves, lone_name: str) -> list[str]:
     """The sentences on a lone output, or a paragraph on each of the named ones."""
     if "outputs" not in contents:
-        return verdict(contents, curves)
+        return verdict(contents, curves) + notes_on_output(contents, lone_name, contents)
     model_of = {}
     for _, model in models_of(contents):
         for name in model.get("outputs", ()):
@@ -164,6 +186,6 @@ def _verdicts(contents: Mapping[str, Any], curves: Curves) -> list[str]:
     paragraphs = []
     for name, figures in contents["outputs"].items():
         own = {**contents, **model_of.get(name, {}), **figures}
-        sentences = " ".join(verdict(own, curves))
+        sentences = " ".join(verdict(own, curves) + notes_on_output(contents, name, figures))
         paragraphs.append(f"{name}: {sentences}")
     return paragraphs

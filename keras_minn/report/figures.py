@@ -1,6 +1,6 @@
 """The figures of one output: the errors of its predictions, and those of the plain predictors."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from fem.dataset import Dataset, with_outputs
 from fem.output import Output
 
 from ..engines import Compared
+from ..engines.comparison import at_steps_of
 from ..search.table import on_table
 from .problems import optional
 from .scores import Error, comparable, errors_of, mean_error, ridge_error
@@ -29,12 +30,14 @@ class Figures:
         train_error: the mean over some of the samples that the model was trained on.
         baselines: the held-out errors of plain predictors, by their keys in the report.
         width: the number of values in one step.
+        offset: of each component, which the errors are not relative to.
     """
 
     errors: np.ndarray
     train_error: float
     baselines: dict[str, float]
     width: int
+    offset: np.ndarray | None = None
 
     @property
     def pictured_samples(self) -> dict[str, int]:
@@ -42,7 +45,7 @@ class Figures:
         return {"median": int(order[len(order) // 2]), "worst": int(order[-1])}
 
     def for_report(self) -> dict[str, Any]:
-        return {
+        figures = {
             "test_error": self.errors.mean(),
             "test_error_median": np.median(self.errors),
             "test_error_worst": self.errors.max(),
@@ -51,6 +54,7 @@ class Figures:
             "baselines": self.baselines,
             "train_error": self.train_error,
         }
+        return figures if self.offset is None else figures | {"offset": self.offset}
 
 
 def scored_samples(train: Dataset) -> int:
@@ -62,31 +66,56 @@ def scored_samples(train: Dataset) -> int:
 
 
 def figures_of(
-    train: Dataset,
-    test: Dataset,
+    splits: Iterable[tuple[Dataset, Dataset]],
     fitted: Sequence[Compared],
     held_out: Sequence[Compared],
+    times: np.ndarray | None,
     details: Mapping[str, Any],
     error: Error | None,
     problems: list[str],
 ) -> list[Figures]:
-    """The figures of each output, from its predictions on some of `train` and on all of `test`.
+    """The figures of each output, from its predictions on samples that the model has `fitted` and has not.
 
-    `details` may hold the `seed` of the linear map, and `baselines` that are known already.
+    The plain predictors are trained and tested on each of the `splits`, at the model's `times`. `details` may hold
+    the `seed` of the linear map, and `baselines` that are known already.
     """
-    plain_train = on_table(train, train)
-    plain_test = on_table(test, train)
+    by_split = []
+    counts = []
+    for train, test in splits:
+        by_split.append(_baselines(on_table(train, train), on_table(test, train), times, details, error, problems))
+        counts.append(len(test))
     figures = []
-    for known, seen, unseen in zip(train.output_parts, fitted, held_out, strict=True):
-        own_train = with_outputs(plain_train, [_at_times_of(unseen.truth, known)])
-        own_test = with_outputs(plain_test, [unseen.truth])
-        baselines = {"training_mean": mean_error(own_train, own_test, error), **details.get("baselines", {})}
-        if "ridge" not in baselines and comparable(known):
+    for seen, unseen, own in zip(fitted, held_out, zip(*by_split, strict=True), strict=True):
+        shared = [key for key in own[0] if all(key in each for each in own)]
+        baselines = {key: float(np.average([each[key] for each in own], weights=counts)) for key in shared}
+        baselines |= details.get("baselines", {})
+        train_error = float(np.mean(errors_of(*seen, error)))
+        figures.append(
+            Figures(errors_of(*unseen, error), train_error, baselines, unseen.truth.dim, unseen.truth.offset)
+        )
+    return figures
+
+
+def _baselines(
+    train: Dataset,
+    test: Dataset,
+    times: np.ndarray | None,
+    details: Mapping[str, Any],
+    error: Error | None,
+    problems: list[str],
+) -> list[dict[str, float]]:
+    """The errors of the plain predictors, for each output."""
+    found = []
+    for known, output in zip(train.output_parts, test.output_parts, strict=True):
+        truth = at_steps_of(times, output)
+        own_train = with_outputs(train, [_at_times_of(truth, known)])
+        own_test = with_outputs(test, [truth])
+        baselines = {"training_mean": mean_error(own_train, own_test, error)}
+        if "ridge" not in details.get("baselines", {}) and comparable(known):
             with optional(problems, "the linear map's error"):
                 baselines["ridge"] = ridge_error(own_train, own_test, details.get("seed", 0), error)
-        train_error = float(np.mean(errors_of(*seen, error)))
-        figures.append(Figures(errors_of(*unseen, error), train_error, baselines, unseen.truth.dim))
-    return figures
+        found.append(baselines)
+    return found
 
 
 def means_of(outputs: Collection[Mapping[str, Any]]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from fem import Dataset
 from .._words import baseline_name, percent
 from ..trust.held_out import HeldOut
 from .layout import Report, models_of, outputs_of
+from .method import source_of_errors
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -63,7 +64,7 @@ def write_page(folder: Path, title: str, report: Report, held_out: HeldOut) -> N
 def _on_outputs(folder: Path, report: Report, held_out: HeldOut) -> dict[str, str]:
     """The sections on each output, by their headings."""
     unit = "samples" if held_out.samples.times is None else "whole runs"
-    note = f"Relative errors on {report['test_samples']:,} {unit} that took no part in training or in any choice."
+    note = source_of_errors(report, unit)
     sections = {}
     for number, (prefix, name, figures) in enumerate(outputs_of(report)):
         of = f" of {name}" if name else ""

@@ -6,7 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem import Dataset
+from fem.dataset import with_offsets
 
 from .. import export
 from ..engines import Compared, Engine, compared, engine_of
@@ -24,6 +27,7 @@ from .assessment import KIND, Assessment, Training, assess, format_version
 from .illustrations import Copies
 from .layout import outputs_of
 from .problems import optional
+from .runs import Runs
 from .scores import Error
 
 _SAVED_MODEL = "saved_model"
@@ -63,6 +67,7 @@ def write_folder(out: str | Path, engine: Engine, assessment: Assessment, overwr
     with new_folder(out, overwrite) as folder:
         in_keras = engine.write(folder)
         test.save(folder / TEST_SAMPLES)
+        needed(assessment.runs).save(folder)
         if in_keras is not None:
             with optional(problems, folder / _SAVED_MODEL):
                 export.export_saved_model(in_keras, folder / _SAVED_MODEL, test)
@@ -90,14 +95,22 @@ def read_assessment(folder: Path, engine: Engine) -> Assessment:
     A file that prediction can do without may be missing or damaged. Its error is raised when its part is asked for.
     """
     report = read_report(folder)
-    test = attempted(partial(Dataset.load, folder / TEST_SAMPLES))
+    test = attempted(partial(_read_test, folder, report))
+    runs = attempted(partial(Runs.load, folder))
     calibrations, guards, known_runs = stored.read_stored_trust(folder)
     bands = attempted(partial(stored.read_bands, folder, len(outputs_of(report))))
     doubts = known_runs.held_out_doubts if known_runs else ()
-    held_out = HeldOut(test, engine.times, partial(_pairs, engine, test), calibrations, bands, doubts)
+    held_out = HeldOut(test, engine.times, partial(_pairs, engine, test, runs), calibrations, bands, doubts)
     solved = attempted(partial(Solved.load, folder)) if (folder / SOLVED_FILE).is_file() else None
-    return Assessment(report, held_out, guards, known_runs, solved, Copies.read(folder), Failures.load(folder))
+    return Assessment(report, held_out, guards, known_runs, solved, Copies.read(folder), Failures.load(folder), runs)
 
 
-def _pairs(engine: Engine, test: Dataset | Unreadable) -> Sequence[Compared]:
-    return compared(engine, needed(test))
+def _read_test(folder: Path, report: Mapping[str, Any]) -> Dataset:
+    offsets = [np.array(own["offset"]) if "offset" in own else None for _, _, own in outputs_of(report)]
+    return with_offsets(Dataset.load(folder / TEST_SAMPLES), offsets)
+
+
+def _pairs(engine: Engine, test: Dataset | Unreadable, runs: Runs | Unreadable) -> Sequence[Compared]:
+    """The held-out predictions: those that were kept, or else the model's own."""
+    kept = needed(runs)
+    return kept.pairs(needed(test), engine.times) if kept.predictions else compared(engine, needed(test))

@@ -10,6 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from keras_minn.networks.members import Member
+from keras_minn.networks.model import Trained
+from keras_minn.networks.network import Weights
+from keras_minn.search.design import Design as RunDesign
 from keras_minn.search.machine import Clock, Machine
 from keras_minn.search.training_set import TrainingSet
 
@@ -24,19 +27,23 @@ class Phase(StrEnum):
     TRIAL = "trial"  # at a steady learning rate, since more may follow
     FINAL = "final"  # the last with validation
     REFIT = "refit"  # on all samples, once the choice is made
+    EXTEND = "extend"  # likewise, after further samples were added
 
 
 @dataclass(frozen=True)
 class Limits:
     """What a design must fit: the seconds of the whole budget and of its trial, and the least predictions a second.
 
-    A model that is `needed` is made even if it cannot fit.
+    A model that is `needed` is made even if it cannot fit. `design` is that of the runs, and `start` has networks
+    whose weights may be taken over.
     """
 
     budget: float
     trial: float
     rate: float = 0.0
     needed: bool = False
+    design: RunDesign = field(default_factory=RunDesign)
+    start: Sequence[Trained] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +88,15 @@ class Spec:
 
     Attributes:
         design: its sizes, as JSON values.
-        base: the state of the regression that it corrects, if any.
+        base: the regression that it corrects, if any.
+        weights: that a network starts from, in place of random ones.
     """
 
     kind: type["Candidate"]
     design: Design
     seed: int = 0
-    base: State | None = None
+    base: "Base | None" = None
+    weights: Weights | None = None
 
 
 class Candidate(ABC):
@@ -111,6 +120,11 @@ class Candidate(ABC):
     ) -> Design:
         """The sizes that suit these samples and limits. It may raise `Unsuitable`."""
         return {}
+
+    @classmethod
+    def first_weights(cls, design: Design, limits: Limits) -> Weights | None:
+        """Those of the earlier network that this design was taken from, if any."""
+        return None if design.get("start") is None else limits.start[design["start"]].weights
 
     @classmethod
     def refit_share(cls, samples: TrainingSet) -> float:
@@ -144,9 +158,28 @@ class Candidate(ABC):
         return error
 
 
+class ClosedForm(Candidate):
+    """A model that is fitted to all samples at once, and judged by predicting each from the others.
+
+    It keeps what it has tuned in `best["tuned"]`. Given that as `design["tuned"]`, it tunes nothing.
+    """
+
+    @classmethod
+    @abstractmethod
+    def left_out(cls, state: State, samples: TrainingSet) -> np.ndarray:
+        """Each row of `y`, predicted without the use of that sample."""
+
+
 @dataclass(frozen=True, eq=False)
 class Base:
-    """A regression that a network may correct."""
+    """A trained model, such as the closed form that a network corrects."""
 
+    spec: Spec
     state: State
-    member: Member
+
+    def left_out(self, samples: TrainingSet) -> np.ndarray:
+        assert issubclass(self.spec.kind, ClosedForm)
+        return self.spec.kind.left_out(self.state, samples)
+
+    def member(self, samples: TrainingSet, machine: Machine) -> Member:
+        return self.spec.kind(self.spec, self.state, samples, machine).describe()

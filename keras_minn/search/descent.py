@@ -31,6 +31,7 @@ _FEWEST_EPOCHS, _FEWEST_STEPS = 30, 1000  # before a stall is believed
 _OVERFITTED = 0.7  # the training error over the validation error
 # Of the error at half the time. Averaging two overfitted networks gains some 4%; otherwise only training helps.
 _STALLED_IF_OVERFITTED, _STALLED = 0.96, 0.995
+_LEVEL_FOR_MORE = 0.3  # of the rate, at which further samples are learnt; about where a first refit begins
 _LEAST_REFIT = 0.15  # of the time with validation
 _REFIT_A_SHARE = 3.0  # times the share of the samples that were held back
 
@@ -85,7 +86,9 @@ class Descending(Candidate):
         return replace(self.state, optimiser=optimiser)
 
     def train(self, clock: Clock, until: float, phase: Phase) -> None:
-        if phase is Phase.REFIT:
+        if phase is Phase.EXTEND:
+            self._take_further_samples()
+        if phase in (Phase.REFIT, Phase.EXTEND):
             self._train_on_all(clock, until)
         else:
             self._train_with_checks(clock, until, phase is Phase.FINAL)
@@ -130,6 +133,14 @@ class Descending(Candidate):
             self.trainer.weights[:] = self.trainer.average[:] = self.state.best["weights"]
             self._level /= 2
         return diverged
+
+    def _take_further_samples(self) -> None:
+        """Prepare another refit, from the weights that the last one left."""
+        weights = self._weights
+        error = float(self.samples.errors(self._predict(weights)).mean())
+        self.state = replace(self.state, error=error, best={"weights": weights})
+        self._level = _LEVEL_FOR_MORE
+        self._refitting = False
 
     def _train_on_all(self, clock: Clock, until: float) -> None:
         """Go on from the best weights. Nothing is left to validate on, so only a divergence is looked for."""

@@ -64,7 +64,7 @@ def _domains(samples: TrainingSet) -> Domains:
 
 def _new_domains(samples: TrainingSet) -> Domains:
     if samples.source.shapes is not Shapes.ONE:
-        return SharedLevels.of(samples.training.meshes)
+        return samples.plan.levels or SharedLevels.of(samples.training.meshes)
     variables = samples.columns.variables
     if not variables[0].is_field:
         return SingleNode()

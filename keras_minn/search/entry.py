@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from keras_minn.networks.members import Member
-from keras_minn.search.candidate import Spec, State
+from keras_minn.search.candidate import Base, Spec, State
 from keras_minn.search.families import Family
 
 
@@ -27,6 +27,10 @@ class Entry:
     seconds: float = 0.0
     rate: float = 0.0
     member: Member | None = None
+
+    @property
+    def fitted_base(self) -> Base | None:
+        return Base(self.base.spec, self.base.state) if self.base and self.base.spec else None
 
     def update(self, state: State) -> None:
         self.state = state

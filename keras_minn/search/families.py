@@ -5,12 +5,17 @@ and the kernels equal for every row. A new kind of operation needs a class in `n
 `native/predictor.py` and a case in `layers/from_graph.py`.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from keras_minn.search.additive import Additive
 from keras_minn.search.candidate import Candidate
 from keras_minn.search.dense import PODDense
+from keras_minn.search.design import Design, Kind
 from keras_minn.search.regression import Kernel, Linear, Mean
 from keras_minn.search.stepping import Stepping
+from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.unet import UNetCandidate
 
 
@@ -24,6 +29,8 @@ class Family:
         share: of the budget, for the trial.
         network: whether it trains in the compiled kernels, and so gains from more time.
         corrects: whether it builds on the best regression.
+        seconds_a_sample: the most that its trial may take for each sample.
+        applies: whether it is for samples of this kind at all. The report lists only those that are.
     """
 
     key: str
@@ -32,17 +39,37 @@ class Family:
     share: float
     network: bool = False
     corrects: bool = False
+    seconds_a_sample: float = math.inf
+    applies: Callable[[TrainingSet, Design], bool] | None = None
 
 
-STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True)  # only for runs
+def _in_time(samples: TrainingSet, design: Design) -> bool:
+    return samples.steps > 1
+
+
+def _one_at_a_time(samples: TrainingSet, design: Design) -> bool:
+    return design.kind is Kind.ONE_AT_A_TIME
+
+
+STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True, applies=_in_time)
 FAMILIES = (
     Family("mean", "training mean", Mean, 0.01),
     Family("linear", "linear map", Linear, 0.02),
     Family("kernel", "POD with kernel regression", Kernel, 0.08),
+    Family("additive", "a sum of one curve for each parameter", Additive, 0.04, applies=_one_at_a_time),
     STEPPING,
     Family("unet", "U-net", UNetCandidate, 0.07, network=True),
     Family("correction", "POD with a U-net correction", UNetCandidate, 0.05, network=True, corrects=True),
-    Family("dense", "POD with a dense network", PODDense, 0.02, network=True),
+    Family("dense", "POD with a dense network", PODDense, 0.02, network=True, seconds_a_sample=0.01),
 )
 # Old checkpoints list these, without their candidates.
 RETIRED = (Family("hourglass", "the paper's network", Mean, 0.0),)
+
+
+def family_by_key(key: str) -> Family:
+    return next(family for family in (*FAMILIES, *RETIRED) if family.key == key)
+
+
+def is_network(name: str) -> bool:
+    """Whether the family that a report lists by this name is a network."""
+    return any(family.network for family in FAMILIES if family.name == name)

@@ -1,12 +1,9 @@
 """From samples to a trained model within a time budget, with no architecture to choose."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from fem import Dataset
 from fem.dataset import is_named
@@ -14,23 +11,31 @@ from fem.files import PathLike
 from fem.samples import Samples
 from keras_minn.checkpoint import Checkpoint, fingerprint
 from keras_minn.native.team import one_blas_thread
-from keras_minn.networks.model import Heading, Model
+from keras_minn.networks.model import Model
+from keras_minn.search.design import Design
 from keras_minn.search.horizon import times_beyond
 from keras_minn.search.machine import Machine
 from keras_minn.search.neighbours import steps_warning
-from keras_minn.search.progress import Progress
 from keras_minn.search.race import Terms
+from keras_minn.search.recipe import Recipe
 from keras_minn.search.record import Curves, Details, summary
 from keras_minn.search.schedule import Schedule
 from keras_minn.search.splitting import check_trainable
-from keras_minn.search.table import table_of
+from keras_minn.search.warm_start import WarmStart
 
 _LAST_TIMING = 0.3  # seconds for each network in the finished model, to check it and to measure its rate
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The keywords of `fit_surrogate`, and the seconds of `closing` work to leave for each U-net in the model."""
+    """The keywords of `fit_surrogate`, and what `train` adds to them.
+
+    Attributes:
+        closing: the seconds to leave for each U-net in the model.
+        start: what is taken over from an earlier model.
+        networks: whether any are tried.
+        whole: the budget of which the regressions get their shares, if it is not this one.
+    """
 
     time_budget: float
     seed: int = 0
@@ -39,6 +44,9 @@ class Settings:
     rate: float | None = None
     horizon: float | None = None
     closing: float = 0.0
+    start: WarmStart | None = None
+    networks: bool = True
+    whole: float | None = None
 
     def __post_init__(self) -> None:
         _check_positive(self.time_budget, "time_budget", "seconds")
@@ -50,15 +58,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Fit:
-    """A trained model, its curves, and what a report should say of its training."""
+    """A trained model, its curves, what a report should say of its training, and how it was made."""
 
     model: Model
     curves: Curves
     details: Details
+    recipe: Recipe
 
 
 def search(data: Dataset, settings: Settings, machine: Machine) -> Fit:
-    """The best model of a dataset that can be found in the time. It warns of what the user should know."""
+    """The best model of a dataset that can be found in the time."""
     if not isinstance(data, Dataset):
         raise TypeError(f"dataset must be a fem.Dataset, got {type(data).__name__}")
     started = machine.clock()
@@ -68,12 +77,14 @@ def search(data: Dataset, settings: Settings, machine: Machine) -> Fit:
     if settings.checkpoint is not None:
         identity = _identity(data, settings.seed, len(times_beyond(samples, settings.horizon)))
         store = Checkpoint(settings.checkpoint, identity, machine.clock)
-    fit = search_samples(samples, is_named(data), settings, machine, started, store)
-    if caveat := steps_warning(data):
-        fit.details["caveats"].append(caveat)
-    for caveat in fit.details["caveats"]:
-        warnings.warn(caveat, stacklevel=3)
-    return fit
+    return search_samples(samples, is_named(data), settings, machine, started, store)
+
+
+def caveats_of(data: Dataset) -> list[str]:
+    """What the user should know of the runs themselves."""
+    of_design = Design.of(data.samples).caveat(data.parameter_names)
+    caveat = of_design or steps_warning(data)
+    return [caveat] if caveat else []
 
 
 def search_samples(
@@ -81,27 +92,28 @@ def search_samples(
 ) -> Fit:
     """The same for samples from any source. The model's outputs are `named`, or it has one with no name."""
     beyond = times_beyond(samples, settings.horizon)
-    closing = settings.closing + _LAST_TIMING
-    terms = Terms(settings.time_budget, settings.time_budget, settings.rate or 0.0, closing, len(beyond))
-    table = table_of(samples)
+    design = Design.of(samples)
+    terms = Terms(
+        budget=settings.time_budget,
+        whole=settings.whole or settings.time_budget,
+        least_rate=settings.rate or 0.0,
+        closing=settings.closing + _LAST_TIMING if settings.networks else 0.0,
+        beyond=len(beyond),
+        networks=settings.networks,
+        design=design,
+        start=settings.start.networks if settings.start else (),
+    )
     with one_blas_thread():
-        progress = Schedule(samples, table, settings.seed, started, terms, machine, store).run(settings.verbose)
-    model = Model(table, [each.part for each in progress.finished], _headings(samples, progress, named, beyond))
+        schedule = Schedule(samples, settings.seed, started, terms, machine, store, settings.start)
+        progress = schedule.run(settings.verbose)
+        recipe = Recipe(schedule.samples, schedule.table, progress, settings.seed, named, beyond)
+        model = recipe.model([each.part for each in progress.finished])
     rate = machine.measure_rate(model, samples)
     details = summary([each.details for each in progress.finished], named, rate, settings.rate)
-    return Fit(model, progress.finished[-1].curves, details)
-
-
-def _headings(samples: Samples, progress: Progress, named: bool, beyond: np.ndarray) -> list[Heading]:
-    origins = {place: (k, index) for k, job in enumerate(progress.jobs) for index, place in enumerate(job.members)}
-    headings = []
-    for place, variable in enumerate(samples.outputs):
-        name = variable.name if named else None
-        if variable.has_steps and samples.times is not None:
-            headings.append(Heading(*origins[place], name, np.r_[samples.times, beyond], float(samples.times[-1])))
-        else:
-            headings.append(Heading(*origins[place], name))
-    return headings
+    details["design"] = design.kind
+    details["repeats"] = len(samples) - len(recipe.samples)
+    details["transforms"] = {each.name: form for each, form in zip(samples.outputs, recipe.samples.forms, strict=True)}
+    return Fit(model, progress.finished[-1].curves, details, recipe)
 
 
 def _check_positive(value: Any, name: str, unit: str) -> None:

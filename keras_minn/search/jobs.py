@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from fem.samples import Samples, Shapes, Variable
 from keras_minn.networks.table import Table
-from keras_minn.search.logarithms import probe_error
+from keras_minn.search.logarithms import probe
 from keras_minn.search.plan import Plan
 from keras_minn.search.race import GOOD
 from keras_minn.search.table import tabled
@@ -51,7 +51,7 @@ def plan_jobs(samples: Samples, table: Table, seed: int, seconds: float, beyond:
         if not table.holds(variable) or (beyond and variable.has_steps):
             return False
         own = Job([place], 0).samples(samples, table)
-        return probe_error(TrainingSet(own, seed, Plan.of(own, _PROBE_SHARE * seconds))) < _EASY
+        return probe(TrainingSet(own, seed, Plan.of(own, _PROBE_SHARE * seconds))).error < _EASY
 
     jobs = []
     for members in groups.values():

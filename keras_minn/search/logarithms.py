@@ -5,6 +5,8 @@ none applies, those inputs are taken that a logarithm makes more symmetric.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,22 +21,37 @@ _WORTH = 0.9  # of the error without logarithms; a smaller gain may be chance
 _FLOOR = 1e-3  # of the least value in training
 _LEAST = 1e-30  # value that may be taken, as its floor must be a float32 too
 _JUDGED = 200  # samples, whose skew is measured
-_PROBED = 120  # samples, on which the best two kernels take about half a second
+PROBED = 120  # samples, on which a probe takes a tenth of a second
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A regression's leave-one-out error, and a function that gives those predictions of `y`."""
+
+    error: float
+    left_out: Callable[[], np.ndarray]
 
 
 def with_best_logarithms(samples: TrainingSet) -> TrainingSet:
     if not samples.comparable:
         skewed = _floors(samples)[0]
         return samples.with_floors(skewed) if skewed.any() else samples
+    return best_probe(samples)[0]
+
+
+def best_probe(samples: TrainingSet, always: bool = False) -> tuple[TrainingSet, Probe | None]:
+    """The samples with the best logarithms, and the probe on them. With no choice, one is made only if `always`."""
     options = floor_options(samples)
-    if not options:
-        return samples
-    best = samples
-    least = _WORTH * probe_error(samples)
+    if not options and not always:
+        return samples, None
+    best = samples, probe(samples)
+    least = _WORTH * best[1].error
     for floors in options:
         other = samples.with_floors(floors)
-        if (error := probe_error(other)) < least:
-            best, least = other, error
+        found = probe(other)
+        if found.error < least:
+            best = other, found
+            least = found.error
     return best
 
 
@@ -69,14 +86,25 @@ def _skew(values: np.ndarray) -> float:
     return float(np.mean((values - values.mean()) ** 3) / values.std() ** 3)
 
 
-def probe_error(samples: TrainingSet) -> float:
-    """The leave-one-out error of a kernel regression."""
+def probe(samples: TrainingSet) -> Probe:
+    """A quick kernel regression on the leading samples."""
+
+    def the_mean() -> np.ndarray:
+        return np.broadcast_to(samples.y.mean(axis=0), samples.y[:PROBED].shape)
+
     if not samples.free.any():
-        return 0.0
+        return Probe(0.0, the_mean)
     machine = Machine()
     try:
         spec = Spec(Kernel, Kernel.choose_design(samples, Limits(0, 0), machine))
-        search = Kernel(spec, State(), samples, machine).search(_PROBED)
-        return math.exp(search.best(lambda: False, forms=2)[0])
+        search = Kernel(spec, State(), samples, machine).search(PROBED)
+        found = search.quick()
     except (Unsuitable, np.linalg.LinAlgError):
-        return math.inf
+        return Probe(math.inf, the_mean)
+
+    def left_out() -> np.ndarray:
+        truth = samples.basis.coefficients[:PROBED]
+        residuals = search.kernel(found.form, found.settings).fit(search.x, truth)[1]
+        return samples.basis.decode(truth - residuals)
+
+    return Probe(math.exp(found.value), left_out)

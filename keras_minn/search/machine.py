@@ -15,7 +15,7 @@ from keras_minn.networks.model import Model
 Clock = Callable[[], float]
 
 _MOST_THREADS = 8  # a batch has too few samples for more
-_TIMED_SHAPES = 5
+_TIMED_RUNS = 5
 # A timed batch grows until it takes so long, or has so many samples or values.
 _TIMED_SECONDS = 0.05
 _TIMED_SAMPLES = 1024
@@ -33,9 +33,10 @@ def _rate_in_batches(runner: Runner, samples: Samples) -> float:
     mesh = samples.meshes[0]
     widest = max(sum(variable.width(mesh) for variable in side) for side in (samples.inputs, samples.outputs))
     most = min(_TIMED_SAMPLES, _TIMED_VALUES // widest)
+    rows = np.array([sample.input_row for sample in samples.take(range(min(len(samples), _TIMED_RUNS)))], np.float32)
     count = usable_cores()
     while True:
-        batch = np.array([samples[k % len(samples)].input_row for k in range(count)], np.float32)
+        batch = rows[np.arange(count) % len(rows)]
         if count >= most or _seconds(runner, batch) > _TIMED_SECONDS:
             return count / min(_seconds(runner, batch) for _ in range(3))
         count = min(4 * count, most)
@@ -43,7 +44,7 @@ def _rate_in_batches(runner: Runner, samples: Samples) -> float:
 
 def _rate_on_new_shapes(runner: Runner, samples: Samples) -> float:
     """Each on a mesh that it has not prepared. It is the median, as the first call may have to compile."""
-    timed = samples.take(range(min(len(samples), _TIMED_SHAPES)))
+    timed = samples.take(range(min(len(samples), _TIMED_RUNS)))
     return 1 / statistics.median(_seconds(runner, sample.input_row[None], sample.mesh) for sample in timed)
 
 

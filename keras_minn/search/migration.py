@@ -16,7 +16,7 @@ from keras_minn.native.program import Program
 from keras_minn.networks import graph
 from keras_minn.networks.model import FromTable, Part
 from keras_minn.networks.network import Weights
-from keras_minn.networks.storage import graph_from_plain, to_objects
+from keras_minn.networks.storage import graph_from_plain
 from keras_minn.networks.storage_v2 import average_of_shapes, convert_first_step
 from keras_minn.networks.table import Table
 from keras_minn.numerics.basis import Basis
@@ -27,6 +27,7 @@ from keras_minn.search.families import FAMILIES
 from keras_minn.search.jobs import Job
 from keras_minn.search.machine import Machine
 from keras_minn.search.plan import Plan
+from keras_minn.search.progress import Finished
 from keras_minn.search.regression import BY_MODE, Reduced, Regression
 from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.unet import UNetCandidate, target_of
@@ -48,14 +49,14 @@ def upgraded(stored: Stored, version: int, samples: Samples, table: Table, seed:
     records = []
     for job, record in zip(jobs, stored["records"], strict=False):
         part = _part(record["graph"], job, job.samples(samples, table), seed)
-        records.append({name: record[name] for name in ("curves", "details", "seconds")} | {"part": to_objects(part)})
+        records.append(Finished(part, record["curves"], record["details"], record["seconds"]).to_plain())
     own = jobs[len(records)].samples(samples, table)
     plan = _plan(stored["plan"], own)
     training_set = TrainingSet(own, seed, plan)
     race = stored["race"]
     entries = [_entry(entry, training_set, stored["plan"].get("frame"), machine) for entry in race["entries"]]
     race = {"now": race["now"], "entries": entries, "turn": race["trial"]}
-    return stored | {"records": records, "plan": vars(plan), "race": race}
+    return stored | {"records": records, "plan": plan.to_plain(), "race": race}
 
 
 def _plan(stored: Stored, samples: Samples) -> Plan:

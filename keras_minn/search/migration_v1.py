@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from fem.samples import Samples
-from keras_minn.search.candidate import Design, State
+from keras_minn.search.candidate import Base, Design, Spec, State
 from keras_minn.search.logarithms import floor_options
 from keras_minn.search.machine import Machine
 from keras_minn.search.nodal import program_of, sized_design
 from keras_minn.search.plan import Plan, affordable_basis
 from keras_minn.search.reduction import reduction_of
+from keras_minn.search.regression import Linear
 from keras_minn.search.sizes import Size
 from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.unet import UNetCandidate
@@ -80,11 +81,11 @@ def _complete(own: Stored, key: str, samples: TrainingSet, regressions: dict[int
         base = None
         if key == "correction":
             own["base"] = min(regressions, key=lambda place: regressions[place]["error"])
-            base = State(best=regressions[own["base"]]["best"])
+            base = Base(Spec(Linear, {}), State(best=regressions[own["base"]]["best"]))
         own["design"] = _design_with(len(own["trainer"]["weights"]), samples, base, seconds)
 
 
-def _design_with(weight_count: int, samples: TrainingSet, base: State | None, seconds: float) -> Design:
+def _design_with(weight_count: int, samples: TrainingSet, base: Base | None, seconds: float) -> Design:
     encoder = UNetCandidate.encoder_for(samples, base)
     designs = (sized_design(samples, encoder, size, seconds, Machine().threads) for size in _UNETS)
     return next(design for design in designs if program_of(samples, encoder, design).weight_count == weight_count)

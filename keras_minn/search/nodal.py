@@ -62,7 +62,7 @@ class Nodal(Descending):
 
     @classmethod
     @abstractmethod
-    def encoder_for(cls, samples: TrainingSet, base: State | None) -> Encoder:
+    def encoder_for(cls, samples: TrainingSet, base: Base | None) -> Encoder:
         """What the network is shown. It may raise `Unsuitable`."""
 
     @classmethod
@@ -72,8 +72,9 @@ class Nodal(Descending):
         If none is quick enough, it will be chosen only where no regression is of use. That is on rough fields, which
         need blocks on the finest level.
         """
-        base_state = base.state if base else None
-        encoder = cls.encoder_for(samples, base_state)
+        encoder = cls.encoder_for(samples, base)
+        if taken_over := _design_of_start(samples, encoder, limits, machine):
+            return taken_over
         if domain_of(samples, 0).levels is None:
             return dict(_FOR_NUMBERS)
         examples = samples.count * samples.steps / encoder.steps
@@ -86,8 +87,8 @@ class Nodal(Descending):
                 continue
             if not limits.rate:
                 return design
-            untrained = cls(Spec(cls, design, 0, base_state), State(), samples, machine)
-            model = samples.model(untrained.describe(base.member if base else None))
+            untrained = cls(Spec(cls, design, 0, base), State(), samples, machine)
+            model = samples.model(untrained.describe(base.member(samples, machine) if base else None))
             if machine.measure_rate(model, samples.source) >= _RATE_MARGIN * limits.rate:
                 return design
             if size.blocks[0]:
@@ -115,7 +116,10 @@ class Nodal(Descending):
     def _new_trainer(self) -> "Trainer":
         from keras_minn.native.trainer import Trainer  # importing it compiles
 
-        return Trainer(self.program, self._threads, self.spec.seed, self._passes)
+        trainer = Trainer(self.program, self._threads, self.spec.seed, self._passes)
+        if self.spec.weights:
+            trainer.weights[:] = trainer.average[:] = self.program.pack(self.spec.weights)
+        return trainer
 
     @property
     def _named_weights(self) -> Weights:
@@ -187,6 +191,21 @@ class Nodal(Descending):
         """The prediction of a row of `y`."""
 
 
+def _design_of_start(samples: TrainingSet, encoder: Encoder, limits: Limits, machine: Machine) -> Design | None:
+    """The design of the first earlier network that fits these channels and levels. `start` is its place."""
+    binding = samples.on(0).once(encoder.bind)
+    for place, (network, weights) in enumerate(limits.start):
+        if not isinstance(network, UNet) or binding.levels is None:
+            continue
+        same_ends = (network.channels, network.filters) == (binding.channels, encoder.filters)
+        if not same_ends or len(network.widths) != len(binding.levels.sizes):
+            continue
+        if network.shapes(binding.levels) == {name: array.shape for name, array in weights.items()}:
+            size = sizes.Size(network.widths, network.blocks)
+            return {**sized_design(samples, encoder, size, limits.budget, machine.threads), "start": place}
+    return None
+
+
 def with_padded_columns(matrix: sparse.csr_array, count: int, padded: int) -> sparse.csr_array:
     """The same product for a vector in which each node's `count` values are padded to a wider row."""
     nodes, own = np.divmod(matrix.indices, count)
@@ -201,8 +220,9 @@ def sized_design(samples: TrainingSet, encoder: Encoder, size: sizes.Size, secon
     *finer, coarsest = levels.each(size.blocks)
     design = {"widths": levels.each(size.widths), "blocks": (*finer, max(1, coarsest))}
     passes = seconds * passes_a_second(samples, encoder, design)
-    largest = sizes.range_for(samples.source.shapes).largest_batch
-    wanted = min(largest, passes / _ENOUGH_STEPS, samples.count / _FEWEST_BATCHES)
+    allowed = sizes.range_for(samples.source.shapes)
+    wanted = min(passes / _ENOUGH_STEPS, samples.count / _FEWEST_BATCHES)
+    wanted = min(max(wanted, allowed.smallest_batch), allowed.largest_batch)
     return {**design, "batch": threads * max(1, round(wanted / threads))}
 
 

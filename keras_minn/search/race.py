@@ -7,21 +7,23 @@ of its kind are trained, for an ensemble. Last, the networks that are chosen tra
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 
 import numpy as np
 
 from keras_minn import native
 from keras_minn.networks.members import Member
+from keras_minn.networks.model import Trained
 from keras_minn.search import choice, families
-from keras_minn.search.candidate import Base, Limits, Phase, Spec, State, Unsuitable
+from keras_minn.search.candidate import ClosedForm, Limits, Phase, Spec, State, Unsuitable
 from keras_minn.search.choice import Option
+from keras_minn.search.design import Design
 from keras_minn.search.entry import Entry
 from keras_minn.search.families import STEPPING, Family
 from keras_minn.search.forecast import forecast
 from keras_minn.search.machine import Machine
-from keras_minn.search.regression import Linear, Regression
+from keras_minn.search.regression import Regression
 from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.trial import Allowance, Snapshot, describe, run_trial
 from keras_minn.stopping import Stop
@@ -34,7 +36,7 @@ _SHORTEST = 0.02  # of the budget: less training than this changes nothing
 _CLOSE = 1.25  # a ratio of forecasts that their own error could reverse
 _MOST_OF_A_KIND = 4  # each makes prediction slower
 _OVERTIME = 0.06  # of the budget, that a better average may take to finish
-_EXACT = 1e-5  # about what float32 allows
+EXACT = 1e-5  # about what float32 allows
 _COMPILER_POLL = 0.05  # seconds
 
 
@@ -57,6 +59,9 @@ class Terms:
         closing: the seconds that each heavy member of the result will cost after the race.
         beyond: the steps after the runs' last that will be asked for. A stepping network is then needed, whatever wins
             within the runs. It is the only network, and is trained in full.
+        networks: whether any are tried.
+        design: of the runs.
+        start: earlier networks, whose weights may be taken over.
     """
 
     budget: float
@@ -64,6 +69,9 @@ class Terms:
     least_rate: float = 0.0
     closing: float = 0.0
     beyond: int = 0
+    networks: bool = True
+    design: Design = field(default_factory=Design)
+    start: Sequence[Trained] = ()
 
 
 class Race:
@@ -83,7 +91,7 @@ class Race:
         self.stop = Stop.TIME
         self._seed = seed
         self._started = started
-        self._compiled = _compile()
+        self._compiled = _compile() if terms.networks else None
         self._watch: Callable[[], None] | None = None
         self._snapshot: Snapshot | None = None
         self.now = self._charged = machine.clock() - started
@@ -188,7 +196,9 @@ class Race:
     def _first_trial(self) -> Turn | None:
         tried = {entry.family for entry in self.entries}
         for family in families.FAMILIES:
-            if family in tried or (family is STEPPING and self.samples.steps == 1):
+            if family in tried or (family.network and not self.terms.networks):
+                continue
+            if family.applies and not family.applies(self.samples, self.terms.design):
                 continue
             if entry := self._enter(family):
                 return Turn(entry, self.now + self._trial_seconds(family), Phase.TRIAL)
@@ -198,7 +208,9 @@ class Race:
         budget = self.terms.budget
         if not family.network:  # a regression mostly ends early, so it may take as long as if its output were alone
             return min(family.share * self.terms.whole, budget / 2)
-        return family.share * (min(budget, _SHORT_TRIALS) if self._has_good_regression() else budget)
+        if self._has_good_regression():
+            budget = min(budget, _SHORT_TRIALS)
+        return min(family.share * budget, family.seconds_a_sample * len(self.samples))
 
     def _has_good_regression(self) -> bool:
         return any(entry.state.errors.mean() < GOOD for entry in self.scored if not entry.family.network)
@@ -209,7 +221,7 @@ class Race:
         stepper = self.stepper()
         if stepper and not stepper.state.finished:
             return self._final_turn(stepper, self.budget - self._clock() - self._refit_seconds(stepper))
-        if self.validation_error(chosen) < _EXACT:
+        if self.validation_error(chosen) < EXACT:
             self.stop = Stop.EXACT
             return None
         left = self.budget - self._clock() - sum(map(self._refit_seconds, chosen.shares))
@@ -301,31 +313,41 @@ class Race:
             raise Unsuitable(reason)
         if self.scored and not needed:
             self._check_worth_trying(entry)
-        limits = Limits(terms.budget, terms.budget if needed else self._trial_seconds(family), terms.least_rate, needed)
-        base = Base(entry.base.state, self.member(entry.base)) if entry.base else None
-        design = family.kind.choose_design(self.samples, limits, self.machine, base)
-        spec = Spec(family.kind, design, self.seed_of(len(self.entries)), base.state if base else None)
+        seconds = terms.budget if needed else self._trial_seconds(family)
+        limits = Limits(terms.budget, seconds, terms.least_rate, needed, terms.design, self._unused_start())
+        design = family.kind.choose_design(self.samples, limits, self.machine, entry.fitted_base)
+        weights = family.kind.first_weights(design, limits)
+        if weights:
+            entry.note = "started from the earlier surrogate's weights"
+        spec = Spec(family.kind, design, self.seed_of(len(self.entries)), entry.fitted_base, weights)
         # This may refuse the samples, and it prepares what the trials share before their time runs.
         family.kind(spec, State(), self.samples, self.machine)
         return spec
 
+    def _unused_start(self) -> list[Trained]:
+        """The earlier networks that no entry has taken over. The members of an ensemble each take another."""
+        taken = [entry.spec.weights for entry in self.entries if entry.spec]
+        return [each for each in self.terms.start if not any(each.weights is weights for weights in taken)]
+
     def _best_regression(self) -> Entry | None:
-        regressions = [entry for entry in self.scored if issubclass(entry.family.kind, Regression)]
+        regressions = [entry for entry in self.scored if issubclass(entry.family.kind, ClosedForm)]
         return min(regressions, key=lambda entry: entry.state.errors.mean(), default=None)
 
     def _check_worth_trying(self, entry: Entry) -> None:
         family = entry.family
         if family.network and self.terms.beyond:
             raise Unsuitable("it cannot go beyond the last step")
-        if min(each.state.errors.mean() for each in self.scored) < _EXACT:
+        if min(each.state.errors.mean() for each in self.scored) < EXACT:
             raise Unsuitable("a simpler model is already exact")
+        if family.network and self.samples.comparable and not self.terms.design.can_check_networks:
+            raise Unsuitable("the design has no runs that could check it between the levels")
         if family.corrects and entry.base is None:
             raise Unsuitable("there is no POD model to correct")
         latest = _LATE * self.budget if family.network else self.budget
-        while family.network and not self._compiled.done() and self._clock() < latest:
+        while family.network and self._compiled and not self._compiled.done() and self._clock() < latest:
             wait([self._compiled], _COMPILER_POLL)
-        # However late it is, the linear map is tried: it is quick, and mostly far better than the mean.
-        if family.kind is not Linear and self._clock() > latest:
+        # However late it is, the regressions are tried: they are quick, and mostly far better than the mean.
+        if not issubclass(family.kind, Regression) and self._clock() > latest:
             raise Unsuitable("the time budget is too short")
 
 

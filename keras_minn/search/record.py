@@ -8,6 +8,7 @@ import numpy as np
 from keras_minn._words import percent
 from keras_minn.search.choice import Option
 from keras_minn.search.entry import Entry
+from keras_minn.search.families import is_network
 from keras_minn.search.race import GOOD, Race
 from keras_minn.stopping import Stop
 
@@ -60,7 +61,9 @@ def _candidate(entry: Entry, chosen: Option) -> Details:
 
 def _caveats(race: Race, chosen: Option) -> list[str]:
     caveats = []
-    untrained = race.stop is Stop.TIME and all(len(entry.state.curve) < 2 for entry in race.scored)
+    untrained = (
+        race.terms.networks and race.stop is Stop.TIME and all(len(entry.state.curve) < 2 for entry in race.scored)
+    )
     if untrained and chosen.errors.mean() >= GOOD:
         caveats.append("the time ran out before any network was trained; give a larger time budget")
     if chosen.rate < race.terms.least_rate:
@@ -78,9 +81,10 @@ def summary(models: Sequence[Details], named: bool, rate: float, least_rate: flo
     """
     details = models[-1] | {"rate": round(rate, 1), "least_rate": least_rate, "caveats": list(models[-1]["caveats"])}
     del details["outputs"]
+    details.pop("learns", None)
     if not named:
         return details
-    labelled = [(", ".join(model["outputs"]), model) for model in models]
+    labelled = [(", ".join(model.get("learns") or model["outputs"]), model) for model in models]
     error = float(np.mean([model["validation_error"] for model in models]))
     for_all_jobs = {
         "models": list(models),
@@ -92,6 +96,19 @@ def summary(models: Sequence[Details], named: bool, rate: float, least_rate: flo
         "candidates": [each | {"outputs": model["outputs"]} for model in models for each in model["candidates"]],
     }
     return details | for_all_jobs
+
+
+def with_networks_of(first: Details, last: Details) -> Details:
+    """The details of a search among regressions, with the networks that lost to those in the `first` search."""
+    networks = [each for each in first["candidates"] if is_network(each["family"])]
+    details = last | {name: first[name] for name in ("stop_reason", "stop_code")}
+    details["candidates"] = last["candidates"] + networks
+    if "models" in last:
+        details["models"] = []
+        for model in last["models"]:
+            own = [each for each in networks if each["outputs"] == model["outputs"]]
+            details["models"].append(model | {"candidates": model["candidates"] + own})
+    return details
 
 
 def describe(candidates: Sequence[Details]) -> str:

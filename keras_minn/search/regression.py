@@ -14,23 +14,28 @@ import numpy as np
 from keras_minn.networks.graph import Affine, KernelSum, Operation
 from keras_minn.networks.members import Constant, Member, Ready
 from keras_minn.numerics.kernel import kernel_sum
-from keras_minn.numerics.kernel_search import Search
+from keras_minn.numerics.kernel_search import Form, Search
 from keras_minn.numerics.ridge import Ridge
-from keras_minn.search.candidate import Base, Candidate, Design, Limits, Phase, Spec, State, Unsuitable
+from keras_minn.search.candidate import Base, Candidate, ClosedForm, Design, Limits, Phase, Spec, State, Unsuitable
+from keras_minn.search.design import Kind
 from keras_minn.search.machine import Clock, Machine
 from keras_minn.search.reduction import PARAMETER, reduction_of
 from keras_minn.search.training_set import TrainingSet
 
 BY_MODE = {"unseen", "amounts", "slopes", "offset"}  # the arrays of a fit whose last axis counts the output modes
+_DECODED_VALUES = 4_000_000  # at a time
 _SPARED = 1.005  # times the least error: the modes that gain less are not worth their cost
 _LARGEST_PRODUCT = 4_000_000  # values, in the modes of whole runs; larger ones stay in two factors
 _MOST_CENTRES = 2000  # the fit grows with their cube, and a prediction with their number
+_CENTRES_A_TUNED_SAMPLE = 3  # one fit of so many costs about as much as the tuning
 _MOST_FOR_FORMS = 250  # samples, on which all kernels are tried
+_FOR_QUICK_TUNING = 120  # samples
 _FEWEST_FOR_TUNING, _MOST_FOR_TUNING = 60, 750  # samples, on which the best is refined
 _TUNING_SPEED = 5e7  # samples cubed a second: some forty evaluations, of ten products each
 _FEWEST_MODES, _MOST_MODES = 4, 64  # of an input field
 _SAMPLES_A_MODE = 4
 _OWN_RATES = 40  # so many parameters get a length scale each; more share one
+_RATE_A_GAP = 0.5  # the most rate of a coarse parameter, times the gap between its levels
 _TILT = 0.25  # at a setting of one, a mode's rate rises with this power of its faintness
 _FAINTEST_MODE = 1e-6  # the deviation of a coefficient, which keeps its logarithm finite
 
@@ -59,6 +64,12 @@ class Mean(Candidate):
 def input_modes(count: int) -> int:
     """How many modes of an input field so many samples can learn from."""
     return max(_FEWEST_MODES, min(_MOST_MODES, count // _SAMPLES_A_MODE))
+
+
+def largest_gaps(values: np.ndarray) -> np.ndarray:
+    """The widest gap between the sorted values of each column; infinite for a constant one."""
+    gaps = np.diff(np.sort(values, axis=0), axis=0).max(axis=0)
+    return np.where(gaps > 0, gaps, np.inf)
 
 
 class Reduced(Candidate):
@@ -92,7 +103,7 @@ class Reduced(Candidate):
         return Ready(Affine((coefficients,), modes.astype(np.float32), mean))
 
 
-class Regression(Reduced):
+class Regression(Reduced, ClosedForm):
     """`best["unseen"]` predicts every sample's coefficients without the use of that sample."""
 
     def describe(self, base: Member | None = None) -> Member:
@@ -101,11 +112,16 @@ class Regression(Reduced):
     @abstractmethod
     def _coefficients(self) -> Operation: ...
 
+    @classmethod
+    def left_out(cls, state: State, samples: TrainingSet) -> np.ndarray:
+        return samples.basis.decode(state.best["unseen"])
+
     def left_out_errors(self) -> np.ndarray:
-        """The error of each sample: by its coefficients for those that train, and in full for those that validate."""
-        samples = self.samples
-        by_coefficients = self._errors_by_modes(self.state.best["unseen"])[: samples.count, -1]
-        return np.r_[by_coefficients, samples.errors(self.state.predictions)]
+        """The error of each sample, with what lies outside the basis."""
+        unseen = self.state.best["unseen"]
+        size = max(1, _DECODED_VALUES // self.samples.y.shape[1])
+        blocks = (self.samples.basis.decode(unseen[at : at + size]) for at in range(0, len(unseen), size))
+        return self.samples.errors((row for block in blocks for row in block), 0)
 
     def _errors_by_modes(self, unseen: np.ndarray) -> np.ndarray:
         """Each sample's error if only the first mode is kept, the first two, and so on."""
@@ -135,9 +151,9 @@ class Linear(Regression):
     def train(self, clock: Clock, until: float, phase: Phase) -> None:
         truth = self.samples.basis.coefficients
         ridge = Ridge(self.z, truth)
-        penalty = ridge.best_penalty(self.samples.norms)
+        penalty = self.design.get("tuned") or float(ridge.best_penalty(self.samples.norms))
         slopes, offset = ridge.solve(penalty)
-        self._finish(truth - ridge.left_out(penalty), {"slopes": slopes, "offset": offset})
+        self._finish(truth - ridge.left_out(penalty), {"slopes": slopes, "offset": offset, "tuned": penalty})
 
     def _coefficients(self) -> Operation:
         reduction, best = self.reduction, self.state.best
@@ -153,7 +169,9 @@ class Kernel(Regression):
 
     @classmethod
     def choose_design(cls, samples: TrainingSet, limits: Limits, machine: Machine, base: Base | None = None) -> Design:
-        return {"input_modes": input_modes(len(samples))}
+        if limits.design.kind is Kind.ONE_AT_A_TIME:
+            raise Unsuitable("it would invent how the parameters act together")
+        return {"input_modes": input_modes(len(samples)), "coarse": limits.design.coarse}
 
     def search(self, count: int) -> Search:
         """The search for the best kernel on the leading `count` samples."""
@@ -161,7 +179,14 @@ class Kernel(Regression):
         y = self.samples.basis.coefficients[:count]
         if y.shape[1] > len(y):
             y = np.linalg.qr(y.T)[1].T  # fewer columns, the same lengths
-        return Search(x, y, self.samples.norms[:count], self._sharing())
+        return Search(x, y, self.samples.norms[:count], self._sharing(), self._most_rates())
+
+    def _most_rates(self) -> np.ndarray:
+        """The kernel must reach across the gaps of a parameter that has few levels."""
+        coarse = list(self.design.get("coarse", ()))
+        most = np.full(self.z.shape[1], np.inf)
+        most[coarse] = _RATE_A_GAP * self._spread / largest_gaps(self.z[:, coarse])
+        return most
 
     def _sharing(self) -> np.ndarray:
         """Which columns of `z` each setting acts on: all, those of one input, one parameter, or a field's tilt."""
@@ -179,25 +204,34 @@ class Kernel(Regression):
         return np.array(sharing, float).T
 
     def train(self, clock: Clock, until: float, phase: Phase) -> None:
+        tuned = self.design.get("tuned") or self._tuned(clock, until)
+        form = Form(tuned["correlation"], tuned["product"])
+        kernel = self.search(1).kernel(form, tuned["settings"])
+        x = self.z / self._spread
+        truth = self.samples.basis.coefficients
+        centres = tuned["centres"]
+        fitted, residuals = kernel.fit(x[:centres], truth[:centres])
+        unseen = np.vstack([truth[:centres] - residuals, kernel_sum(x[centres:], form.name, fitted)])
+        for name in fitted.keys() & {"rates", "slopes", "factors"}:
+            fitted[name] = fitted[name] / self._spread
+        self._finish(unseen, fitted | {"correlation": form.name, "tuned": tuned})
+
+    def _tuned(self, clock: Clock, until: float) -> dict[str, Any]:
+        """The best form and settings that there is time to find, and how many centres there is time to fit."""
         start = clock()
         affordable = (max(until - start, 0) * _TUNING_SPEED) ** (1 / 3)
         count = int(np.clip(affordable, _FEWEST_FOR_TUNING, _MOST_FOR_TUNING))
         search = self.search(min(count, _MOST_FOR_FORMS))
         refined = len(search.x) < min(count, len(self.z))
         forms_until = (start + until) / 2 if refined else until
-        _, form, settings = search.best(lambda: clock() > forms_until)
+        found = search.best(lambda: clock() > forms_until)
+        if clock() > forms_until:  # however late it is, the kernel gets a little tuning
+            found = min(found, self.search(min(count, _FOR_QUICK_TUNING)).quick(), key=search.objective)
+        _, form, settings = found
         if refined:
-            search = self.search(count)
-            settings = search.descend(form, settings, lambda: clock() > until)[1]
-
-        x = self.z / self._spread
-        truth = self.samples.basis.coefficients
-        centres = min(_MOST_CENTRES, 3 * max(count, _MOST_FOR_FORMS))
-        fitted, residuals = search.kernel(form, settings).fit(x[:centres], truth[:centres])
-        unseen = np.vstack([truth[:centres] - residuals, kernel_sum(x[centres:], form.name, fitted)])
-        for name in fitted.keys() & {"rates", "slopes", "factors"}:
-            fitted[name] = fitted[name] / self._spread
-        self._finish(unseen, fitted | {"correlation": form.name})
+            settings = self.search(count).descend(form, settings, lambda: clock() > until)[1]
+        centres = min(_MOST_CENTRES, _CENTRES_A_TUNED_SAMPLE * max(count, _MOST_FOR_FORMS))
+        return {"correlation": form.name, "product": form.product, "settings": settings, "centres": centres}
 
     @property
     def _spread(self) -> float:
@@ -205,5 +239,5 @@ class Kernel(Regression):
 
     def _coefficients(self) -> Operation:
         best = self.state.best
-        fitted = {name: array for name, array in best.items() if name not in ("unseen", "correlation")}
+        fitted = {name: array for name, array in best.items() if name not in ("unseen", "correlation", "tuned")}
         return KernelSum((self.reduction.describe(self.columns),), best["correlation"], fitted)

@@ -1,53 +1,87 @@
 """Run the race of each job in turn. They share the time, the least rate, the progress bar and the checkpoint."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
+from fem.files import PathLike
 from fem.samples import Samples
-from keras_minn.checkpoint import Checkpoint
+from keras_minn.checkpoint import Checkpoint, stored_state
 from keras_minn.networks.members import Stepper
-from keras_minn.networks.table import Table
+from keras_minn.networks.transform import Form
 from keras_minn.search.families import STEPPING
+from keras_minn.search.forms import best_forms
 from keras_minn.search.jobs import Job, plan_jobs
 from keras_minn.search.logarithms import with_best_logarithms
 from keras_minn.search.machine import Machine
 from keras_minn.search.migration import upgraded
 from keras_minn.search.plan import Plan
-from keras_minn.search.progress import Finished, Progress, race_to_plain, resume_race
+from keras_minn.search.progress import Finished, Progress, race_to_plain, resume_race, winners_of
 from keras_minn.search.race import Race, Terms
 from keras_minn.search.record import record
+from keras_minn.search.repeats import run_ids, without_repeats
+from keras_minn.search.table import table_of
 from keras_minn.search.training_set import TrainingSet
+from keras_minn.search.transforms import Transformed
+from keras_minn.search.warm_start import WarmStart
 from keras_minn.training.signals import HeldSignals
 
 _BAR = "training |{bar}| {n:.0f} of {total:.0f} s{postfix}"
 _BAR_STEP = 0.2  # seconds
+_FEWEST_NEW = 4  # runs that can validate a network on their own
 _SHORTEST = 0.5  # of a job's own share of the time, which it gets even if earlier jobs ran over
 
 
 class Schedule:
-    """`terms` are those of all jobs together, and their time counts from `started`."""
+    """`terms` are those of all jobs together, and their time counts from `started`.
+
+    Attributes:
+        samples: what the jobs learn from: without repeats, and with the outputs in their forms.
+    """
 
     def __init__(
         self,
         samples: Samples,
-        table: Table,
         seed: int,
         started: float,
         terms: Terms,
         machine: Machine,
         store: Checkpoint | None = None,
+        start: WarmStart | None = None,
     ) -> None:
-        self._samples = samples
-        self._table = table
         self._seed = seed
         self._started = started
         self._terms = terms
         self._machine = machine
         self._store = store
-        self._stored = self._load()
+        self._start = start
+        stored = store.load() if store else None
+        # The checkpoints of earlier releases kept their repeats, and had no forms.
+        self._merges_repeats = stored is None or stored.get("merges_repeats", False)
+        if self._merges_repeats:
+            samples = without_repeats(samples)
+        samples, self._new_runs = _new_runs_last(samples, start)
+        self.table = table_of(samples)
+        self.samples = Transformed(samples, self._forms(samples, stored))
+        self._stored = None
+        if store and stored:
+            self._stored = upgraded(stored, store.version, self.samples, self.table, seed, machine)
         self.progress = Progress.from_plain(self._stored) if self._stored else self._plan()
+
+    def _forms(self, samples: Samples, stored: dict[str, Any] | None) -> Sequence[str]:
+        plain = [Form.PLAIN] * len(samples.outputs)
+        if stored is not None:
+            return stored.get("forms", plain)
+        if self._terms.beyond:  # a run's size is not known until it has ended
+            return plain
+        if self._start and self._start.networks:  # their weights are of use only in the same forms
+            forms = [self._start.forms.get(variable.name, Form.PLAIN) for variable in samples.outputs]
+            if all(map(Transformed(samples, forms).suits, range(len(samples)))):
+                return forms
+        return best_forms(samples, self._seed)
 
     def run(self, verbose: int) -> Progress:
         progress = self.progress
@@ -58,16 +92,8 @@ class Schedule:
                 self._started = self._machine.clock()
         return progress
 
-    def _load(self) -> dict[str, Any] | None:
-        stored = self._store.load() if self._store else None
-        if self._store is None or stored is None:
-            return None
-        return upgraded(stored, self._store.version, self._samples, self._table, self._seed, self._machine)
-
     def _plan(self) -> Progress:
-        jobs = plan_jobs(self._samples, self._table, self._seed, self._terms.budget, bool(self._terms.beyond))
-        if len(jobs) == 1:
-            return Progress(jobs)
+        jobs = plan_jobs(self.samples, self.table, self._seed, self._terms.budget, bool(self._terms.beyond))
         before = self._started
         self._started = self._machine.clock()
         return Progress(jobs, planning=self._started - before)
@@ -86,7 +112,9 @@ class Schedule:
         shares = {race.member(entry): share for entry, share in chosen.shares.items()}
         part = race.samples.part(shares, _stepper(race), race.terms.beyond)
         curves, details = record(race, chosen)
-        return Finished(part, curves, details, race.now)
+        origins = [self.samples.source.outputs[self.samples.origins[place]].name for place in job.members]
+        details |= {"outputs": list(dict.fromkeys(origins)), "learns": details["outputs"]}
+        return Finished(part, curves, details, race.now, race.samples.plan, winners_of(race, chosen))
 
     def _show(self, race: Race, bar: tqdm) -> None:
         now = min(self.progress.seconds + race.now, self._terms.budget)
@@ -98,17 +126,27 @@ class Schedule:
 
     def _race(self, job: Job) -> Race:
         """A job's race, from the checkpoint if that holds it."""
-        samples = job.samples(self._samples, self._table)
+        samples = job.samples(self.samples, self.table)
         terms = self._terms_of(job, samples)
         stored, self._stored = self._stored, None
         if stored:
-            training_set = TrainingSet(samples, self._seed, Plan(**stored["plan"]))
+            training_set = TrainingSet(samples, self._seed, Plan.from_plain(stored["plan"]))
         else:
-            training_set = with_best_logarithms(TrainingSet(samples, self._seed, Plan.of(samples, terms.whole)))
+            training_set = with_best_logarithms(TrainingSet(samples, self._seed, self._plan_of(samples)))
         race = Race(training_set, self._seed, self._started, terms, self._machine)
         if stored:
             resume_race(race, stored["race"])
         return race
+
+    def _plan_of(self, samples: Samples) -> Plan:
+        plan = Plan.of(samples, self._terms.whole)
+        if self._start is None:
+            return plan
+        plan = replace(plan, levels=self._start.levels)
+        if not self._new_runs:
+            return plan
+        validation = min(plan.validation, self._new_runs)
+        return replace(plan, validation=validation, last=validation)
 
     def _terms_of(self, job: Job, samples: Samples) -> Terms:
         """A job's share of what the earlier ones have left."""
@@ -125,7 +163,24 @@ class Schedule:
 
     def _save(self, race: Race) -> None:
         if self._store:
-            self._store.save({"plan": vars(race.samples.plan), "race": race_to_plain(race), **self.progress.to_plain()})
+            samples = {"forms": self.samples.forms, "merges_repeats": self._merges_repeats}
+            own = {"plan": race.samples.plan.to_plain(), "race": race_to_plain(race)}
+            self._store.save(samples | own | self.progress.to_plain())
+
+
+def began_in_earlier_release(checkpoint: PathLike | None) -> bool:
+    """Whether this file holds a search that an earlier release began."""
+    stored = {} if checkpoint is None else stored_state(checkpoint)
+    return bool(stored) and not stored.get("merges_repeats")
+
+
+def _new_runs_last(samples: Samples, start: WarmStart | None) -> tuple[Samples, int]:
+    """The samples with the runs that earlier networks have not seen at the end, and how many can validate those."""
+    if start is None or not start.networks or not len(start.seen):
+        return samples, 0
+    is_new = ~np.isin(run_ids(samples), start.seen)
+    count = int(is_new.sum())
+    return samples.take(np.argsort(is_new, kind="stable")), count if count >= _FEWEST_NEW else 0
 
 
 def _stepper(race: Race) -> Stepper | None:

@@ -19,9 +19,10 @@ class Size:
 
 @dataclass(frozen=True)
 class Range:
-    """Sizes with the largest first, and the most samples in a batch."""
+    """Sizes with the largest first, and the fewest and the most samples in a batch."""
 
     sizes: tuple[Size, ...]
+    smallest_batch: int
     largest_batch: int
 
 
@@ -38,6 +39,7 @@ _ON_OWN_LEVELS = Range(
         Size((16, 16, 16, 32), (0, 0, 1), 1_000),
         Size((16, 16, 16, 32), (0, 0, 0, 1)),
     ),
+    smallest_batch=1,
     largest_batch=16,
 )
 # The first shared level has half as many nodes as the mesh, so these levels cost more than a mesh's own.
@@ -47,6 +49,7 @@ _ON_SHARED_LEVELS = Range(
         Size((16, 32), (1, 1), 3_000),
         Size((16, 16, 32), (0, 1)),
     ),
+    smallest_batch=2,
     largest_batch=2,
 )
 

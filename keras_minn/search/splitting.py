@@ -20,9 +20,3 @@ def check_trainable(data: Dataset, fewest: int = FEWEST_SAMPLES) -> None:
 def held_out(total: int, count: int, seed: int) -> np.ndarray:
     """A mask of `count` random samples. Not the last ones: snapshots often come in the order of a parameter sweep."""
     return np.random.default_rng(seed).permutation(total) < count
-
-
-def split_at_random(data: Dataset, count: int, seed: int) -> tuple[Dataset, Dataset, np.ndarray]:
-    """The rest of `data`, `count` random samples, and their indices."""
-    held = held_out(len(data), count, seed)
-    return data.take(~held), data.take(held), np.flatnonzero(held)

@@ -78,6 +78,18 @@ def output_steps(sample: Sample) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
+def extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of each component of `(steps, sites, components)`."""
+    by_component = np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
+    return by_component.min(axis=1).astype(np.float64), by_component.max(axis=1).astype(np.float64)
+
+
+def extremes_of_all(samples: Samples, place: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same of one output in all samples."""
+    lows, highs = zip(*(extremes(sample.outputs[place]) for sample in samples), strict=True)
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
 def output_scaling(train: Samples, every: Samples, usual_sizes: np.ndarray) -> OutputScaling:
     """The means and scales are those of `train`. A place is fixed only if it is so in `every` sample.
 
@@ -88,14 +100,14 @@ def output_scaling(train: Samples, every: Samples, usual_sizes: np.ndarray) -> O
     deviations = [each.scales for each in moments]
     largest = max(own.max() / size for own, size in zip(deviations, usual_sizes, strict=True))
     means = np.concatenate([each.means for each in moments])
-    fixed = _Range.of(every, columns).is_constant(np.concatenate(deviations))
+    fixed = Range.of(every, columns).is_constant(np.concatenate(deviations))
     some = train.take(range(min(len(train), _FOR_FIXED_VALUES)))
     values = [columns.by_place(output_steps(sample), sample.mesh)[fixed] for sample in some]
     return OutputScaling(columns, means, largest * usual_sizes, fixed, np.median(values, axis=0))
 
 
 @dataclass(frozen=True)
-class _Range:
+class Range:
     """The least and the greatest value of the outputs at each step and place."""
 
     columns: Columns

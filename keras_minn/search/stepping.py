@@ -43,7 +43,7 @@ class Stepping(Nodal):
     """`state += scale * network(inputs, state, loads)`. Validation rolls whole runs out from their start."""
 
     @classmethod
-    def encoder_for(cls, samples: TrainingSet, base: State | None) -> Encoder:
+    def encoder_for(cls, samples: TrainingSet, base: Base | None) -> Encoder:
         runs = runs_of(samples)
 
         def example(row: int) -> np.ndarray:

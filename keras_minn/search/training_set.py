@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fem.mesh import Mesh
 from fem.norms import squared_norms
-from fem.output import reference_sizes
+from fem.output import has_one_sign, large_offset, reference_sizes
 from fem.samples import Samples, Variable, columns_of
 from keras_minn.networks.columns import Columns, are_comparable, end_to_end
 from keras_minn.networks.graph import Operation
@@ -72,7 +72,8 @@ class TrainingSet:
     """
 
     def __init__(self, samples: Samples, seed: int, plan: Plan) -> None:
-        held = held_out(len(samples), plan.validation, seed)
+        drawn = held_out(len(samples) - plan.last, plan.validation - plan.last, seed)
+        held = np.r_[drawn, np.ones(plan.last, bool)]
         self.rows = np.r_[np.random.default_rng(seed).permutation(np.flatnonzero(~held)), np.flatnonzero(held)]
         self.source = samples.take(self.rows)
         self.meshes = self.source.meshes
@@ -94,17 +95,33 @@ class TrainingSet:
 
     def _take_outputs(self) -> None:
         self.known = np.ones((len(self), self.steps), bool)
-        norms = np.empty((len(self), len(self.columns.variables)))
         for row, sample in enumerate(self.source):
             if sample.times is not None:
                 self.known[row, len(sample.times) :] = False
-            norms[row] = self.norm(row).by_output(statistics.output_steps(sample)[: self.known[row].sum()])
-        pairs = zip(norms.T, self.columns.variables, strict=True)
-        sizes = np.column_stack([reference_sizes(own, variable.is_field) for own, variable in pairs])
+        sizes = self._raw_sizes()
         self.output_scaling = statistics.output_scaling(self.training, self.source, sizes.mean(axis=0))
         self.sizes = _frozen(sizes / self.output_scaling.scales)
         self.y = _held(self._scaled_outputs(), [self.steps * self.columns.dim(mesh) for mesh in self.meshes])
         self.free = _frozen((~self.output_scaling.fixed).astype(np.float32))
+
+    def _raw_sizes(self) -> np.ndarray:
+        """What each output's error is relative to: its norm without any large offset, or one for a logarithm."""
+        variables = self.columns.variables
+        ends = [statistics.extremes_of_all(self.source, place) for place in range(len(variables))]
+        offsets = [large_offset(*own) for own in ends]
+        norms = np.empty((len(self), len(variables)))
+        for row, sample in enumerate(self.source):
+            pairs = zip(sample.outputs, offsets, strict=True)
+            varying = tuple(values if offset is None else values - offset for values, offset in pairs)
+            steps = statistics.output_steps(replace(sample, outputs=varying))
+            norms[row] = self.norm(row).by_output(steps[self.known[row]])
+        for place, variable in enumerate(variables):
+            if variable.is_logarithm:
+                norms[:, place] = np.sqrt(variable.components * self.known.sum(axis=1))
+            else:
+                keeps_its_sign = offsets[place] is None and has_one_sign(np.array(ends[place]))
+                norms[:, place] = reference_sizes(norms[:, place], variable.is_field, keeps_its_sign)
+        return norms
 
     def _scaled_outputs(self) -> Iterable[np.ndarray]:
         scaling = self.output_scaling

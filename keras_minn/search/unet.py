@@ -1,13 +1,15 @@
 """The U-net as a candidate, alone or as the correction of a regression. The steps of a run are its channels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from keras_minn.native.predictor import Predictor
 from keras_minn.networks.encoder import Encoder, Shown
 from keras_minn.networks.members import AllSteps, Member
-from keras_minn.search.candidate import Spec, State, Unsuitable
+from keras_minn.search.candidate import Base, Spec, State, Unsuitable
 from keras_minn.search.descent import TINY
 from keras_minn.search.encoding import domain_of, fitted_encoder
 from keras_minn.search.machine import Machine
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_CHANNELS = 128  # of a run's steps; more cannot pass through the finest level
 _MOST_VALUES = 50_000_000  # of all runs; more are too many to hold a second time
 _OWN_SHAPE = 0.2  # of the outputs' mean square: a mean output that holds less is noise
+_IN_SAMPLE = 0.25  # the share of a correction's passes whose guess the base has made with that sample
 _QUIETEST = 1e-4  # of a component's mean square, which is added to each place's own
 
 
@@ -41,11 +44,12 @@ class UNetCandidate(Nodal):
     """Learns `y - guess`. The guess is a constant, the mean output, or the prediction of a base.
 
     A base's prediction is also an input. In training it is the leave-one-out one, whose errors are like those on
-    new samples.
+    new samples. Now and then it is the one that the base gives with that sample, or the network would correct errors
+    that the base no longer makes near its own runs.
     """
 
     @classmethod
-    def encoder_for(cls, samples: TrainingSet, base: State | None) -> Encoder:
+    def encoder_for(cls, samples: TrainingSet, base: Base | None) -> Encoder:
         too_wide = samples.steps * samples.columns.components > _MOST_CHANNELS
         if samples.steps > 1 and (too_wide or sum(map(len, samples.y)) > _MOST_VALUES):
             raise Unsuitable("the runs have too many steps to be its channels")
@@ -66,9 +70,14 @@ class UNetCandidate(Nodal):
         return AllSteps(self.encoder, self.program.network, self._named_weights, target.scale, target.guess, base)
 
     def _step(self, rows: np.ndarray, rate: float) -> float:
+        targets = [self._target] * len(rows)
+        if self.spec.base:
+            draws = np.random.default_rng([self.spec.seed, self.trainer.steps]).random(len(rows))
+            targets = [self._in_sample if draw < _IN_SAMPLE else self._target for draw in draws]
+
         def loss(k: int, worker: "Worker", weights: np.ndarray) -> float:
             row = rows[k]
-            residual = self.samples.residual(row, self._predict_one(row, worker, weights))
+            residual = self.samples.residual(row, self._corrected(targets[k], row, worker, weights))
             weighted = self._kernels(row).mass(residual)
             error = abs(float(np.vdot(residual, weighted))) ** 0.5 + TINY
             self._set_gradient(worker, row, self.samples.relative(row, weighted) * (self._scale(row) / error))
@@ -77,24 +86,38 @@ class UNetCandidate(Nodal):
         return self.trainer.step(loss, len(rows), rate, self.decay)
 
     def _predict_one(self, row: int, worker: "Worker", weights: np.ndarray) -> np.ndarray:
-        values = self._forward(worker, weights, row, _given(self._target, row))
-        return values * self._scale(row).ravel() + _guess(self.samples, self._target, row).ravel()
+        return self._corrected(self._target, row, worker, weights)
+
+    def _corrected(self, target: Target, row: int, worker: "Worker", weights: np.ndarray) -> np.ndarray:
+        values = self._forward(worker, weights, row, _given(target, row))
+        return values * self._scale(row).ravel() + _guess(self.samples, target, row).ravel()
+
+    @cached_property
+    def _in_sample(self) -> Target:
+        """The target with the predictions that the base gives for its own samples."""
+        samples, base = self.samples, self.spec.base
+        assert base
+
+        def make() -> Target:
+            predictor = Predictor(base.member(samples, self.machine).graph(samples.on(0)))
+            guesses = predictor.by_name(np.array([sample.input_row for sample in samples.source], np.float32))
+            return replace(self._target, guesses=guesses[None])
+
+        return samples.remembered((UNetCandidate, base.state), make)
 
     def _scale(self, row: int) -> np.ndarray:
         return self.samples.columns.from_places(self._target.scale, self.samples.meshes[row])
 
 
-def target_of(samples: TrainingSet, base: State | None) -> Target:
-    return samples.remembered((Target, base), lambda: _new_target(samples, base))
+def target_of(samples: TrainingSet, base: Base | None) -> Target:
+    return samples.remembered((Target, base.state if base else None), lambda: _new_target(samples, base))
 
 
-def _new_target(samples: TrainingSet, base: State | None) -> Target:
+def _new_target(samples: TrainingSet, base: Base | None) -> Target:
     """The scale is the size of what is to be learnt: that of the component or, around a mean, nearer a place's own."""
     zeros = np.zeros(samples.free.shape, np.float32)
-    if base:
-        unscaled = Target(zeros, zeros, samples.basis.decode(base.best["unseen"]))
-    else:
-        unscaled = Target(_mean_or_zero(samples), zeros, None)
+    guesses = base.left_out(samples) if base else None
+    unscaled = Target(_mean_or_zero(samples) if guesses is None else zeros, zeros, guesses)
 
     def squared_miss(row: int) -> np.ndarray:
         return (samples.steps_of(row) - _guess(samples, unscaled, row)) ** 2

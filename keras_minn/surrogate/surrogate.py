@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from fem import Dataset, Mesh
 from fem.checks import integer
-from fem.dataset import in_categories_of
+from fem.dataset import in_categories_of, is_named, with_offsets
 from fem.shapes import check_own_mesh
 from keras_minn.engines import Engine, compared
 from keras_minn.engines.comparison import mesh_of
@@ -154,6 +154,9 @@ class Surrogate(RunsOnEngine):
         if dataset.meshes is None:
             self._check_own(mesh_of(dataset))
         if self._assessment is not None:
+            offsets = {output.name: output.offset for output in self.test.output_parts}
+            lone = self.test.output_parts[0].offset  # a lone output may have any name
+            dataset = with_offsets(dataset, [offsets.get(output.name, lone) for output in dataset.output_parts])
             dataset = in_categories_of(dataset, self.test)
         pairs = compared(self._engine, dataset)
         return {truth.name: errors_of(truth, predictions, None) for truth, predictions in pairs}
@@ -189,7 +192,11 @@ class Surrogate(RunsOnEngine):
 
     @property
     def test(self) -> Dataset:
-        """The samples that its errors were measured on. They also give the names and spaces of its variables."""
+        """The samples that its errors were measured on. They also give the names and spaces of its variables.
+
+        Unless they were set aside by `test` or `test_share`, it has learnt them since. So judge it by
+        `held_out_predictions`, and not by predicting them.
+        """
         return self._assessed().held_out.samples
 
     @property
@@ -197,6 +204,12 @@ class Surrogate(RunsOnEngine):
         """A row of inputs for each run that failed or was left out. They are kept if all are plain parameters."""
         failures = self._assessed().failures
         return np.zeros((0, len(self.test.inputs[0]))) if failures is None else failures.inputs.copy()
+
+    @property
+    def held_out_predictions(self) -> Predictions:
+        """The predictions of `test` that its errors come from, each by a model that had not seen that sample."""
+        pairs = self._assessed().held_out.pairs
+        return {truth.name: y for truth, y in pairs} if is_named(self.test) else pairs[0].predictions
 
     @property
     def trust(self) -> Trust:

@@ -8,23 +8,29 @@ import warnings
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from fem import Dataset
+from fem.dataset import with_offsets
 from fem.files import PathLike
 from keras_minn._registration import require_tensorflow
-from keras_minn.engines import compared
 from keras_minn.engines.native_engine import ASSEMBLY_SECONDS, NativeEngine
 from keras_minn.report.assessment import Training, assess
+from keras_minn.report.runs import Runs
 from keras_minn.screen.screening import Screened, screen
-from keras_minn.search.fit import Fit, Settings, search
+from keras_minn.search.fit import Settings, caveats_of, search
 from keras_minn.search.machine import Machine
+from keras_minn.search.repeats import run_ids
+from keras_minn.search.schedule import began_in_earlier_release
 from keras_minn.trust.failures import Failures
 
 from .closing import assessing_cost, saving_cost
+from .earlier import Earlier
 from .history import History
-from .split import Split, check_dataset, split
+from .split import Split, check_dataset, split, split_as_released
 from .surrogate import Surrogate
+from .validation import Method, Validated, validated
 
 if TYPE_CHECKING:
     import keras
@@ -38,7 +44,8 @@ def train(
     seed: int = 0,
     *,
     test: Dataset | None = None,
-    test_share: float = 0.2,
+    test_share: float | None = None,
+    start: Surrogate | PathLike | None = None,
     verbose: int = 1,
     checkpoint: PathLike | None = None,
     rate: float | None = None,
@@ -51,13 +58,18 @@ def train(
 
     The samples may be steady or in time, on one mesh or on shapes that vary, with one output or several. Several
     families of models are tried. A slower one is chosen only if it is clearly more accurate, and the result may
-    average a few. The test samples take no part in that.
+    average a few.
+
+    By default the surrogate learns from every run. Its errors come from models that had not seen the run in question:
+    by cross-validation where that is cheap, and otherwise from runs that are held out first and learnt last.
 
     Args:
         time_budget: seconds, for training and measuring. Training ends sooner if more would not help.
         seed: fixes the splits and the initial weights. The result also depends on the machine's speed.
         test: samples to measure the surrogate on. With them, all of `dataset` is trained on.
-        test_share: without `test`, the share of `dataset` that is drawn at random and kept for that.
+        test_share: without `test`, a share of `dataset` that is drawn at random for that, and is never learnt.
+        start: an earlier surrogate of the same problem, or its folder. Networks start from its weights, the runs that
+            it held out stay held out, and the report compares the two. `dataset` holds the old runs and the new.
         verbose: 1 for a progress bar, or 0.
         checkpoint: a file to save progress in. If it exists, training goes on from it, for the rest of the budget.
         rate: the least predictions a second, in batches by `predict(inputs, warn=False)` on this machine. If no useful
@@ -73,26 +85,37 @@ def train(
     machine = _machine or Machine()
     started = machine.clock() if _command_started is None else _command_started
     settings = Settings(time_budget, seed, verbose, checkpoint, rate, horizon)
+    check_dataset(dataset, "dataset")
 
-    screened = _screened(dataset, keep_all)
-    samples = split(screened.dataset, test, test_share, seed)
+    is_released_search = began_in_earlier_release(checkpoint)  # which left no run out
+    screened = _screened(dataset, keep_all or is_released_search)
+    dataset = with_offsets(screened.dataset)
+    caveats = caveats_of(dataset)
+    ids = run_ids(dataset.samples)
+    earlier = None if start is None else Earlier.of(start, dataset)
+    if test is None and is_released_search:
+        samples = split_as_released(dataset, test_share, seed)
+    else:
+        samples = split(dataset, test, test_share, seed, earlier.held_out if earlier else None)
     if test is not None:
         samples = replace(samples, test=screened.aligned(samples.test))
-    if samples.test_rows is not None:
-        samples = replace(samples, test_rows=screened.source_rows[samples.test_rows])
     screening = screened.for_report()
-    failures = Failures.of(screened.dataset)
-    del dataset, screened  # the two parts are copies, so its memory is free unless the caller keeps it
+    source_rows = screened.source_rows
+    failures = Failures.of(dataset)
+    del dataset, screened  # the parts are copies, so its memory is free unless the caller keeps it
 
     search_started = machine.clock()
     for_search = _with_time_left(settings, samples, search_started - started, is_command=_command_started is not None)
-    fit = search(samples.train, for_search, machine)
-    training = Training(fit.curves, machine.clock() - search_started, _details(fit, settings, samples) | screening)
+    found = validated(samples, replace(for_search, start=earlier.warm_start() if earlier else None), machine)
+    seconds = machine.clock() - search_started
 
-    engine = NativeEngine(fit.model)
-    held_out = compared(engine, samples.test)
-    assessment = assess(engine, samples.train, samples.test, held_out, training)
-    return Surrogate(engine, replace(assessment, failures=failures), History.of(fit))
+    details = _details(found, settings, source_rows, caveats, earlier) | screening
+    _warn_of(details["caveats"])
+    runs = Runs(ids) if found.method is Method.HELD_OUT else Runs.with_predictions(ids, found.pairs, found.scored)
+    training = Training(found.fit.curves, seconds, details, runs, found.baseline_splits, found.held_together, failures)
+    engine = NativeEngine(found.fit.model)
+    assessment = assess(engine, found.learnt, found.split.test, found.pairs, training)
+    return Surrogate(engine, assessment, History.of(found.fit))
 
 
 def fit_surrogate(
@@ -131,6 +154,8 @@ def fit_surrogate(
     if gives_keras:
         require_tensorflow()  # its start is no part of the budget
     fit = search(dataset, settings, _machine or Machine())
+    fit.details["caveats"] += caveats_of(dataset)
+    _warn_of(fit.details["caveats"])
     if verbose:
         tqdm.write(f"chose {fit.details['chosen']}", file=sys.stderr)
     surrogate = Surrogate(NativeEngine(fit.model), history=History.of(fit))
@@ -139,7 +164,6 @@ def fit_surrogate(
 
 def _screened(dataset: Dataset, keep_all: bool) -> Screened:
     """The sound runs, after a warning of all that screening found."""
-    check_dataset(dataset, "dataset")
     screened = screen(dataset, keep_all)
     for note in screened.notes:
         warnings.warn(note, stacklevel=3)
@@ -164,15 +188,29 @@ def _with_time_left(settings: Settings, samples: Split, spent: float, is_command
     return replace(settings, time_budget=budget, closing=closing.each_network)
 
 
-def _details(fit: Fit, settings: Settings, samples: Split) -> dict[str, Any]:
-    """What the report says of the training."""
-    layout = samples.train.output_layout
-    return fit.details | {
+def _details(
+    found: Validated, settings: Settings, source_rows: np.ndarray, caveats: list[str], earlier: Earlier | None
+) -> dict[str, Any]:
+    """What the report says of the training. `caveats` are those of the runs themselves."""
+    test_rows = found.split.test_rows
+    layout = found.split.train.output_layout
+    details = found.fit.details | {
         "seed": settings.seed,
         "time_budget": settings.time_budget,
         "output_shape": layout.shape if layout else None,
-        "test_indices": samples.test_rows,
+        "train_samples": found.learnt_count,
+        "test_indices": None if test_rows is None else source_rows[test_rows],
+        "validation": found.method,
+        "caveats": [*found.fit.details["caveats"], *caveats],
     }
+    if earlier:
+        details["start"] = earlier.comparison(found)
+    return details
+
+
+def _warn_of(caveats: list[str]) -> None:
+    for caveat in caveats:
+        warnings.warn(caveat, stacklevel=3)
 
 
 def _in_keras(surrogate: Surrogate, history: History) -> keras.Model:

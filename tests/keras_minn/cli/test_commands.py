@@ -28,7 +28,8 @@ def trained(tmp_path_factory):
     file = folder / "data.npz"
     np.savez(file, points=points, cells=used[mesh.cells], x=x, y=np.stack([1 + x**2, -x], axis=-1))
     arrays = ["--inputs", f"{file}:x", "--outputs", f"{file}:y"]
-    assert main(["train", "--mesh", str(file), *arrays, "--out", str(folder / "out"), "--time", "1", "--quiet"]) == 0
+    options = ["--out", str(folder / "out"), "--time", "1", "--test-share", "0.2", "--quiet"]
+    assert main(["train", "--mesh", str(file), *arrays, *options]) == 0
     return folder
 
 

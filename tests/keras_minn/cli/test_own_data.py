@@ -39,16 +39,18 @@ def write_files(folder):
 def exact_search(dataset, settings, machine):
     """In place of training, which is tested elsewhere: the true map with an error of 1%."""
     model = Model.of_graph(graph.Affine((graph.inputs(82),), 1.01 * WEIGHTS))
-    details = {"candidates": [], "choice": "", "stop_reason": "", "stop_code": None, "epochs": 2}
-    return Fit(model, {"loss": [1.0, 0.1], "val_loss": [1.0, 0.1]}, details)
+    details = {"candidates": [], "choice": "", "stop_reason": "", "stop_code": None, "epochs": 2, "caveats": []}
+    return Fit(model, {"loss": [1.0, 0.1], "val_loss": [1.0, 0.1]}, details, None)
 
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("keras_minn.surrogate.training.search", exact_search)
-        assert main(["train", *write_files(folder), "--out", str(folder / "out"), "--quiet"]) == 0
+        patch.setattr("keras_minn.surrogate.validation.search", exact_search)
+        assert (
+            main(["train", *write_files(folder), "--out", str(folder / "out"), "--test-share", "0.2", "--quiet"]) == 0
+        )
     return folder / "out"
 
 
@@ -114,8 +116,8 @@ def test_an_interrupted_training_says_how_to_go_on(monkeypatch, capfd, refused):
         checkpoint.write_text("state")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("keras_minn.surrogate.training.search", search)
-    command = ["train", *write_files(Path()), "--out", "out"]
+    monkeypatch.setattr("keras_minn.surrogate.validation.search", search)
+    command = ["train", *write_files(Path()), "--out", "out", "--test-share", "0.2"]
     assert "--resume" in refused(*command, status=130)
     assert "unfinished" in refused(*command)
     assert main([*command, "--resume"]) == 0

@@ -13,7 +13,7 @@ from keras_minn.networks.members import Member
 from keras_minn.networks.storage import read_model, write_model
 from keras_minn.search.candidate import Base, Limits, Phase, Spec, State
 from keras_minn.search.encoding import domain_of
-from keras_minn.search.families import FAMILIES, STEPPING
+from keras_minn.search.families import FAMILIES
 from keras_minn.search.nodal import sized_design
 from keras_minn.search.regression import Kernel, Linear, Mean
 from keras_minn.search.sizes import Size
@@ -26,8 +26,8 @@ from tests.keras_minn.search.machine import counted_machine
 def trained(kind, samples, seconds=1, base=None, design=None):
     """A candidate that holds the state after one trial."""
     machine = counted_machine()
-    limits, given = Limits(20, 1), base and Base(base.state, base.describe())
-    spec = Spec(kind, design or kind.choose_design(samples, limits, machine, given), 0, base and base.state)
+    limits, given = Limits(20, 1), base and Base(base.spec, base.state)
+    spec = Spec(kind, design or kind.choose_design(samples, limits, machine, given), 0, given)
     state = run_trial(spec, State(), samples, Allowance(seconds, Phase.FINAL), machine)
     return kind(spec, state, samples, machine)
 
@@ -50,7 +50,7 @@ def check_engines_agree(candidate, folder, base=None):
     return (outputs - np.resize(scaling.means, outputs.shape[1])) / scaling.scales
 
 
-@pytest.mark.parametrize("family", [each for each in FAMILIES if each is not STEPPING], ids=lambda family: family.key)
+@pytest.mark.parametrize("family", [each for each in FAMILIES if not each.applies], ids=lambda family: family.key)
 def test_keras_and_the_kernels_agree_for_every_family(family, tmp_path):
     samples = samples_of(snapshots("two fields and a parameter"))
     base = trained(Linear, samples) if family.corrects else None

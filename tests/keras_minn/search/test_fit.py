@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import fem
+from keras_minn import fit_surrogate
 from keras_minn.layers.from_graph import keras_model
 from keras_minn.networks.members import Ready
 from keras_minn.report.scores import mean_error, relative_l2
@@ -82,8 +83,8 @@ def test_a_rate_buys_speed_with_error_and_an_impossible_one_gets_the_quickest_us
     free = fit(None)
     quick = fit(1.5 * free["rate"])
     assert quick["rate"] >= 1.5 * free["rate"] and not quick["caveats"]
-    with pytest.warns(UserWarning, match="no useful model reaches 1,000,000,000,000 predictions"):
-        quickest = fit(1e12)
+    quickest = fit(1e12)
+    assert "no useful model reaches 1,000,000,000,000 predictions" in quickest["caveats"][0]
     mean, *others = (each for each in quickest["candidates"] if each["rate"])
     useful = [each for each in others if each["validation_error"] < 0.9 * mean["validation_error"]]
     assert [each for each in quickest["candidates"] if each["weight"]] == [max(useful, key=lambda each: each["rate"])]
@@ -200,7 +201,7 @@ def test_a_stored_checkpoint_resumes(version, fixtures, tmp_path, machine):
 
 def test_a_budget_that_allows_no_training_is_reported(machine):
     with pytest.warns(UserWarning, match="larger time budget"):
-        searched(snapshots("plane"), 0.1, machine)
+        fit_surrogate(snapshots("plane"), 0.1, verbose=0, _machine=machine)
 
 
 def test_bad_input_is_named(machine):

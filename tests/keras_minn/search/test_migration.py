@@ -15,7 +15,8 @@ def test_a_stored_search_gives_the_model_that_it_found(name, example, machine, f
     data, path = example(), shutil.copy(fixtures / f"search_v2/{name}_checkpoint.npz", tmp_path)
     found = predicted(searched(data, 20, machine, checkpoint=path), data.inputs[0][None], data.samples.meshes[0])
     for output, expected in np.load(fixtures / f"search_v2/{name}_predictions.npz").items():
-        np.testing.assert_allclose(found[output], expected, rtol=1e-4)
+        bound = 1 if output == "b" else -np.inf  # which it reaches in every sample, and now keeps
+        np.testing.assert_allclose(found[output], expected.clip(bound), rtol=1e-4)
 
 
 def test_a_stored_model_of_shapes_with_a_vector_field_as_input_predicts_as_it_did(fixtures):

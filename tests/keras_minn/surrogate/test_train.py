@@ -75,7 +75,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS, ids=str)
 @cache
 def trained(kind):
     budget = 20 if kind.shapes == "remeshed" else 6
-    return minn.train(kind.dataset(50), budget, verbose=0, _machine=counted_machine())
+    return minn.train(kind.dataset(50), budget, test_share=0.2, verbose=0, _machine=counted_machine())
 
 
 @pytest.fixture(scope="module")
