@@ -5,17 +5,25 @@ places until they are paired with their inputs, and all faults can be told at on
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from enum import Enum, auto
 from pathlib import Path
 from typing import TypeVar
 
-from fem.formats import varying_meshes
 from fem.formats.errors import one_line
-from fem.formats.stored import Stored
 from fem.roster import Cause, Fault
 
+K = TypeVar("K")
 T = TypeVar("T")
+_LIKELY_CAUSE = "Most likely its job was stopped, or the disk was full."
+
+
+class Tolerate(Enum):
+    """Which files of a series get stand-ins. Any other broken one is an error."""
+
+    NONE = auto()
+    UNREADABLE = auto()
+    SHORT_TOO = auto()  # only where all must lie on one mesh
 
 
 def readable(files: Sequence[Path], read: Callable[[Path], T]) -> Iterator[T]:
@@ -30,46 +38,42 @@ def readable(files: Sequence[Path], read: Callable[[Path], T]) -> Iterator[T]:
         raise errors[0]
 
 
-def with_stand_ins(files: Iterable[Path], read: Callable[[Path], Stored]) -> Iterator[tuple[Stored, Fault | None]]:
-    """What each file holds, or a stand-in and the file's fault. If none can be read, the first error is raised."""
+def with_stand_ins(
+    items: Iterable[K], read: Callable[[K], T], known: Mapping[K, Fault] | None = None
+) -> Iterator[tuple[T, Fault | None]]:
+    """What `read` gives for each item, or a stand-in and the item's fault. Some faults may be `known` already.
+
+    If no item can be read, the first error is raised.
+    """
     sound = None
-    waiting: list[Exception] = []
-    for file in files:
-        try:
-            sound = read(file)
-        except (ValueError, OSError) as error:
-            waiting.append(error)
+    first_error = None
+    waiting: list[Fault] = []
+    for item in items:
+        if known and item in known:
+            waiting.append(known[item])
             continue
-        yield from ((sound, _fault(error)) for error in waiting)
+        try:
+            sound = read(item)
+        except (ValueError, OSError) as error:
+            first_error = first_error or error
+            waiting.append(Fault(Cause.UNREADABLE, f"{one_line(error)} {_LIKELY_CAUSE}"))
+            continue
+        yield from ((sound, fault) for fault in waiting)
         yield sound, None
         waiting.clear()
     if sound is None:
-        raise waiting[0]
-    yield from ((sound, _fault(error)) for error in waiting)
+        raise first_error or ValueError("There is no file to read.")
+    yield from ((sound, fault) for fault in waiting)
 
 
-def without_short_files(stored: Stored) -> Stored:
-    """Files that must lie on one mesh, with stand-ins for the few that have fewer rows than most."""
-    pieces = stored.pieces
-    if not stored.misfit or not stored.labels or any(piece.mesh for piece in pieces):
-        return stored
-    shapes = [piece.values.shape[1:] for piece in pieces]
-    usual, count = Counter(shapes).most_common(1)[0]
-    is_short = [shape[1:] == usual[1:] and shape[:1] < usual[:1] for shape in shapes]
-    if 2 * count <= len(pieces) or count + sum(is_short) < len(pieces):
-        return stored
-
-    sound = pieces[shapes.index(usual)]
-    faults = list(stored.faults or [None] * len(pieces))
-    named = []
-    for k, label in enumerate(stored.labels):
-        named.append((label, sound if is_short[k] else pieces[k]))
-        if is_short[k] and faults[k] is None:
-            reason = f"{label} has {shapes[k][0]:,} rows, and most files {usual[0]:,}. Most likely its job was stopped."
-            faults[k] = Fault(Cause.CUT_SHORT, reason)
-    whole = varying_meshes.series(named, len(named))
-    return replace(whole, name=stored.name, labels=stored.labels, faults=tuple(faults))
-
-
-def _fault(error: Exception) -> Fault:
-    return Fault(Cause.UNREADABLE, f"{one_line(error)} Most likely its job was stopped, or the disk was full.")
+def cut_short(shapes: Mapping[Path, tuple[int, ...]]) -> dict[Path, Fault]:
+    """The few files whose arrays have fewer rows than most, given the shape of a sample in each."""
+    usual, count = Counter(shapes.values()).most_common(1)[0]
+    short = [file for file, shape in shapes.items() if shape[1:] == usual[1:] and shape[:1] < usual[:1]]
+    if 2 * count <= len(shapes) or count + len(short) < len(shapes):
+        return {}
+    faults = {}
+    for file in short:
+        reason = f"{file} has {shapes[file][0]:,} rows, and most files {usual[0]:,}. {_LIKELY_CAUSE}"
+        faults[file] = Fault(Cause.CUT_SHORT, reason)
+    return faults

@@ -30,7 +30,7 @@ def leave_out(fields: Sequence[Field], roster: Roster, time_faults: dict[int, Fa
         faults |= early
     else:
         for sentence in described([_failed_run(fields, roster, run, fault) for run, fault in early.items()]):
-            fields[-1].doubt(f"{sentence} It is learnt as far as it goes; to leave it out, pass skip_failed=True.")
+            fields[-1].doubt(f"{sentence} Such a run is learnt as far as it goes. To leave it out, pass skip_failed=True.")
     kept = [run for run in range(len(roster.rows)) if run not in faults]
     roster = roster.without([_failed_run(fields, roster, run, fault) for run, fault in faults.items()])
     for field in fields:
@@ -53,12 +53,21 @@ def check(fields: Sequence[Field], skip_failed: bool) -> None:
     roster = fields[-1].roster if fields else None
     if roster is None or not roster.failed:
         return
-    sentences = described(roster.failed)
     if not skip_failed:
-        total = len(roster.rows) + len(roster.failed)
-        raise ValueError(f"{len(roster.failed)} of the {total} runs failed. {' '.join(sentences)} {_SKIP}")
-    for sentence in sentences:
+        raise ValueError(_refusal(roster))
+    for sentence in described(roster.failed):
         fields[-1].doubt(f"Left out. {sentence}")
+
+
+def _refusal(roster: Roster) -> str:
+    """All the names, and then the evidence for the first run of each cause. A long message keeps its start."""
+    by_cause: dict[Cause, list[FailedRun]] = {}
+    for run in roster.failed:
+        by_cause.setdefault(run.cause, []).append(run)
+    names = [f"{', '.join(repr(run.label) for run in alike)} ({cause})" for cause, alike in by_cause.items()]
+    evidence = [f"In {alike[0].label!r}: {alike[0].reason}" for alike in by_cause.values()]
+    total = len(roster.rows) + len(roster.failed)
+    return f"{len(roster.failed)} of the {total} runs failed: {'; '.join(names)}. {' '.join(evidence)} {_SKIP}"
 
 
 def _not_finite(field: Field) -> dict[int, Fault]:

@@ -61,7 +61,7 @@ def take_out(inputs: Sequence[Readings], outputs: Sequence[Readings], others: Se
     for row in gone.tolist():
         role = next(field.role for field in results if field and row in lacking[field])
         label = design.stored.labels[row] if design.stored.labels else str(row)
-        reason = f"It has no partner among the {role}. Most likely its job never ran, or stopped before it wrote."
+        reason = f"The run has no partner among the {role}. Most likely its job never ran, or stopped before it wrote."
         parameters = _parameters([field for field in given if field], places, row)
         runs.append(FailedRun(label, row, Cause.MISSING, reason, parameters))
     missing = Missing(tuple(runs), design, design.stored.labels)

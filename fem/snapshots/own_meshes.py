@@ -4,7 +4,7 @@ A sample is one of the `pieces` of what was stored. It may be a run, whose mesh 
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from fem.formats.raw import RawMesh
 from fem.formats.stored import Stored, reading
 from fem.mesh import Mesh, build_mesh
 from fem.shapes import checked_meshes, have_same_cells, is_same_mesh, stacked
-from fem.snapshots import deformed, runs, sources
+from fem.snapshots import broken_files, deformed, runs, sources
 from fem.snapshots.fields import Field
 from fem.snapshots.sources import Source
 from fem.space import FESpace
@@ -146,14 +146,20 @@ def of_files(source: Source, spec: Any, inputs: Sequence[str], outputs: Sequence
     return meshes if differ(meshes) else meshes[:1]
 
 
-def read_each(field: Field, meshes: Iterable[Mesh], read: Callable[[Stored, str, Mesh], Field]) -> list[Field]:
-    """The samples that `unread` stood in for, each on its mesh."""
-    found = []
-    for k, (piece, mesh) in enumerate(zip(field.stored.pieces, meshes, strict=True)):
-        label = field.stored.labels[k] if field.stored.labels else f"sample {k}"
+def read_each(field: Field, meshes: np.ndarray, read: Callable[[Stored, str, Mesh], Field]) -> list[Field]:
+    """The samples that `unread` stood in for, each on its mesh. One that does not fit it is noted among the faults."""
+    stored = field.stored
+
+    def read_one(k: int) -> Field:
+        piece = stored.pieces[k]
+        label = stored.labels[k] if stored.labels else f"sample {k}"
         moved = piece.moved if piece.lengths else ""  # only a run's points can move on its own mesh
-        found.append(read(replace(piece, labels=(label,), moved=moved), f"{field.role} ({label})", mesh))
-    return found
+        return read(replace(piece, labels=(label,), moved=moved), f"{field.role} ({label})", meshes[k])
+
+    known = {k: fault for k, fault in enumerate(stored.faults) if fault}
+    samples, faults = zip(*broken_files.with_stand_ins(range(len(meshes)), read_one, known), strict=True)
+    field.stored = replace(stored, faults=faults)
+    return list(samples)
 
 
 def joined(field: Field, samples: Sequence[Field]) -> Field:
@@ -229,7 +235,9 @@ def _pieces_beside(stored: Stored, spec: Any, name: str) -> Sequence[Stored]:
     if stored.lengths:
         step = "@first"
     try:
-        found, _ = sources.load(f"{where}:{name}{step}", "", None, pieces=True, stand_ins=True)
+        found, _ = sources.load(
+            f"{where}:{name}{step}", "", None, pieces=True, tolerate=broken_files.Tolerate.UNREADABLE
+        )
     except ValueError:
         return ()
     return found.pieces if isinstance(found, Stored) else ()

@@ -23,7 +23,8 @@ from fem.formats import by_library
 from fem.formats.stored import Stored
 from fem.mesh import Mesh
 from fem.shapes import checked_meshes, have_same_cells
-from fem.snapshots import broken_files, failures, missing, noise, own_meshes, pairing, runs, sites, sources
+from fem.snapshots import failures, missing, noise, own_meshes, pairing, runs, sites, sources
+from fem.snapshots.broken_files import Tolerate
 from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field
 from fem.snapshots.missing import Missing
@@ -103,11 +104,9 @@ def read_fields(
         asks_for_own = own_meshes.is_among(mesh_from, specs)
         from_files = asks_for_own or mesh_from is None
         listed = None if from_files else _differing_meshes(mesh_from)
-        given = [sources.load(each, "inputs", meshes[-1], pieces=True, stand_ins=True) for each in inputs]
-        wanted = [sources.load(each, "outputs", mesh, pieces=True, stand_ins=True) for each in outputs]
-    if listed is None and not asks_for_own:
-        given = list(map(_without_short_files, given))
-        wanted = list(map(_without_short_files, wanted))
+        tolerate = Tolerate.SHORT_TOO if listed is None else Tolerate.UNREADABLE
+        given = [sources.load(each, "inputs", meshes[-1], pieces=True, tolerate=tolerate) for each in inputs]
+        wanted = [sources.load(each, "outputs", mesh, pieces=True, tolerate=tolerate) for each in outputs]
     sources.leave_out_shared(given, wanted)
     dofs = sources.load_dofs(dof_coordinates)
     clock = None if times is None else runs.load_times(times)
@@ -196,11 +195,6 @@ def _cause_of_noise(field: Field) -> str:
 def _check_option(name: str, value: str | None, first: str, second: str) -> None:
     if value not in (None, first, second):
         raise ValueError(f"`{name}` must be {first!r} or {second!r}; received {value!r}.")
-
-
-def _without_short_files(source: Source) -> Source:
-    stored, role = source
-    return (broken_files.without_short_files(stored), role) if isinstance(stored, Stored) else source
 
 
 def _steps_of(times: np.ndarray) -> int:

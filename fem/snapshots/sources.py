@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
@@ -26,6 +26,7 @@ from fem.formats.table import AXIS, TableFile, key
 from fem.mesh import Mesh
 from fem.roster import Fault
 from fem.snapshots import broken_files, scattered, tables
+from fem.snapshots.broken_files import Tolerate
 
 Source = tuple[Stored | TableFile, str]  # what is stored, and its role in messages
 Dofs = list[tuple[np.ndarray, str]]  # sets of dof coordinates, each with its role in messages
@@ -62,14 +63,14 @@ def _each_has_all_samples(arrays: Sequence[Any], outputs: Any) -> bool:
     return as_long_as_outputs and count != len(arrays) and arrays[0].ndim > 1
 
 
-def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False, stand_ins: bool = False) -> Source:
+def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False, tolerate: Tolerate = Tolerate.NONE) -> Source:
     """What an array, a file, a folder or a pattern holds. Only a series of tables needs the `mesh`.
 
     With `pieces`, the files may have different meshes, and each sample is also kept as its file has it.
-    With `stand_ins`, a file of a series that cannot be read is no error, but one of the `faults`.
+    The broken files of a series that it is to `tolerate` are no error, but its `faults`.
     """
     if is_path(given):
-        return _load_spec(given, mesh, pieces, stand_ins), f"{role} in {given}"
+        return _load_spec(given, mesh, pieces, tolerate), f"{role} in {given}"
     return Stored(real_array(given, f"The {role}"), role), role
 
 
@@ -191,21 +192,41 @@ def members(where: str) -> list[Path] | None:
 
 
 def _load_spec(
-    spec: PathLike, mesh: Mesh | None = None, pieces: bool = False, stand_ins: bool = False
+    spec: PathLike, mesh: Mesh | None = None, pieces: bool = False, tolerate: Tolerate = Tolerate.NONE
 ) -> Stored | TableFile:
     """What `spec` names. Each file of a folder or pattern is a sample, or a series of them."""
     where, wanted = split_spec(spec)
     if (files := members(where)) is None:
         return array_files.read(Path(where), wanted, False, pieces)
+    bare_shapes = {}  # of the samples in the files that bring no mesh
+
+    def read(file: Path) -> Stored:
+        part = _sample(file, wanted, mesh, pieces)
+        if part.mesh is None:
+            bare_shapes[file] = part.values.shape[1:]
+        return part
+
+    def read_all(known: dict[Path, Fault]) -> Stored:
+        shown = array_files.progress(files, where)
+        if tolerate is Tolerate.NONE:
+            return _series(files, ((read(file), None) for file in shown), pieces)
+        return _series(files, broken_files.with_stand_ins(shown, read, known), pieces)
+
+    whole = read_all({})
+    short = broken_files.cut_short(bare_shapes) if bare_shapes and tolerate is Tolerate.SHORT_TOO else {}
+    # The first file sets the places, so the others would be cut to its size without any misfit.
+    if short and (whole.misfit or next(iter(bare_shapes)) in short):
+        whole = read_all(short)
+    is_named_after_file = wanted is None and whole.name == _first_sound(files, whole).stem
+    return replace(whole, name=_root(files).name) if is_named_after_file else whole
+
+
+def _series(files: Sequence[Path], found: Iterable[tuple[Stored, Fault | None]], pieces: bool) -> Stored:
+    """What was `found` in these files as one array, with their labels and their faults."""
     counts: list[int] = []
     faults: list[Fault | None] = []
 
-    def read(file: Path) -> Stored:
-        return _sample(file, wanted, mesh, pieces)
-
     def parts() -> Iterator[tuple[str, Stored]]:
-        shown = array_files.progress(files, where)
-        found = broken_files.with_stand_ins(shown, read) if stand_ins else ((read(file), None) for file in shown)
         for file, (part, fault) in zip(files, found, strict=True):
             counts.append(len(part.values))
             faults.extend([fault] * len(part.values))
@@ -213,13 +234,18 @@ def _load_spec(
 
     with by_library.session():
         whole = (varying_meshes.series if pieces else frames.series)(parts(), len(files))
-    labels = labels_of(files)
-    is_named_after_file = wanted is None and any(whole.name == file.stem for file in files[: faults.index(None) + 1])
-    name = _root(files).name if is_named_after_file else whole.name
     whole = replace(whole, faults=tuple(faults) if any(faults) else ())
+    labels = labels_of(files)
     if len(labels) == len(whole.values):
-        return replace(whole, name=name, labels=labels)
-    return replace(whole, name=name, runs=tuple(zip(labels, counts, strict=True)))
+        return replace(whole, labels=labels)
+    return replace(whole, runs=tuple(zip(labels, counts, strict=True)))
+
+
+def _first_sound(files: Sequence[Path], whole: Stored) -> Path:
+    """The file that gave the series its name and its places."""
+    broken_samples = whole.faults.index(None) if whole.faults else 0
+    samples_in_each = whole.runs[0][1] if whole.runs else 1  # stand-ins at the start are all copies of that file
+    return files[broken_samples // samples_in_each]
 
 
 def labels_of(files: Sequence[Path]) -> tuple[str, ...]:

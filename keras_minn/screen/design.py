@@ -17,8 +17,8 @@ _MODES = 20  # of a field, a history or a shape
 _VALUES = 400  # of those, that their modes are found from
 _MOST_FOR_MODES = 300  # runs
 _ROUNDING = 1e-9  # of a column's values: one that varies less is constant
+_FEWEST_CUT_OFF = 3  # runs; a plane cuts off fewer by chance, and also fewer than there are coordinates
 _WIDE = 3.0  # a positive parameter whose ends differ by this factor may act through its logarithm
-_FEW_COORDINATES = 4  # among more, a plane cuts off almost any pair of runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +103,9 @@ class Design:
             return False
         if self.is_level(group) or self.is_end(group):
             return True
-        coordinates = self.plain.shape[1]
-        could_be_chance = coordinates > _FEW_COORDINATES and count < coordinates
-        return not could_be_chance and _is_cut_off(self.logarithmic, group)
+        runs = np.flatnonzero(group)
+        could_be_chance = count < max(_FEWEST_CUT_OFF, self.plain.shape[1]) and not group[self.nearest(runs, 1)].all()
+        return not could_be_chance and any(_is_cut_off(places, group) for places in (self.plain, self.logarithmic))
 
     def may_rest(self, still: np.ndarray) -> np.ndarray:
         """Which of the runs in this mask have inputs of zero that no other run has together, as with no load."""

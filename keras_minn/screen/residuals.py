@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from ..numerics.kernel import correlation
 from .design import Design
+from .jumps import explained_by_steps
 
 _LENGTHS = (0.3, 1.0, 3.0)  # of the kernels, in typical distances between runs
 _NUGGETS = (1e-7, 1e-4, 1e-2, 1.0)
@@ -25,10 +26,11 @@ _FEW = 15.0  # with this many runs the usual miss is so unsure that the gap is d
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """For each run, what the others predict of it, and whether it is far from that."""
+    """For each run, what the others predict of it, whether it is far from that, and whether a jump explains it."""
 
     expected: np.ndarray
     outlying: np.ndarray
+    jumps: np.ndarray
 
 
 class Regressions:
@@ -64,8 +66,10 @@ class Regressions:
             outlying = ~inside & is_far & is_surprising & (misses > least)
             returning = usable & ~inside & ~outlying
             if not returning.any():
-                return Residuals(expected + centre, outlying)
+                break
             inside = inside | returning
+        jumps = explained_by_steps(self._design.plain, kernel, centred, expected, inside, outlying & usable)
+        return Residuals(expected + centre, outlying, jumps)
 
     def _core(self, targets: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The kernel that best fits most of the runs, and a mask of those runs."""

@@ -94,7 +94,7 @@ def screen(dataset: Dataset, keep_all: bool = False) -> Screened:
         why = "as asked" if keep_all else "since too few runs would be left"
         notes += [f"Suspect, but kept {why}. {sentence}" for sentence in described(found)]
         return Screened(dataset, np.arange(len(dataset)), found, tuple(notes), modes)
-    notes += [f"Left out. {sentence} To keep it, pass keep_all=True." for sentence in described(found)]
+    notes += [f"Left out. {sentence} To keep such runs, pass keep_all=True." for sentence in described(found)]
     sound = leaving_out(dataset, found)
     rows = np.flatnonzero(np.isin(roster_of(dataset).rows, roster_of(sound).rows))
     return Screened(sound, rows, found, tuple(notes), modes)

@@ -18,6 +18,7 @@ _COLUMNS = 32  # random projections, which keep the distances between runs to ab
 _PROBES = {1: 12, 2: 5, 3: 3}  # along each axis of a shape's box, by the number of axes
 _LARGEST = 1e100  # whose square does not overflow
 _OFFSET = 5.0  # a level this many times what varies about it is an offset, as 101,325 Pa is
+_STEADY_END = 0.01  # of the other end's scatter: an end of the values that varies less is a level such as 293 K
 _MOST_SHORT = 0.2  # the share of runs that may end before the last step that is compared
 
 
@@ -46,10 +47,10 @@ class Sketch:
         reached = np.array([len(run.times) if variable.has_steps and run.times is not None else 1 for run in runs])
         compared = int(np.quantile(reached, _MOST_SHORT, method="lower"))
         steps = np.unique(np.linspace(compared - 1, 0, _STEPS, endpoint=False).round().astype(int))
-        lows = np.array([values.min() for values in outputs], np.float64).clip(-_LARGEST, _LARGEST)
-        highs = np.array([values.max() for values in outputs], np.float64).clip(-_LARGEST, _LARGEST)
+        ends = np.array([(values.min(), values.max()) for values in outputs], np.float64)
+        lows, highs = (ends / (np.abs(ends).max(axis=1, keepdims=True) / _LARGEST).clip(min=1)).T
         is_lone_number = outputs[0].size == 1
-        offset = _offset(lows, highs, is_lone_number)
+        offset = 0.0 if is_lone_number else _offset(lows, highs, variable.has_steps)
 
         rows = []
         sizes = []
@@ -119,13 +120,14 @@ def _free_of(values: np.ndarray, offset: float) -> np.ndarray:
     return values.astype(np.float64).clip(-_LARGEST, _LARGEST) - offset
 
 
-def _offset(lows: np.ndarray, highs: np.ndarray, is_lone_number: bool) -> float:
-    """The level that most runs lie close to, if there is one. It is the end of their values that varies least."""
-    if is_lone_number:
-        return 0.0
+def _offset(lows: np.ndarray, highs: np.ndarray, in_time: bool) -> float:
+    """The level that most runs lie close to, or that runs in time start from; else zero."""
     ends = np.quantile([lows, highs], [0.25, 0.5, 0.75], axis=1)
-    level = ends[1, np.argmin(ends[2] - ends[0])]
-    return float(level) if abs(level) > _OFFSET * (ends[2, 1] - ends[0, 0]) > 0 else 0.0
+    scatter = ends[2] - ends[0]
+    level = ends[1, scatter.argmin()]  # the end of the runs' values that varies least
+    width = ends[2, 1] - ends[0, 0]
+    is_ambient = in_time and scatter.min() < _STEADY_END * scatter.max()
+    return float(level) if is_ambient or abs(level) > _OFFSET * width > 0 else 0.0
 
 
 def _projected(values: np.ndarray) -> np.ndarray:

@@ -6,19 +6,19 @@ way does not explain it. Runs that are off alike and lie together in the design 
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
 from fem.roster import Cause
 
 from .design import Design
-from .residuals import Regressions
+from .jumps import lie_together
+from .residuals import Regressions, Residuals
 from .sketch import Sketch
 
-FEWEST_JUDGED = 10  # runs; fewer do not predict one another
+_FEWEST_JUDGED = 10  # runs; fewer do not predict one another
 _BLOCK = 150  # runs that are judged together, so that the cost grows only as their number
 _SAME = 1e-3  # of a run's size: repeats that differ by less are one
 _LEAST_MISS = 0.15  # of a run's size: one that is off by less does little harm
@@ -27,9 +27,8 @@ _EXPLAINED = 0.4  # of one way's miss: if the other way misses by less, the run 
 _BLOWN_UP = 1e3  # times the span of the next run
 _DIVERGED = 10.0  # times the expected size
 _STEEP = 30.0  # times the expected size, that a sound run may have at the end of a parameter's range
-_ALIKE = 0.6  # of the larger: how far the deviations of two runs beyond one jump may differ
-_NEIGHBOURS = 3
-_FEWEST_IN_POCKET = 3
+_NO_REST = 0.5  # of the usual size: where the other runs predict this much, an input of zero does not explain a zero
+_FEWEST_BELOW_THRESHOLD = 4  # runs
 _TINY = 1e-150
 
 
@@ -51,7 +50,7 @@ def suspects(design: Design, sketches: list[Sketch]) -> list[list[Suspect]]:
     judged[[suspect.run for own in found for suspect in own]] = False
     originals = _originals(design, sketches)
     rows = np.flatnonzero(judged & (originals == np.arange(len(design))))
-    if len(rows) < FEWEST_JUDGED or not design.plain.shape[1]:
+    if len(rows) < _FEWEST_JUDGED or not design.plain.shape[1]:
         return found
 
     distinct = design.take(rows)
@@ -62,7 +61,7 @@ def suspects(design: Design, sketches: list[Sketch]) -> list[list[Suspect]]:
         for own, sketch in zip(outliers, sketches, strict=True):
             own += _outliers(regressions, part, sketch.take(rows[block]), block)
     for own, candidates in zip(found, outliers, strict=True):
-        for outlier in _without_jumps(distinct, candidates):
+        for outlier in _unexcused(distinct, candidates):
             repeats = np.flatnonzero(originals == rows[outlier.run])
             own += [Suspect(int(run), outlier.cause, outlier.size, outlier.span, outlier.miss) for run in repeats]
     return found
@@ -115,47 +114,66 @@ def _agree(sketches: list[Sketch], run: int, other: int) -> bool:
     return True
 
 
+class _Fits(NamedTuple):
+    """What the other runs predict of each: its values, its pattern, and the logarithms of its size and span."""
+
+    values: Residuals
+    pattern: Residuals
+    size: Residuals
+    span: Residuals
+
+    @classmethod
+    def of(cls, regressions: Regressions, sketch: Sketch, usable: np.ndarray) -> "_Fits":
+        size = regressions.robust(_logarithms(sketch.sizes), usable, _LEAST_MISS)
+        sizes = np.exp(size.expected[:, 0])
+        usable = usable & ~size.outlying
+        values = regressions.robust(sketch.values, usable, _LEAST_MISS * sizes.clip(min=np.median(sizes)))
+        pattern = regressions.robust(sketch.patterns, usable, _LEAST_MISS)
+        span = regressions.robust(_logarithms(sketch.spans), usable, _LEAST_SPAN)
+        return cls(values, pattern, size, span)
+
+
 def _outliers(regressions: Regressions, design: Design, sketch: Sketch, numbers: np.ndarray) -> list[_Outlier]:
     """The outliers among one block of runs, which have these `numbers` among all."""
-    still = sketch.still if (sketch.spans > 0).mean() > 0.5 else sketch.sizes == 0
+    is_uniform_as_a_rule = np.mean(sketch.spans == 0) > 0.5
+    still = sketch.sizes == 0 if is_uniform_as_a_rule else sketch.still
     usable = sketch.whole & ~still & (sketch.sizes > 0)
-    if usable.sum() < FEWEST_JUDGED:
+    if usable.sum() < _FEWEST_JUDGED:
         return []
-    log_sizes = np.log(sketch.sizes.clip(min=_TINY))[:, None]
-    by_size = regressions.robust(log_sizes, usable, _LEAST_MISS)
-    sizes = np.exp(by_size.expected[:, 0])
-    usable &= ~by_size.outlying
-    by_pattern = regressions.robust(sketch.patterns, usable, _LEAST_MISS)
-    log_spans = np.log(sketch.spans.clip(min=_TINY))[:, None]
-    by_span = regressions.robust(log_spans, usable, _LEAST_SPAN)
-    spans = np.exp((log_spans - by_span.expected)[:, 0].clip(max=-np.log(_TINY)))
-    by_values = regressions.robust(sketch.values, usable, _LEAST_MISS * np.maximum(sizes, np.median(sizes)))
+    fits = _Fits.of(regressions, sketch, usable)
+    expected_sizes = np.exp(fits.size.expected[:, 0])
+    usual_size = np.median(expected_sizes)
+    sizes = sketch.sizes / expected_sizes
+    spans = sketch.spans / np.exp(fits.span.expected[:, 0])
+    scaled_misses = np.linalg.norm(sketch.values - expected_sizes[:, None] * fits.pattern.expected, axis=1)
+    plain_misses = np.linalg.norm(sketch.values - fits.values.expected, axis=1)
 
-    scaled = sizes[:, None] * by_pattern.expected
-    scaled_misses = np.linalg.norm(sketch.values - scaled, axis=1)
-    plain_misses = np.linalg.norm(sketch.values - by_values.expected, axis=1)
-    is_off_scaled = (by_size.outlying | by_pattern.outlying) & (plain_misses > _EXPLAINED * scaled_misses)
-    is_off_plain = by_values.outlying & (scaled_misses > _EXPLAINED * plain_misses)
-    has_spike = by_span.outlying & (spans > 1) & (spans * sizes > np.exp(_LEAST_SPAN) * sketch.sizes)
-    # No logarithm predicts zero, so that a run at rest is an outlier unless the plain values speak for it.
-    is_off_scaled &= ~design.may_rest(still)
+    is_off_scaled = (fits.size.outlying | fits.pattern.outlying) & (plain_misses > _EXPLAINED * scaled_misses)
+    if _has_threshold(design, still):  # near which the output's logarithm says nothing
+        is_off_scaled &= plain_misses > np.where(still, _NO_REST, _LEAST_MISS) * usual_size
+    is_off_plain = fits.values.outlying & (scaled_misses > _EXPLAINED * plain_misses)
+    has_spike = fits.span.outlying & (spans > 1) & (spans > np.exp(_LEAST_SPAN) * sizes)
+    is_at_rest = design.may_rest(still) & (plain_misses < _NO_REST * usual_size)
+    is_sound = is_at_rest | fits.size.jumps | fits.pattern.jumps | fits.values.jumps
 
+    misses = np.minimum(scaled_misses, plain_misses) / expected_sizes
+    deviations = np.hstack([sketch.patterns - fits.pattern.expected, _logarithms(sizes), _logarithms(spans)])
     found = []
-    for run in np.flatnonzero(sketch.whole & (is_off_scaled | is_off_plain | has_spike)):
-        size = sketch.sizes[run] / sizes[run]
-        if _may_be_extreme(design, run, size) and not still[run]:
-            continue
-        cause = Cause.EMPTY if still[run] else _cause(size, spans[run], bool(by_pattern.outlying[run]))
-        misses = min(scaled_misses[run], plain_misses[run]) / sizes[run]
-        deviation = np.r_[sketch.patterns[run] - by_pattern.expected[run], np.log([size + _TINY, spans[run] + _TINY])]
-        found.append(_Outlier(int(numbers[run]), cause, size, spans[run], misses, deviation))
+    for run in np.flatnonzero(sketch.whole & (is_off_scaled | is_off_plain | has_spike) & ~is_sound):
+        cause = Cause.EMPTY if still[run] else _cause(sizes[run], spans[run], bool(fits.pattern.outlying[run]))
+        found.append(_Outlier(int(numbers[run]), cause, sizes[run], spans[run], misses[run], deviations[run]))
     return found
 
 
-def _may_be_extreme(design: Design, run: int, size: float) -> bool:
-    """Whether it alone has its kind of input, or lies at the end of a range where the output may well rise steeply."""
-    alone = np.arange(len(design)) == run
-    return design.is_level(alone) or (np.exp(_LEAST_MISS) < size < _STEEP and design.is_end(alone))
+def _has_threshold(design: Design, still: np.ndarray) -> bool:
+    """Whether the output sets in only beyond some inputs, as plastic strain does, so that still runs lie together."""
+    runs = np.flatnonzero(still)
+    are_many = len(runs) >= _FEWEST_BELOW_THRESHOLD
+    return design.is_region(still) or (are_many and still[design.nearest(runs, 2)].mean() > 0.5)
+
+
+def _logarithms(values: np.ndarray) -> np.ndarray:
+    return np.log(values.clip(min=_TINY))[:, None]
 
 
 def _cause(size: float, span: float, has_other_pattern: bool) -> Cause:
@@ -168,20 +186,19 @@ def _cause(size: float, span: float, has_other_pattern: bool) -> Cause:
     return Cause.UNLIKE
 
 
-def _without_jumps(design: Design, outliers: list[_Outlier]) -> list[_Outlier]:
-    """The outliers without those that are off alike and fill a region of the design, or a pocket inside it."""
-    if len(outliers) < 2:
-        return outliers
+def _unexcused(design: Design, outliers: list[_Outlier]) -> list[_Outlier]:
+    """The outliers that neither lie together beyond a jump, nor may be sound extremes."""
+    if not outliers:
+        return []
     runs = np.array([outlier.run for outlier in outliers])
-    deviations = np.array([outlier.deviation for outlier in outliers])
-    lengths = np.linalg.norm(deviations, axis=1)
-    alike = cdist(deviations, deviations) < _ALIKE * np.maximum.outer(lengths, lengths)
-    near = (design.nearest(runs, _NEIGHBOURS)[:, :, None] == runs).any(axis=1)
+    together = lie_together(design, runs, np.array([outlier.deviation for outlier in outliers]))
+    return [each for each in compress(outliers, ~together) if not _may_be_extreme(design, each)]
 
-    _, pockets = connected_components(alike & near, directed=False)
-    is_sound = np.bincount(pockets)[pockets] >= _FEWEST_IN_POCKET
-    count, kinds = connected_components(alike, directed=False)
-    for members in [np.ones(len(runs), bool), *(kinds == kind for kind in range(count))]:
-        if design.is_region(np.isin(np.arange(len(design)), runs[members])):
-            is_sound |= members & (np.bincount(kinds)[kinds] > 1)
-    return [outlier for outlier, sound in zip(outliers, is_sound, strict=True) if not sound]
+
+def _may_be_extreme(design: Design, outlier: _Outlier) -> bool:
+    """Whether it alone has its kind of input, or lies at the end of a range where the output may well rise steeply."""
+    if outlier.cause is Cause.EMPTY:
+        return False
+    alone = np.arange(len(design)) == outlier.run
+    rises = np.exp(_LEAST_MISS) < outlier.size < _STEEP and outlier.cause is not Cause.WILD_VALUES
+    return design.is_level(alone) or (rises and design.is_end(alone))
