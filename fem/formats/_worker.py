@@ -122,7 +122,7 @@ def _arrays(data: Any, most_points: int) -> dict[str, np.ndarray]:
             found[f"{name} ends"] = convert(cells.GetOffsetsArray())[1:]
             found[name] = convert(cells.GetConnectivityArray())
     if "cells" in found:
-        found["types"] = convert(data.GetCellTypesArray())
+        found["types"] = convert(data.GetCellTypes())
     for place, fields in (("point", data.GetPointData()), ("cell", data.GetCellData())):
         for array in map(fields.GetArray, range(fields.GetNumberOfArrays())):
             if array is not None and array.GetName():

@@ -81,7 +81,7 @@ def check_version(arrays: Mapping[str, np.ndarray], key: str, known: int) -> Non
     if key in arrays and int(arrays[key]) > known:
         raise ValueError(
             f"it has format version {int(arrays[key])}, from a newer release; this one reads up to {known}. "
-            "Run: pip install -U keras-minn"
+            "Upgrade keras-minn."
         )
 
 

@@ -48,7 +48,8 @@ class Frozen:
 
         with _in_tiles(model), _written_out(model, written_out):
             function = tf.function(trace, input_signature=self.specs, autograph=False).get_concrete_function()
-        values = function(*(tf.zeros([1, *spec.shape[1:]], spec.dtype) for spec in self.specs))
+        with without_tf32():
+            values = function(*(tf.zeros([1, *spec.shape[1:]], spec.dtype) for spec in self.specs))
         # Equal constants become one: steps that are written out repeat them all.
         firsts: dict[str, str] = {}
         arrays = {name: np.asarray(value) for name, value in zip(names, values, strict=True)}
@@ -84,6 +85,17 @@ class Frozen:
                 new.set_shape(old.shape)
                 made[old.name] = new
         return [made[name] for name in self._results]
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Multiply in full single precision for a while. By default, recent GPUs keep only three digits of each factor."""
+    was_on = tf.config.experimental.tensor_float_32_execution_enabled()
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        tf.config.experimental.enable_tensor_float_32_execution(was_on)
 
 
 def call(model: keras.Model, inputs: Sequence[Any]) -> Any:

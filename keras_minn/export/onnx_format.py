@@ -112,9 +112,10 @@ def _compare(model: keras.Model, contents: bytes, samples: dict[str, np.ndarray]
     import keras
     import onnxruntime
 
-    from .frozen import call
+    from .frozen import call, without_tf32
 
-    expected = [np.asarray(y, np.float64) for y in keras.tree.flatten(call(model, list(samples.values())))]
+    with without_tf32():
+        expected = [np.asarray(y, np.float64) for y in keras.tree.flatten(call(model, list(samples.values())))]
     if not all(np.isfinite(y).all() for y in expected):
         raise ValueError(
             "The model's predictions are not finite, so an export cannot be tested. "

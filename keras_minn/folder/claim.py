@@ -1,7 +1,7 @@
 """One process's right to write a result folder, and the hidden files that it keeps beside that folder.
 
-The lock is the operating system's, so it ends with its process, however that dies. Whoever takes it next undoes a
-swap that was cut short and clears the leftovers.
+The lock ends with its process, however that dies. Whoever takes it next undoes a swap that was cut short and clears
+the leftovers.
 """
 
 import atexit
@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import ClassVar, Self
 
-from filelock import FileLock, Timeout
+from .lock import Lock
 
 # So many characters of the folder's name start the names beside it, which may have only 255 bytes.
 _NAME_IN_HIDDEN = 40
@@ -25,13 +25,13 @@ class Claim:
 
     _held: ClassVar[dict[Path, "Claim"]] = {}
 
-    def __init__(self, target: Path) -> None:
+    def __init__(self, target: Path, shown: str | Path) -> None:
         self.target = target
         self.overwrite = False  # whether earlier results may be replaced
         checksum = zlib.crc32(bytes(Path(target.name)))  # it tells apart long names that start alike
         self._prefix = f".{target.name[:_NAME_IN_HIDDEN]}.{checksum:08x}"
         self._old = self._sibling("old")
-        self._lock = FileLock(self._sibling("lock"), timeout=0, thread_local=False)
+        self._lock = Lock(self._sibling("lock"), shown)
 
     @classmethod
     def held(cls, target: Path) -> "Claim | None":
@@ -41,14 +41,9 @@ class Claim:
     @classmethod
     def take(cls, target: Path, shown: str | Path) -> Self:
         """Claim `target`, or raise if another process has it. The error names it as `shown`."""
-        claim = cls(target)
+        claim = cls(target, shown)
         target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            claim._lock.acquire()
-        except Timeout:
-            raise FileExistsError(
-                f"{shown} is being written by another run; wait for it, stop it, or choose another name"
-            ) from None
+        claim._lock.acquire()
         cls._held[target] = claim
         atexit.register(claim.release)
         claim._tidy()
@@ -58,8 +53,6 @@ class Claim:
         if self._held.get(self.target) is self:
             del self._held[self.target]
             atexit.unregister(self.release)
-            with suppress(OSError):  # while it is still ours, so that nobody else's lock is removed
-                self._sibling("lock").unlink()
             self._lock.release()
 
     def scratch(self) -> Path:

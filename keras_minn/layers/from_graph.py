@@ -1,6 +1,8 @@
 """A graph as a Keras model of standard operations."""
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import keras
@@ -18,6 +20,18 @@ from keras_minn.networks import graph
 from keras_minn.networks.network import INPUT, UNet, Weights
 
 
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """Layers made meanwhile ignore a global policy of half precision, in which the model is not the one scored."""
+    policy = keras.config.dtype_policy()
+    keras.config.set_dtype_policy("float64" if policy.name == "float64" else "float32")
+    try:
+        yield
+    finally:
+        keras.config.set_dtype_policy(policy)
+
+
+@_full_precision()
 def keras_model(last: graph.Operation) -> keras.Model:
     """Return the model of the graph that ends in `last`. Named results become a dict of outputs."""
     named = {result.name: result for result in graph.results_of(last) if result.name is not None}
@@ -37,7 +51,7 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
     """Return an operation's result, from new layers that are called on those of its sources."""
     match operation:
         case graph.Input():
-            return keras.Input((operation.width,), name="inputs")
+            return keras.Input((operation.width,), dtype=keras.config.dtype_policy().compute_dtype, name="inputs")
         case graph.Logarithm():
             return Logarithm(operation.floors)(*sources)
         case graph.Normalize():

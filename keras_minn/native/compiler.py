@@ -1,7 +1,10 @@
 """The one way in which a function becomes a compiled kernel."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,7 +21,20 @@ _TYPES = {
 }
 
 
+@cache
+def _sources() -> str:
+    """A digest of this package's sources, which hold every function and constant that a kernel uses."""
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
 class _Cache(FunctionCache):
+    def _index_key(self, signature: Any, codegen: Any) -> tuple:
+        """Numba watches a kernel's own file only, but compiles in what it imports, such as the size of a buffer."""
+        return *super()._index_key(signature, codegen), _sources()
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # a full disk costs the next process a compilation, and this one nothing
             super().save_overload(signature, compiled)
