@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fem.files import together
 from fem.formats import array_files, text
 from fem.formats.names import listed, numbered
 from fem.output import Output
@@ -79,8 +80,9 @@ class Destination:
         """The files that a user opens."""
         return self._series + self._table if self._suffix in writing.MESH_SUFFIXES else [self.path]
 
+    @together()
     def write(self, predictions: Mapping[str, np.ndarray], overwrite: bool) -> None:
-        """Write the `predictions`, which are by name and in the shapes that a surrogate gives."""
+        """Write the `predictions`, which are by name and in the shapes that a surrogate gives: all files, or none."""
         first = self.outputs[0]
         if self._suffix in writing.MESH_SUFFIXES:
             for run, path in enumerate(self._series):

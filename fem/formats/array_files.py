@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -123,7 +125,9 @@ def write_named(path: Path, arrays: Mapping[str, np.ndarray], overwrite: bool) -
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, values)
         else:
-            np.save(file, next(iter(arrays.values())))
+            # Given a real file, NumPy writes past Python, and does not say why that failed.
+            stream: Any = SimpleNamespace(write=file.write)
+            np.save(stream, next(iter(arrays.values())))
 
 
 def matlab_name(name: str) -> str:

@@ -1,5 +1,6 @@
 """XDMF 2 and 3, as DOLFIN, DOLFINx, ParaView and meshio write it, with arrays in the XML, in HDF5 or in raw files."""
 
+import io
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 
 from fem import _topology
 from fem._cells import KINDS, dimension
-from fem.files import atomic_path
+from fem.files import atomic_path, together
 from fem.formats import _scan, polytopes
 from fem.formats.frames import at_time, field, is_bookkeeping, series
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
@@ -429,7 +430,9 @@ def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[
         for key, centre, _ in others:
             add(grid, "Attribute", {"Name": key, "AttributeType": "Scalar", "Center": centre}, key)
     ElementTree.indent(root)
-    with atomic_path(path, overwrite) as light, atomic_path(heavy, overwrite) as temporary:
-        with h5py.File(temporary, "w") as file:
-            file.update(arrays)
+    image = io.BytesIO()  # HDF5 crashes the process if the disk is full, so it is kept away from the disk
+    with h5py.File(image, "w") as file:
+        file.update(arrays)
+    with together(), atomic_path(path, overwrite) as light, atomic_path(heavy, overwrite) as temporary:
+        temporary.write_bytes(image.getbuffer())
         ElementTree.ElementTree(root).write(light, "utf-8", xml_declaration=True)

@@ -5,6 +5,7 @@ With a pattern of meshes, each sample has its own, and the fields go to a folder
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from fem import Dataset, Mesh
 from fem.dataset import is_named, on_mesh
+from fem.files import together
 from fem.output import Output
 from fem.read_inputs import NewInputs, laid_out, read_inputs
 from fem.snapshots import own_meshes, pipeline, runs, sources, writing
@@ -98,7 +100,8 @@ def execute(args: Namespace) -> None:
     _warn(job, answers)
     if args.bounds or args.band:
         _warn_of_no_bounds(job, answers)
-    written = [line for target in targets for line in target.write(answers)]
+    with nullcontext() if needs_folder else together():  # a folder is put in its place as a whole
+        written = [line for target in targets for line in target.write(answers)]
     if not args.quiet:
         for line in written:
             print(printable(f"wrote {line}"))
