@@ -14,7 +14,6 @@ from fem.checks import frozen
 _KEYS = ("source_points", "vertex_of_source", "source_cells", "source_types", "source_shapes", "source_connectivity")
 ID_KEYS = ("source_point_ids", "source_cell_ids", "source_parts")
 _LOWEST_ID = -(2**62)  # a file may give any whole number
-_MOST_CORNERS = 8  # those of a hexahedron
 
 
 class Ids(NamedTuple):
@@ -99,7 +98,7 @@ def unmerged_cells(
     starts = (np.cumsum(widths) - widths)[parents]
     widths = widths[parents]
     cells = np.empty_like(merged)
-    for column in range(min(widths.max(), _MOST_CORNERS)):  # corners come first
+    for column in range(widths.max()):
         point = flat[starts + np.minimum(column, widths - 1)][:, None]
         np.copyto(cells, point, where=vertices[point] == merged)
     return cells

@@ -52,3 +52,10 @@ def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only view of an array that nobody else holds."""
     array.flags.writeable = False
     return array.view()
+
+
+def number_array(values: Any, name: str) -> np.ndarray:
+    """As `real_array`, but complex values stay complex."""
+    if getattr(values, "dtype", np.dtype(float)).kind != "c":
+        return real_array(values, name)
+    return np.ma.filled(values if values.dtype == np.complex64 else values.astype(np.complex128, copy=False), np.nan)

@@ -250,6 +250,7 @@ class Dataset:
         components: str | None = None,
         allow_noise: bool = False,
         skip_failed: bool = False,
+        all_nodes: bool = False,
     ) -> Dataset:
         """Read snapshots that another program made, and find their spaces.
 
@@ -271,6 +272,7 @@ class Dataset:
             samples_in: "rows" or "columns", for a square array.
             components: "interleaved" or "blocked", for flat samples of a vector field; by default the smoother.
             allow_noise: accept a field that looks as if its values were on the wrong nodes.
+            all_nodes: learn on all nodes of second-order cells, by splitting the cells, and not only on their corners.
             skip_failed: go on without the runs that are missing, unreadable, cut short or NaN, or that ended before
                 the rest. A warning names them, and `failed` lists them.
         """
@@ -288,6 +290,7 @@ class Dataset:
             dof_coordinates=dof_coordinates,
             samples_in=samples_in,
             components=components,
+            all_nodes=all_nodes,
             mesh_from=mesh,
             skip_failed=skip_failed,
         )
@@ -375,5 +378,6 @@ def from_fields(fields: Sequence[Field], kind: type[Dataset] = Dataset, output_n
     """The dataset of the inputs and the outputs that were read, with their names and layouts."""
     arguments, layouts = arguments_of(fields, output_names)
     data = kind(**arguments)
-    contents = data._contents.with_layouts(layouts)
+    names = [field.components for field in fields if field.output and field.space]
+    contents = data._contents.with_layouts(layouts).with_component_names(names)
     return data._holding(replace(contents, roster=fields[-1].roster or contents.roster))

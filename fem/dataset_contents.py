@@ -104,6 +104,12 @@ class Contents:
         outputs = tuple(replace(part, layout=layout) for part, layout in pairs)
         return replace(self, input_layouts=tuple(layouts[:count]), output_parts=outputs)
 
+    def with_component_names(self, names: Sequence[tuple[str, ...]]) -> Self:
+        """The same, with the names of the components of each output that is a field."""
+        left = iter(names)
+        outputs = [replace(part, component_names=next(left)) if part.space else part for part in self.output_parts]
+        return replace(self, output_parts=tuple(outputs))
+
     def zeros_on(self, mesh: Mesh) -> Self:
         """One sample of zeros with the same inputs, outputs and times, on this mesh."""
         parts = parts_on(self.input_parts, mesh)
@@ -117,9 +123,9 @@ def _zero_output(output: Output, mesh: Mesh) -> Output:
     space = space_on(output.space, mesh)
     dim = output.dim if space is None else space.dim
     if output.times is None:
-        return Output(output.name, space, np.zeros((1, dim)))
+        return Output(output.name, space, np.zeros((1, dim)), component_names=output.component_names)
     grid = common_grid(output.times)
-    return Output(output.name, space, np.zeros((1, len(grid), dim)), grid)
+    return Output(output.name, space, np.zeros((1, len(grid), dim)), grid, component_names=output.component_names)
 
 
 def parameter_columns(parts: Sequence[InputPart]) -> np.ndarray:

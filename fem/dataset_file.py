@@ -3,7 +3,7 @@
 The arrays, none of them pickled, are:
 
 - `dataset_version`: 1; 2 with several inputs or dofs in an order of their own; 3 with named outputs, time or node
-  numbers; 4 with shapes; 5 with shapes in time, or with `categories`.
+  numbers; 4 with shapes; 5 with shapes in time, `categories`, named components or complex values.
 - `inputs`, `outputs`: a row for each sample.
 - `points`, `cells`, `cell_type`: the outputs' mesh, so `Mesh.read` opens the file too.
 - `boundary_names`, `boundary_0`, ..., `region_names`, `region_0`, ...: its named boundaries and regions.
@@ -12,6 +12,7 @@ The arrays, none of them pickled, are:
 - `input_space/...`: the same for the inputs; `element` alone on a shared mesh, and nothing for parameters.
 - `input_names`, `output_name`, `parameter_names`.
 - `output_names`, `outputs_1`, ..., `output_space_0/...`: named outputs and their spaces.
+- `component_names_0`, ...: the names of an output's components, if it has any.
 - `times`, `loads`: the times of the steps, and for each input how many numbers it has a step, if it is a load history.
 - `input_ends`, `layout_0/...`: where each of several inputs ends, and how the user's arrays were ordered.
 - `mesh_0/...`, `same_cells`: where shapes vary, each sample's mesh. The rows of `inputs` and `outputs` then lie end to
@@ -61,7 +62,8 @@ def to_arrays(data: Contents) -> dict[str, np.ndarray]:
 
 
 def _oldest_version(data: Contents, arrays: Arrays) -> int:
-    if "categories" in arrays:
+    is_complex = any(layout and layout.is_complex for layout in _layouts(data))
+    if "categories" in arrays or is_complex or any(part.component_names for part in data.output_parts):
         return 5
     if data.meshes is not None:
         return 4 if data.times is None else 5
@@ -101,6 +103,9 @@ def _name_arrays(data: Contents) -> dict[str, np.ndarray]:
     }
     if data.named:
         arrays["output_names"] = np.array([part.name for part in data.output_parts])
+    for i, part in enumerate(data.output_parts):
+        if part.component_names:
+            arrays[f"component_names_{i}"] = np.array(part.component_names)
     return arrays
 
 
@@ -173,7 +178,15 @@ def completed(data: Contents, arrays: Arrays) -> Contents:
     spaces += [part.space for part in data.output_parts]
     layouts = [Layout.from_arrays(arrays, f"layout_{i}/", space) for i, space in enumerate(spaces)]
     same_cells = data.same_cells and bool(arrays.get("same_cells", True))
-    return replace(data.with_layouts(layouts), same_cells=same_cells)
+    names = [_component_names(arrays, i, part.space) for i, part in enumerate(data.output_parts) if part.space]
+    return replace(data.with_layouts(layouts).with_component_names(names), same_cells=same_cells)
+
+
+def _component_names(arrays: Arrays, i: int, space: Any) -> tuple[str, ...]:
+    names = tuple(map(str, np.ravel(arrays.get(f"component_names_{i}", ()))))
+    if names and len(names) != getattr(space, "components", 1):
+        raise ValueError(f"its component_names_{i} do not fit their field. Save it again.")
+    return names
 
 
 def _stored_meshes(arrays: Arrays) -> list[Mesh]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem import _cleaning, _source, _topology
+from fem import _cleaning, _second_order, _source, _topology
 from fem._cells import CELLS, Block, Cell, determinants
 from fem._source import Ids
 from fem.checks import coordinates, frozen, integer, real_array
@@ -341,6 +341,31 @@ def build_mesh(raw: RawMesh, merge: bool | None = None) -> Mesh:
         tags = frozen(np.array(list(raw.tags.items()), dtype=str))
         object.__setattr__(mesh, "_source", {**mesh._source, "source_tags": tags})
     return mesh
+
+
+def has_second_order(mesh: Mesh) -> bool:
+    """Whether its file's cells are all of second order, and of kinds that `with_all_nodes` can split."""
+    return all(map(_second_order.is_second_order, mesh.source_blocks))
+
+
+def with_all_nodes(mesh: Mesh) -> Mesh:
+    """The mesh with its file's second-order cells split, so that all their nodes are vertices."""
+    if not has_second_order(mesh):
+        kinds = sorted({name for name, _ in mesh.source_blocks})
+        raise ValueError(
+            f"Only lines, triangles, quadrilaterals, tetrahedra and hexahedra of second order can be split at their "
+            f"nodes, and the mesh's file has {kinds}. Leave out all_nodes=True."
+        )
+    points, blocks, vertices = mesh.source_points, mesh.source_blocks, mesh.vertex_of_source
+    pieces, parents = _second_order.split(points, blocks)
+    named = _second_order.pieces_of_facets(points, blocks, vertices, pieces, dict(mesh.boundaries))
+    was_merged = "vertex_of_source" in mesh._source
+    found = _cleaning.clean(RawMesh(points, pieces, named), None if was_merged else False)
+    parents = parents[found.parents]
+    regions = {name: np.flatnonzero(np.isin(parents, mesh.source_cells[own])) for name, own in mesh.regions.items()}
+    split = Mesh(found.points, found.cells, found.boundaries, cell_type=found.cell_type, regions=regions)
+    split._record_source(found.points, found.twins, parents, blocks, mesh.source_ids)
+    return split
 
 
 def _remerged(mesh: Mesh, merge: bool | None) -> Mesh:

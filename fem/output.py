@@ -32,6 +32,7 @@ class Output:
         meshes: an array with each sample's mesh, if it is a field on shapes that vary.
         offset: for each component, a large value that it hardly leaves, as `large_offset` finds it. Errors are then
             relative to what is left without it.
+        component_names: those of a field's components, if its files gave any.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Output:
     layout: Layout | None = None
     meshes: Any = None
     offset: np.ndarray | None = None
+    component_names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)

@@ -429,7 +429,7 @@ def _reader(space: FESpace, layout: Layout | None, samples_in: str | None, given
         count = len(layout.entries)
         dofs.append(sites.Sites(count, space.degree, layout.sites, layout.nodes, layout.between, layout.points))
     components = None
-    if len(layout.shape) == 1 and space.components > 1:
+    if len(layout.shape) == 1 and layout.entries.shape[1] > 1:
         components = "interleaved" if layout.entries[0, 1] == 1 else "blocked"
     trained_in = "columns" if layout.transposed else "rows"
     return Reader(space.mesh, dofs, samples_in or trained_in, components, expected=space)

@@ -85,9 +85,10 @@ class Destination:
         """Write the `predictions`, which are by name and in the shapes that a surrogate gives: all files, or none."""
         first = self.outputs[0]
         if self._suffix in writing.MESH_SUFFIXES:
+            components = {each.name: each.component_names for each in self._fields}
             for run, path in enumerate(self._series):
                 fields = [(each.name, self._rows(predictions[each.name], run), each.space) for each in self._fields]
-                writing.write_on_mesh(path, fields, self._steps, overwrite)
+                writing.write_on_mesh(path, fields, self._steps, overwrite, components)
             for path in self._table:
                 self._write_numbers(path, predictions, overwrite)
         elif self._suffix != ".csv":

@@ -12,6 +12,8 @@ _UNIT = r"\[[^\]]+\]|(?:[^\W\d_]|°)[^\s_.,;]{0,11}|[^\W\d_]{1,4}/\([^()]+\)"  #
 _QUANTITY = re.compile(rf"[-+\u2212]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?\s*({_UNIT})")
 _GRADE = re.compile(r"\d{3,5}([A-Z][A-Za-z]?|-[A-Z]\d*)?")  # of a material: 304, 316L, 6061-T6
 _LONGEST_QUANTITY = 60  # characters; a longer cell is prose
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_COMPLEX = re.compile(rf"\(?([-+]?{_REAL}(?: ?[-+] ?{_REAL}[ij]|i))\)?")  # as 1-2i, 2i, or NumPy's (1-2j)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be decimal, or separate thousands
 
 
@@ -21,6 +23,8 @@ def _tidy(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number, in any convention, or the mark of a missing one."""
+    if _COMPLEX.fullmatch(cell.strip()):
+        return True
     cell = _tidy(cell)
     return cell in _MISSING or cell.lstrip("+-") in ("nan", "inf", "infinity") or bool(_NUMBER.fullmatch(_bare(cell)))
 
@@ -69,8 +73,10 @@ def _mark_of(number: str) -> str:
     return last if number.count(last) == 1 else other
 
 
-def parse(cell: str, mark: str) -> float | None:
+def parse(cell: str, mark: str) -> complex | None:
     """The value of `cell`: NaN if it is missing, and `None` if it is no number with this decimal mark."""
+    if match := _COMPLEX.fullmatch(cell.strip()):
+        return complex(match[1].replace("i", "j").replace(" ", ""))
     cell = _tidy(cell)
     if cell in _MISSING:
         return math.nan

@@ -25,6 +25,7 @@ _READERS = {
     "tecplot": "vtkIOGeometry.vtkTecplotReader",
     "vtkhdf": "vtkIOHDF.vtkHDFReader",
     "openfoam": "vtkIOGeometry.vtkOpenFOAMReader",
+    "decomposed openfoam": "vtkIOParallel.vtkPOpenFOAMReader",
 }
 
 
@@ -52,16 +53,16 @@ def _open(kind: str, path: str) -> Opened:
         reader.SetCaseFileName(path)
     else:
         reader.SetFileName(path)
-    if kind == "openfoam":
+    if kind == "decomposed openfoam":
+        reader.SetCaseType(reader.DECOMPOSED_CASE)
+    if kind.endswith("openfoam"):
         reader.CreateCellToPointOff()  # only what the solver computed
         reader.Use64BitFloatsOn()
     reader.UpdateInformation()
     if kind == "exodus":
         reader.ApplyDisplacementsOff()
-        for option in ("GlobalNodeId", "GlobalElementId", "ImplicitNodeId"):
+        for option in ("GlobalNodeId", "GlobalElementId", "ImplicitNodeId", "ImplicitElementId"):
             getattr(reader, f"Generate{option}ArrayOn")()
-        for place in (reader.NODAL, reader.ELEM_BLOCK):
-            reader.SetAllArrayStatus(place, 1)
     elif kind == "cgns":
         reader.EnableAllBases()
         reader.EnableAllPointArrays()
@@ -127,6 +128,9 @@ def _arrays(data: Any, most_points: int) -> dict[str, np.ndarray]:
         for array in map(fields.GetArray, range(fields.GetNumberOfArrays())):
             if array is not None and array.GetName():
                 found[f"{place}/{array.GetName()}"] = convert(array)
+                names = [array.GetComponentName(k) for k in range(array.GetNumberOfComponents())]
+                if all(names):
+                    found[f"components/{array.GetName()}"] = np.array(names)
     return found
 
 

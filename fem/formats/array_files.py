@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -21,6 +22,7 @@ from fem.formats import (
     mesh_files,
     npz,
     pvd,
+    sweeps,
     tecplot,
     text,
     unsupported,
@@ -56,7 +58,7 @@ _RESULTS = (
 )
 SUFFIXES = (*_CONTAINERS, *_TEXT, *_EXCEL, *_VTK, *XDMF, *_RESULTS)
 WRITTEN = (".npy", ".npz", ".csv", ".mat")
-_ENDS = {"first": (slice(1), 0), "last": (slice(-1, None), -1)}  # the steps to read, and the sample to keep
+_STEPS = {"": slice(None), "first": slice(1), "last": slice(-1, None)}  # that are read for each end
 _MOST_MATLAB_BYTES, _LONGEST_MATLAB_NAME = 2**31, 63
 
 
@@ -67,11 +69,9 @@ def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False)
     """
     suffix = path.suffix.lower()
     if has_mesh(path):
-        name, at, end = (wanted or "").rpartition("@")
-        if not at or end not in _ENDS:
-            return _on_mesh(path, wanted, one_sample, slice(None), pieces)
-        steps, sample = _ENDS[end]
-        return _on_mesh(path, name.strip() or None, one_sample, steps).take([sample])
+        name, end = sweeps.split_end(wanted)
+        found = _on_mesh(path, name, one_sample, _STEPS[end], pieces and not end)
+        return sweeps.at_end(found, end) if end else found
     if suffix in _CONTAINERS:
         with _CONTAINERS[suffix](path) as arrays:
             saved = "dataset_version" in arrays and wanted in ("inputs", "outputs")
@@ -80,10 +80,10 @@ def read(path: Path, wanted: str | None, one_sample: bool, pieces: bool = False)
             return replace(stored, samples_first=first, from_dataset=saved, column_major=suffix == ".mat")
     if suffix in _EXCEL:
         table, name, columns = excel.read(path, wanted)
-        return TableFile(table, path, name, columns)
+        return TableFile(table, path, name, *sweeps.split_end(columns))
     if suffix == ".gz" or (suffix not in _TEXT and b"\0" in mesh_files.head(path)):
         raise unreadable(path, f"its suffix names no format of snapshots. Use {', '.join(SUFFIXES)}.")
-    return TableFile(text.read(path), path, path.stem, wanted)
+    return TableFile(text.read(path), path, path.stem, *sweeps.split_end(wanted))
 
 
 def has_mesh(path: Path) -> bool:
@@ -150,31 +150,46 @@ def _on_mesh(path: Path, wanted: str | None, one_sample: bool, which: slice, pie
         return xdmf.read_field(path, wanted, one_sample)
     if path.suffix.lower() == ".pvd":
         steps = pvd.steps(path)[which]
-        parts = (_listed_step(time, files, wanted) for time, files in progress(steps, path.name))
+        parts = (_listed_step(path, step, wanted) for step in progress(steps, path.name))
         series = varying_meshes.series if pieces else frames.series
         return series(parts, len(steps))
     with mesh_files.parsed(path) as raw:
+        if raw.check_steps and which != _STEPS["first"]:
+            raw.check_steps()
         if not raw.steps:
-            return frames.field(raw, wanted, path, one_sample)
+            return sweeps.with_times(frames.field(raw, wanted, path, one_sample))
         return frames.series(_steps(raw, wanted, path, which), len(raw.steps[which]))
 
 
-def _listed_step(time: float, files: list[Path], wanted: str | None) -> tuple[str, Stored]:
-    """The name and the field of a step of a collection, whose `files` are the pieces of one mesh."""
+def _listed_step(path: Path, step: pvd.Step, wanted: str | None) -> tuple[str, Stored]:
+    """The name and the field of a step of a collection, whose files are the pieces of one mesh."""
+    first = step.files[0]
     with ExitStack() as stack:
-        raw = joined([stack.enter_context(mesh_files.parsed(file)) for file in files])
-        return str(files[0]), frames.at_time(frames.field(raw, wanted, files[0], True), time)
+        raw = joined([stack.enter_context(mesh_files.parsed(file)) for file in step.files])
+        return str(first), frames.at_time(frames.field(raw, wanted, first, True), step.time, (path, step.listed))
 
 
 def _steps(raw: RawMesh, wanted: str | None, path: Path, which: slice) -> Iterator[tuple[str, Stored]]:
-    """The named steps that hold a field. Solvers leave fields out of some, above all the first, but not the last."""
-    last_time, load_last = raw.steps[-1]
-    last = frames.field(mesh_files.tidied(load_last()), wanted, path, True)
-    asked = wanted or last.name
-    for time, load in progress(list(raw.steps[which.start : -1]), path.name):
-        with suppress(Absent):
-            step = frames.field(mesh_files.tidied(load()), asked, path, True)
-            yield f"time {spelled_time(time)}", frames.at_time(step, time)
-            if which.stop == 1:
-                return
-    yield f"time {spelled_time(last_time)}", frames.at_time(last, last_time)
+    """The named steps that hold a field. Solvers leave fields out of some, above all the first."""
+
+    def step(k: int, name: str | None) -> tuple[str, Stored]:
+        time, load = raw.steps[k]
+        found = frames.field(mesh_files.tidied(load()), name, path, True)
+        return f"time {spelled_time(time)}", frames.at_time(found, time)
+
+    def holding(numbers: Iterable[int], name: str | None) -> Iterator[tuple[str, Stored]]:
+        for k in progress(list(numbers), path.name):
+            with suppress(Absent):
+                yield step(k, name)
+
+    every = range(len(raw.steps))
+    try:
+        last = step(every[-1], wanted)
+    except Absent:
+        # An earlier step must not pass for the end of the run.
+        earlier = [] if which == _STEPS["last"] else list(islice(holding(every[:-1], wanted), which.stop))
+        if not earlier:
+            raise
+        yield from earlier
+        return
+    yield from islice(chain(holding(every[which.start : -1], wanted or last[1].name), [last]), which.stop)

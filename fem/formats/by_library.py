@@ -19,18 +19,15 @@ from typing import Any
 import numpy as np
 
 from fem._cells import dimension
-from fem.formats import _scan, _vtk_cells, by_meshio, hdf5, polytopes
+from fem.formats import _scan, _vtk_cells, by_meshio, hdf5, netcdf, polytopes
 from fem.formats.limits import MOST_FILE_BYTES, MOST_POINTS, check_room, check_size, total_memory
 from fem.formats.raw import Fields, RawMesh, joined
 
 _INSTALL = "this format needs the extra `solvers`. Run: pip install vtk pyvista-frd-reader mapdl-archive."
-_CASES = ("ensight", "openfoam")  # a file that stands for others, so it is read where it lies
+_CASES = ("ensight", "openfoam", "decomposed openfoam")  # a file that stands for others, so it is read where it lies
 _SECONDS, _CASE_SECONDS, _BYTES_A_SECOND = 60, 1800, 1e6  # allowed for a step: far more than a sound file takes
 _FORMAT_LINE = re.compile(rb"\n\(\d.*")  # Fortran's, which the reader of Ansys archives knows in lower case only
 _END_OF_BLOCK = re.compile(rb"\n *-1\b")  # of an Ansys archive's elements
-_LAST_LINES = {"calculix": rb"9999\s*$"}
-_TAIL = 100  # bytes that hold a file's last line
-_NETCDF = (b"CDF\x01", b"CDF\x02")  # what the classic files begin with
 
 
 class _Session:
@@ -115,7 +112,8 @@ def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
     if content is None and kind != "ansys" and path.suffix.lower() == ".gz":
         raise ValueError("this format is not read while it is gzipped. Unpack it.")
     hdf5.check_closed(path)
-    _check_end(path, kind, size)
+    if netcdf.is_cut_short(path):
+        raise EOFError
     if kind == "ansys":
         content = _ansys_archive(path)
     if kind in _CASES:
@@ -128,7 +126,7 @@ def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
     request = {"kind": kind, "file": str(shown), "seconds": seconds, "points": MOST_POINTS}
     try:
         times, pieces = _SESSION.get().ask(request | {"step": 0})
-        first = _mesh(pieces, kind)
+        first = _mesh(pieces)
     except ValueError:
         if kind in ("cgns", "exodus"):  # meshio writes a CGNS of its own, and reads Exodus if netCDF4 is there
             with suppress(ValueError):
@@ -136,9 +134,16 @@ def read(path: Path, kind: str, content: bytes | None = None) -> RawMesh:
         raise
 
     def step(k: int) -> RawMesh:
-        return _mesh(_SESSION.get().ask(request | {"step": k})[1], kind) if k else first
+        return _mesh(_SESSION.get().ask(request | {"step": k})[1]) if k else first
 
-    return replace(first, steps=[(time, partial(step, k)) for k, time in enumerate(times)])
+    steps = [(time, partial(step, k)) for k, time in enumerate(times)]
+    return replace(first, steps=steps, check_steps=partial(_check_times, times))
+
+
+def _check_times(times: list[float]) -> None:
+    """VTK is asked for a step by its time, and gives the first that is no earlier."""
+    if (np.diff(times) <= 0).any():
+        raise ValueError("its times do not rise, so its steps cannot be told apart. Write it with times that do.")
 
 
 def _ansys_archive(path: Path) -> bytes:
@@ -151,52 +156,29 @@ def _ansys_archive(path: Path) -> bytes:
     return content
 
 
-def _check_end(path: Path, kind: str, size: int) -> None:
-    """The readers take a file that was cut short for a smaller one, or fill it with zeros."""
-    with open(path, "rb") as file:
-        start = file.read(4)
-        file.seek(max(0, size - _TAIL))
-        if kind in _LAST_LINES and not re.search(_LAST_LINES[kind], file.read()):
-            raise EOFError
-    if start in _NETCDF and not _is_whole_netcdf(path):
-        raise EOFError
-
-
-def _is_whole_netcdf(path: Path) -> bool:
-    from scipy.io import netcdf_file
-
-    # SciPy's error is not kept: it holds the half-opened file, which would warn whenever it is collected.
-    with by_meshio.quiet():
-        try:
-            netcdf_file(path, mmap=True).close()  # it maps each array, and fails if one is not there
-        except (ValueError, TypeError, LookupError):
-            return False
-    return True
-
-
-def _mesh(pieces: list[dict[str, np.ndarray]], kind: str) -> RawMesh:
+def _mesh(pieces: list[dict[str, np.ndarray]]) -> RawMesh:
     """The pieces of the highest dimension as one. The others are boundaries, which lack some of the fields."""
     if not pieces:
         raise ValueError("its reader found no mesh")
-    parts = [_piece(piece, kind) for piece in pieces]
+    parts = [replace(_piece(piece), components=_components(piece)) for piece in pieces]
     dims = [max((dimension(name) for name, _ in part.blocks), default=0) for part in parts]
-    raw = joined([part for part, dim in zip(parts, dims, strict=True) if dim == max(dims)])
-    if (places := raw.point_data.pop("ImplicitNodeId", None)) is None:
-        return raw
-    # Each block of an Exodus file comes with its own copies of the points.
-    _, first, number = np.unique(places(), return_index=True, return_inverse=True)
-    data: Fields = {name: partial(np.take, load(), first, 0) for name, load in raw.point_data.items()}
-    blocks = [(cell_type, number[rows]) for cell_type, rows in raw.blocks]
-    return replace(raw, points=raw.points[first], blocks=blocks, point_data=data)
+    return joined([part for part, dim in zip(parts, dims, strict=True) if dim == max(dims)], are_regions=True)
 
 
-def _piece(arrays: dict[str, np.ndarray], kind: str) -> RawMesh:
+def _under(heading: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key.partition("/")[2]: values for key, values in arrays.items() if key.startswith(f"{heading}/")}
+
+
+def _components(arrays: dict[str, np.ndarray]) -> dict[str, tuple[str, ...]]:
+    return {name: tuple(names.tolist()) for name, names in _under("components", arrays).items()}
+
+
+def _piece(arrays: dict[str, np.ndarray]) -> RawMesh:
     data: dict[str, Fields] = {"point": {}, "cell": {}}
-    for key, values in arrays.items():
-        place, _, name = key.partition("/")
-        if name and not name.startswith("Pedigree"):
-            # VTK joins Exodus's disp_x and disp_y as disp_.
-            data[place][name.removesuffix("_") if kind == "exodus" else name] = partial(np.asarray, values)
+    for place, fields in data.items():
+        for name, values in _under(place, arrays).items():
+            if not name.startswith("Pedigree"):
+                fields[name] = partial(np.asarray, values)
     if "cells" not in arrays:
         return RawMesh(arrays["points"], point_data=data["point"])
     faces = None

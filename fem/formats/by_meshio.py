@@ -16,7 +16,7 @@ import numpy as np
 from fem._cells import Block
 from fem.formats import _encoding, hdf5
 from fem.formats.limits import MOST_CELLS, MOST_FILE_BYTES, MOST_POINTS, check_size
-from fem.formats.raw import RawMesh, at_step
+from fem.formats.raw import RawMesh
 
 _LOCK = threading.RLock()  # redirections of the standard streams must nest
 # These readers wait for ever for a line that a cut-off file lacks; the value is whether they take text.
@@ -40,7 +40,7 @@ _CLAIMS = {
 
 def read(path: Path, name: str) -> RawMesh:
     check_size(path.stat().st_size, MOST_FILE_BYTES, "bytes")
-    if name in ("med", "cgns"):
+    if name == "cgns":
         hdf5.check_closed(path)
     with _encoding.as_utf8(path, _TIDY.get(name)) as plain:
         _check_claims(plain, name)
@@ -60,19 +60,13 @@ def read(path: Path, name: str) -> RawMesh:
 
 def _as_raw(found: Any, faceted: bool) -> RawMesh:
     raw = RawMesh(found.points, [(block.type, block.data) for block in found.cells], faceted=faceted)
-    raw.point_data = {_named(key): partial(np.asarray, values) for key, values in found.point_data.items()}
-    raw.cell_data = {_named(key): partial(_through_blocks, parts, raw.blocks) for key, parts in found.cell_data.items()}
+    raw.point_data = {key: partial(np.asarray, values) for key, values in found.point_data.items()}
+    raw.cell_data = {key: partial(_through_blocks, parts, raw.blocks) for key, parts in found.cell_data.items()}
     for key, parts in found.cell_sets.items():
         for block, chosen in zip(found.cells, parts, strict=False):
             if chosen is not None and np.ndim(chosen) == 1:
                 raw.name(key, (block.type, block.data[np.asarray(chosen, dtype=np.int64)]))
     return raw
-
-
-def _named(key: str) -> str:
-    """meshio calls a step of a MED field `TEMP[3] - 0.5`."""
-    step = re.fullmatch(r"(.*)\[(\d+)\] - ([-+.e\d]+)", key)
-    return at_step(step[1], int(step[2]), float(step[3])) if step else key
 
 
 def _through_blocks(parts: list[np.ndarray | None], blocks: list[Block]) -> np.ndarray:

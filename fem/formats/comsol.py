@@ -141,5 +141,8 @@ def _table(body: bytes, dtype: type) -> np.ndarray:
 
 
 def _column(body: bytes) -> np.ndarray:
+    cells = re.sub(rb"%.*", b"", body)
+    if re.search(rb"\di\b", cells):
+        return np.array([complex(cell.replace("i", "j")) for cell in re.findall(r'[^\s,;"]+', _scan.string(cells))])
     values = _table(body, float)
     return values[:, 0] if values.shape[1] == 1 else values

@@ -11,10 +11,10 @@ import numpy as np
 import scipy
 
 from fem._cells import Block, dimension
-from fem.checks import real_array
+from fem.checks import number_array
 from fem.formats import ghosts
 from fem.formats.limits import check_room
-from fem.formats.names import Absent, choose_columns, narrowed, natural_key, setting
+from fem.formats.names import Absent, choose_columns, component_index, component_names, narrowed, natural_key, setting
 from fem.formats.raw import CELL_IDS, NODE_IDS, Fields, RawMesh, time_of
 from fem.formats.rounding import is_rounding
 from fem.formats.stored import Origin, Stored
@@ -47,25 +47,28 @@ def connectivity(blocks: Sequence[Block]) -> np.ndarray:
 
 def field(raw: RawMesh, wanted: str | None, path: Path, one_sample: bool) -> Stored:
     """The samples of one of a mesh's fields. Cells of lower dimension are left out, with their share of the data."""
-    asked, place, components = narrowed(wanted, [*raw.point_data, *raw.cell_data])
+    asked, place, chosen = narrowed(wanted, [*raw.point_data, *raw.cell_data, *raw.numbers])
     names = _offered(raw, asked, place)
     name, columns = choose_columns(names, asked, path, one_sample)
     samples = [[names[i] for i in sample] for sample in columns]
     firsts = [sample[0] for sample in samples]
+    if not place and set(samples[0]) <= raw.numbers.keys() - raw.point_data.keys() - raw.cell_data.keys():
+        return _numbers(raw, samples[0], name, path)
     on_cells = place == "cells" or firsts[0] not in raw.point_data
     blocks, of_top_dimension = _top_cells(raw)
     rows = of_top_dimension if on_cells else ghosts.owners(raw)
-    values = _values(raw, samples, on_cells, rows, name, path)
-    if components:
-        if max(components) >= values.shape[2]:
-            raise ValueError(f"{name!r} has {values.shape[2]} components, counted from 0. Choose among those.")
-        values = values[:, :, components]
+    values, present = _values(raw, samples, on_cells, rows, name, path)
+    components = _component_names(raw, samples[0], values.shape[2])
+    if chosen:
+        index = [component_index(each, components, values.shape[2], name) for each in chosen]
+        values = values[:, :, index]
+        components = tuple(components[i] for i in index) if components and len(index) > 1 else ()
         name = str(wanted)
     vertices = np.asarray(raw.points, np.float64)
     points = centres(vertices, blocks) if on_cells else vertices
     has_settings = all("@" in first and time_of(first) is None for first in firsts)
     tags: Fields = {key: partial(np.asarray, each) for key, each in tags_of(raw).items()}
-    bare = replace(raw, points=vertices, point_data={}, cell_data=tags, steps=())
+    bare = replace(raw, points=vertices, point_data={}, cell_data=tags, steps=(), numbers={}, check_steps=None)
     settings = tuple(map(setting, firsts)) if has_settings else ()
     origins = tuple(Origin(path, time_of(first), vertices) for first in firsts)
     return Stored(
@@ -79,12 +82,27 @@ def field(raw: RawMesh, wanted: str | None, path: Path, one_sample: bool) -> Sto
         origins=origins,
         mesh=bare,
         beside=tuple(raw.point_data),
+        components=components,
+        present=None if present.all() else present,
+        doubts=tuple(raw.remarks[array] for array in samples[0] if array in raw.remarks),
     )
+
+
+def _numbers(raw: RawMesh, names: list[str], name: str, path: Path) -> Stored:
+    """One sample of results that lie nowhere on the mesh."""
+    values = np.array([[raw.numbers[each]() for each in names]])
+    return Stored(values, name, samples_first=True, origins=(Origin(path),), columns=tuple(names))
+
+
+def _component_names(raw: RawMesh, arrays: list[str], count: int) -> tuple[str, ...]:
+    """The names of the `count` components that these arrays have together, if each has one."""
+    names = raw.components.get(arrays[0], ()) if len(arrays) == 1 else component_names(arrays)
+    return names if len(names) == count > 1 else ()
 
 
 def _offered(raw: RawMesh, asked: str | None, place: str) -> list[str]:
     """The names of the arrays to choose from, in the order of their samples."""
-    data = {"points": raw.point_data, "cells": raw.cell_data}.get(place, raw.point_data | raw.cell_data)
+    data = {"points": raw.point_data, "cells": raw.cell_data}.get(place, raw.point_data | raw.cell_data | raw.numbers)
     names = [name for name in data if name == asked or not is_bookkeeping(name)]
     if not names:
         raise Absent(f"it holds a mesh but no data at its {place or 'points or cells'}. Export it with its fields.")
@@ -103,18 +121,25 @@ def _top_cells(raw: RawMesh) -> tuple[list[Block], np.ndarray]:
 
 def _values(
     raw: RawMesh, samples: list[list[str]], on_cells: bool, rows: np.ndarray | slice, name: str, path: Path
-) -> np.ndarray:
-    """The field `name` as `(samples, rows, components)`. Each sample lists the arrays of its components."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The field `name` as `(samples, rows, components)`, and at which rows it lives.
+
+    Each sample lists the arrays of its components.
+    """
     data = raw.cell_data if on_cells else raw.point_data
     count = raw.cell_count if on_cells else len(raw.points)
+    present = np.ones(count, bool)
 
     def load(array: str) -> np.ndarray:
         if array not in data:
             raise ValueError(f"{name!r} mixes point data and cell data. Choose one kind, as in {path}:NAME:cells.")
-        values = real_array(data[array](), f"its array {array!r}")
+        given = data[array]()
+        values = number_array(given, f"its array {array!r}")
         if values.shape[:1] != (count,) or not values.size:
             raise ValueError(f"{array!r} has shape {values.shape}, for {count} places. Export it again.")
         values = values.reshape(count, -1)
+        if np.ma.is_masked(given):
+            present[np.ma.getmaskarray(given).reshape(count, -1).all(axis=1)] = False
         if _VALID in data:
             values = np.where(data[_VALID]().reshape(count, 1), values, np.nan)
         return values[rows]
@@ -122,11 +147,13 @@ def _values(
     arrays = [np.hstack([load(array) for array in sample]) for sample in samples]
     if len({array.shape for array in arrays}) > 1:
         raise ValueError(f"the arrays of {name!r} differ in their components. Name one of them.")
-    return np.stack(arrays)
+    if not present[rows].any():
+        raise Absent(f"{name!r} lies only on cells of lower dimension than the mesh's. Export those on their own.")
+    return np.stack(arrays), present[rows]
 
 
-def at_time(part: Stored, time: float | None) -> Stored:
-    return replace(part, origins=tuple(replace(origin, time=time) for origin in part.origins))
+def at_time(part: Stored, time: float | None, listed: tuple[Path, int] | None = None) -> Stored:
+    return replace(part, origins=tuple(replace(origin, time=time, listed=listed) for origin in part.origins))
 
 
 def is_bookkeeping(name: str) -> bool:
@@ -153,6 +180,8 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
             )
         if part.columns != first.columns:
             raise ValueError(f"The columns of {where} are not those of {start}. Give all files the same header.")
+        if part.components != first.components and sorted(part.components) == sorted(first.components):
+            values = values[..., [part.components.index(each) for each in first.components]]
         if not moved:
             moved = part.moved or (where if moves else "")
         arrays.append(values)
@@ -235,4 +264,4 @@ def _reordered(part: Stored, points: np.ndarray, first: Stored, targets: np.ndar
     distances, pairs = scipy.spatial.cKDTree(points).query(targets, 2)
     twins = pairs[distances[:, 1] <= reach]
     jump = np.abs(part.values[:, twins[:, 0]] - part.values[:, twins[:, 1]]).max(initial=0)
-    return index if is_rounding(jump, _LEAST_JUMP, np.ptp(part.values), part.values) else None
+    return index if is_rounding(jump, _LEAST_JUMP, np.ptp(part.values.real), part.values.real) else None

@@ -53,12 +53,15 @@ def load(dataset: Any) -> np.ndarray:
     """A dataset, after checking the size that it claims."""
     if dataset.external or dataset.is_virtual:
         raise ValueError(f"{dataset.name!r} keeps its values in other files. Save them in the file itself.")
-    if dataset.dtype.kind not in "biufO":
-        raise ValueError(f"{dataset.name!r} does not hold real numbers. Save real and imaginary parts apart.")
+    is_pairs = dataset.dtype.names == ("real", "imag")  # as MATLAB stores complex values
+    if dataset.dtype.kind not in "biufcO" and not is_pairs:
+        raise ValueError(f"{dataset.name!r} does not hold numbers. Save it as a plain numeric array.")
     check_room(dataset.shape, dataset.dtype.itemsize)
     if dataset.size and not dataset.id.get_storage_size():
         raise ValueError(f"{dataset.name!r} was created but never written. Export it again, and close the file.")
     values = np.asarray(dataset[()])
+    if is_pairs:
+        return values["real"] + 1j * values["imag"]
     fills = [np.ravel(dataset.attrs[key]) for key in ("_FillValue", "missing_value") if key in dataset.attrs]  # netCDF
     if fills and (masked := np.isin(values, np.concatenate(fills))).any():
         return np.where(masked, np.nan, values)

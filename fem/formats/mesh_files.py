@@ -12,7 +12,6 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -26,15 +25,21 @@ from fem.formats import (
     abaqus,
     by_library,
     by_meshio,
+    calculix,
+    cgns,
     comsol,
     dolfin,
+    ensight,
+    exodus,
     fluent,
     freefem,
     ghosts,
     gmsh,
     lsdyna,
+    med,
     medit,
     nastran,
+    openfoam,
     polytopes,
     tecplot,
     unsupported,
@@ -44,6 +49,7 @@ from fem.formats import (
 )
 from fem.formats.errors import Unreadable, has_remedy, one_line, unreadable
 from fem.formats.raw import NoCells, RawMesh, with_ids
+from fem.formats.stored import MARKERS
 
 # The readers, with their suffixes and, if there is one, what their files begin with. meshio takes the other formats.
 _FORMATS: dict[str, tuple[Callable[[Path], RawMesh], str, bytes]] = {
@@ -61,13 +67,13 @@ _FORMATS: dict[str, tuple[Callable[[Path], RawMesh], str, bytes]] = {
     "FreeFEM": (freefem.read, "", rb"\d+ +\d+ +\d+\s*\n"),
     "Fluent": (fluent.read, ".cas", rb"\(\d+\s"),
     "Tecplot": (tecplot.read, ".tec", tecplot.START),
-    "MED": (partial(by_meshio.read, name="med"), ".med .rmed", b""),
-    "CalculiX": (by_library.reader("calculix"), ".frd", b""),
-    "Exodus": (by_library.reader("exodus"), ".e .exo .ex2 .exii .g .gen", b""),
-    "CGNS": (by_library.reader("cgns"), ".cgns", b""),
-    "EnSight": (by_library.reader("ensight"), ".case .encas", b""),
+    "MED": (med.read, ".med .rmed", b""),
+    "CalculiX": (calculix.read, ".frd", b""),
+    "Exodus": (exodus.read, ".e .exo .ex2 .exii .g .gen", b""),
+    "CGNS": (cgns.read, ".cgns", b""),
+    "EnSight": (ensight.read, ".case .encas", b""),
     "VTKHDF": (by_library.reader("vtkhdf"), ".vtkhdf .hdf", b""),
-    "OpenFOAM": (by_library.reader("openfoam"), ".foam .openfoam", b""),
+    "OpenFOAM": (openfoam.read, ".foam .openfoam", b""),
 }
 _BY_SUFFIX = {suffix: name for name, (_, suffixes, _) in _FORMATS.items() for suffix in suffixes.split()}
 # Suffixes that several programs use, and the formats that the content may show them to be.
@@ -172,7 +178,7 @@ def parsed(path: Path) -> Iterator[RawMesh]:
     name = format_of(path, start)
     if name is None:
         raise _unknown_suffix(path)
-    if not start and name != "OpenFOAM":  # whose file only marks the folder of a case
+    if not start and path.suffix.lower() not in MARKERS:
         raise unreadable(path, "it is empty. Export the mesh again.")
     raw = None
     try:

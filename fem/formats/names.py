@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from fem.formats.components import usual_order
 from fem.formats.limits import check_room
 from fem.formats.stored import Stored
 
 _UNIT = re.compile(r"[ _]+\(.*\)$|\s*\[[^\[\]]*\]$")
 _COMPONENT = re.compile(r":\d$")
-_AXES = {**{str(i): i for i in range(9)}, **{axis: i % 3 for i, axis in enumerate("xyzXYZ")}}
+_AXES = {axis: i % 3 for i, axis in enumerate("xyzXYZ")}
 _MOST_FIELDS = 9  # more columns than this, all named differently, are samples
 _LONGEST_NAME, _LONGEST_SHOWN = 200, 60  # characters; a damaged file may have a whole line for a name
 _MOST_OFFERED = 30  # names in a message that asks for a choice
@@ -42,7 +43,9 @@ def choose(arrays: Mapping[str, np.ndarray], wanted: str | None, path: Path) -> 
             parts = [choose(arrays, part.strip(), path) for part in wanted.split(",")]
             components = {str(i): part.values for i, part in enumerate(parts)}
             values = stack(components, list(components))
-            return Stored(np.moveaxis(values, 0, -1), wanted, parts[0].samples_first, labels=parts[0].labels)
+            names = [part.name for part in parts]
+            whole = np.moveaxis(values, 0, -1)
+            return Stored(whole, wanted, parts[0].samples_first, labels=parts[0].labels, components=tuple(names))
     if not names:
         raise ValueError("it holds no array of numbers. Save the snapshots as a plain numeric array.")
     raise ValueError(ask_to_choose("arrays", names, wanted, path))
@@ -80,7 +83,7 @@ def choose_columns(
     """A field's name, and for each of its samples the columns of its components.
 
     `u @ t=1` (COMSOL) is a sample of `u`, and so is `u1` unless the file holds `one_sample`. `u:1` (ParaView) is
-    a component.
+    a component, and so are `U1, U2` and `S11, S22, S12`.
     """
     fields = _fields(names, one_sample)
     if wanted is None:
@@ -95,7 +98,7 @@ def choose_columns(
     components = [wanted] if is_one_name else [part.strip() for part in wanted.split(",")]
     parts = []
     for component in components:
-        samples = _samples_named(component, names, fields)
+        samples = _samples_named(component, names, fields, one_sample)
         if not samples:
             raise Absent(ask_to_choose("fields", list(fields), component, path))
         parts.append(samples)
@@ -115,30 +118,56 @@ def _fields(names: Sequence[str], one_sample: bool) -> dict[str, list[list[int]]
         if sample == name:  # no component, so it is a sample of its own even if another column has its name
             sample = str(column)
         fields.setdefault(field, {}).setdefault(sample, []).append(column)
-    return {field: list(samples.values()) for field, samples in fields.items()}
+    return {field: _grouped(list(samples.values()), names, one_sample) for field, samples in fields.items()}
 
 
-def _samples_named(wanted: str, names: Sequence[str], fields: Mapping[str, list[list[int]]]) -> list[list[int]]:
+def _grouped(samples: list[list[int]], names: Sequence[str], one_sample: bool) -> list[list[int]]:
+    """The samples as they are, or as one if their names are those of components.
+
+    Samples are seldom just two or three. But `u_1, u_2` are, unless the file holds `one_sample`.
+    """
+    columns = [column for sample in samples for column in sample]
+    own = [without_unit(names[column]) for column in columns]
+    if not 1 < len(columns) == len(samples) <= _MOST_FIELDS or any("@" in names[column] for column in columns):
+        return samples
+    if not one_sample and re.search(r"[\W_]\d$", own[0]):
+        return samples
+    if one_sample and len(set(own)) == 1:  # as for the top and the bottom of a shell
+        return [columns]
+    order = usual_order(own)
+    return samples if order is None else [[columns[i] for i in order]]
+
+
+def component_names(names: Sequence[str]) -> tuple[str, ...]:
+    """What the components in these columns or arrays are called, unless they are merely counted."""
+    own = tuple(without_unit(name.partition("@")[0].rstrip("_ ")) for name in names)
+    return own if len(set(own)) == len(own) > 1 and not all(map(_COMPONENT.search, own)) else ()
+
+
+def _samples_named(
+    wanted: str, names: Sequence[str], fields: Mapping[str, list[list[int]]], one_sample: bool
+) -> list[list[int]]:
     """The samples that `wanted` names as a column, or else as a field, as a pattern, or as a vector."""
     if exact := [[i] for i, name in enumerate(names) if wanted in (name, without_unit(name))]:
-        return exact
+        return _grouped(exact, names, one_sample)
+    if parts := [i for i, name in enumerate(names) if name[:-2] == wanted and _COMPONENT.search(name)]:
+        return fields.get(wanted, [parts])
     field = wanted if wanted in fields else _alike(wanted, fields)
     if field in fields:
         return fields[field]
     matching = [[i] for i, name in enumerate(names) if fnmatchcase(name, wanted)]
-    return matching or _vector(wanted, names)
+    return _grouped(matching, names, one_sample) or _vector(wanted, names)
 
 
 def _vector(wanted: str, names: Sequence[str]) -> list[list[int]]:
-    """The one sample whose components are called as OpenFOAM's `U_x`, `U_y` or Ansys's `UX`, `UY` are."""
-    pattern = re.compile(rf"{re.escape(wanted)}[_.]?([xyzXYZ])")
-    found = []
-    for column, name in enumerate(names):
-        if match := pattern.fullmatch(without_unit(name)):
-            found.append((match[1].lower(), column))
-    found.sort()
-    axes = "".join(axis for axis, _ in found)
-    return [[column for _, column in found]] if axes in ("xy", "xyz") else []
+    """The one sample whose components are called as `U_x`, `UX`, Abaqus's `U.U1` or MOOSE's `stress_xx` are."""
+    stem = re.escape(wanted)
+    for index in ("[xyzXYZ]{1,2}", "[xyzXYZ]", "[123]{1,2}"):
+        pattern = re.compile(rf"(\w+\.)?{stem}[_. ]?{index}")
+        columns = [column for column, name in enumerate(names) if pattern.fullmatch(without_unit(name))]
+        if order := usual_order([without_unit(names[column]) for column in columns]):
+            return [[columns[i] for i in order]]
+    return []
 
 
 def _alike(wanted: str, names: Iterable[str]) -> str:
@@ -147,8 +176,8 @@ def _alike(wanted: str, names: Iterable[str]) -> str:
     return found[0] if len(found) == 1 else wanted
 
 
-def narrowed(wanted: str | None, names: Sequence[str]) -> tuple[str | None, str, list[int]]:
-    """The name, the place and the components in `T:cells`, `U:0` or `U:x,U:y`."""
+def narrowed(wanted: str | None, names: Sequence[str]) -> tuple[str | None, str, list[str]]:
+    """The name, the place and the components in `T:cells`, `U:0`, `U:x,U:y` or `S:XY`."""
     if wanted is None or wanted in names:
         return wanted, "", []
     place = ""
@@ -158,10 +187,26 @@ def narrowed(wanted: str | None, names: Sequence[str]) -> tuple[str | None, str,
     parts = [part.strip().rpartition(":") for part in wanted.split(",")]
     known = any("".join(part) in names for part in parts)
     of_one_field = len({name for name, _, _ in parts}) == 1
-    are_components = all(name and axis in _AXES for name, _, axis in parts)
+    are_components = all(name and re.fullmatch(r"\w+", axis) for name, _, axis in parts)
     if known or not of_one_field or not are_components:
         return wanted, place, []
-    return parts[0][0], place, [_AXES[axis] for _, _, axis in parts]
+    return parts[0][0], place, [axis for _, _, axis in parts]
+
+
+def component_index(wanted: str, names: Sequence[str], count: int, field: str) -> int:
+    """The place of a component among `count`, which may have `names`: by its number, its name or its axis."""
+    by_name = [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()]
+    by_ending = [i for i, name in enumerate(names) if name.casefold().endswith(wanted.casefold())]
+    if wanted.isdecimal():
+        index = int(wanted)
+    elif by_name or (len(by_ending) == 1 and wanted not in _AXES):
+        index = (by_name or by_ending)[0]
+    else:
+        index = _AXES.get(wanted, count)
+    if index >= count:
+        called = f", and called {listed(names, _MOST_OFFERED)}" if names else ""
+        raise ValueError(f"{field!r} has {count} components, counted from 0{called}. Choose among those.")
+    return index
 
 
 def setting(name: str) -> str:

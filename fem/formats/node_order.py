@@ -23,12 +23,19 @@ _BETWEEN = {
     "quad9": _EDGES["quad"] + " 0123",
     "hexahedron27": _EDGES["hexahedron"] + " 0347 1256 0145 2367 0123 4567 01234567",
 }
+SECOND_ORDER = tuple(_BETWEEN)
 _MIRRORS = {
     "tetra": [0, 2, 1, 3],
     "pyramid": [0, 3, 2, 1, 4],
     "wedge": [0, 2, 1, 3, 5, 4],
     "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5],
 }
+
+
+def corners_of_nodes(name: str) -> list[list[int]]:
+    """For each node of a cell of second order, in VTK's order, the corner that it is or those that it lies between."""
+    own = [[corner] for corner in range(KINDS[kind_of(name)][1])]
+    return own + [list(map(int, corners)) for corners in _BETWEEN[name].split()]
 
 
 def for_vtk(points: np.ndarray, block: Block) -> Block:
@@ -68,7 +75,7 @@ def _volumes(corners: np.ndarray, kind: str) -> np.ndarray:
 
 def _further(nodes: np.ndarray, name: str, count: int) -> np.ndarray:
     """For each of VTK's places after the corners, the node that is nearest to it over all these cells."""
-    places = [nodes[:, list(map(int, corners))].mean(axis=1, keepdims=True) for corners in _BETWEEN[name].split()]
+    places = [nodes[:, corners].mean(axis=1, keepdims=True) for corners in corners_of_nodes(name)[count:]]
     sizes = np.ptp(nodes, axis=1).max(axis=1, keepdims=True)
     costs = [(np.linalg.norm(nodes[:, count:] - place, axis=2) / sizes).sum(axis=0) for place in places]
     return scipy.optimize.linear_sum_assignment(np.nan_to_num(costs))[1]

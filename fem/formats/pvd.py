@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from fem.files import atomic_path
@@ -11,8 +12,16 @@ from fem.formats.limits import MOST_FILES, check_size
 from fem.formats.stored import reading
 
 
-def steps(path: Path) -> list[tuple[float, list[Path]]]:
-    """The times and files of a collection, in order. The parts of one step belong together."""
+class Step(NamedTuple):
+    """A step's time, the files of its parts, and its place in the collection's list."""
+
+    time: float
+    files: list[Path]
+    listed: int
+
+
+def steps(path: Path) -> list[Step]:
+    """The steps of a collection, in the order of their times."""
     with reading(path):
         try:
             items = list(_scan.xml(_scan.load(path)).iter("DataSet"))
@@ -28,7 +37,8 @@ def steps(path: Path) -> list[tuple[float, list[Path]]]:
             file = _scan.beside(path, item.get("file", ""))
             found.setdefault((time, seen[time, part]), []).append(file)
             seen[time, part] += 1
-        return [(step[0], found[step]) for step in sorted(found)]
+        listed = [Step(time, files, k) for k, ((time, _), files) in enumerate(found.items())]
+        return sorted(listed, key=lambda step: step.time)
 
 
 def write(path: Path, times: Sequence[float], files: Sequence[Path], overwrite: bool) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from fem._cells import CELLS, KINDS, Block, kind_of
 from fem.formats.limits import MOST_POINTS, check_size, total_memory
 
-Fields = dict[str, Callable[[], np.ndarray]]  # decoded only when asked for
+Fields = dict[str, Callable[[], np.ndarray]]  # decoded only when asked for, and masked where a field does not live
 # The cells of higher order that meshio and VTK both know, in one node order. Of the others, corners are kept.
 _WHOLE = ("line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27", "polygon", "VTK_LAGRANGE")
 _BYTES_A_POINT = 500  # less than cleaning takes
@@ -51,6 +51,10 @@ class RawMesh:
     faceted: bool = False  # a surface from CAD, which may hold flat triangles
     steps: Sequence[tuple[float, Callable[[], "RawMesh"]]] = ()  # with their times, if the file has several
     tags: dict[str, str] = field(default_factory=dict)  # the numbers of named groups
+    components: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their names, for some of the arrays
+    remarks: dict[str, str] = field(default_factory=dict)  # warnings for whoever reads some of the arrays
+    numbers: Fields = field(default_factory=dict)  # results that lie nowhere on the mesh
+    check_steps: Callable[[], None] | None = None  # raises if any step but the first would be misread
 
     @property
     def cell_count(self) -> int:
@@ -195,8 +199,8 @@ def structured(points: np.ndarray, shape: Sequence[int]) -> RawMesh:
     return RawMesh(points, [(cell.name, first.reshape(-1, 1) + steps)])
 
 
-def joined(pieces: Sequence[RawMesh]) -> RawMesh:
-    """Pieces one after another, with the data that all of them have."""
+def joined(pieces: Sequence[RawMesh], are_regions: bool = False) -> RawMesh:
+    """Pieces one after another, with the data that all of them have. If they `are_regions`, with all their data."""
     pieces = [piece for piece in pieces if len(piece.points)]
     if len(pieces) < 2:
         return pieces[0] if pieces else RawMesh(np.empty((0, 3)))
@@ -213,11 +217,13 @@ def joined(pieces: Sequence[RawMesh]) -> RawMesh:
             whole.blocks.append((cell_type, rows.astype(np.int64) + start))
         for name, blocks in piece.named.items():
             whole.named.setdefault(name, []).extend((t, rows.astype(np.int64) + start) for t, rows in blocks)
+        whole.components |= piece.components
+        whole.remarks |= piece.remarks
         start += len(piece.points)
     points = [len(piece.points) for piece in pieces]
     cells = [piece.cell_count for piece in pieces]
-    whole.point_data = _common([piece.point_data for piece in pieces], points)
-    whole.cell_data = _common([piece.cell_data for piece in pieces], cells)
+    whole.point_data = _common([piece.point_data for piece in pieces], points, are_regions)
+    whole.cell_data = _common([piece.cell_data for piece in pieces], cells, are_regions)
     whole.point_ids = _in_parts([piece.point_ids for piece in pieces], points)
     whole.cell_ids = _in_parts([piece.cell_ids for piece in pieces], cells)
     whole.parts = tuple(name for piece in pieces for name in piece.parts)
@@ -242,16 +248,20 @@ def _ids_among(data: Fields, pattern: re.Pattern[str], count: int) -> np.ndarray
     return ids.astype(np.int64).ravel() if ids.dtype.kind in "iu" and ids.size == count else None
 
 
-def _common(parts: list[Fields], sizes: list[int]) -> Fields:
-    """The arrays that all parts have, joined. A part without flags of ghosts has no ghosts."""
+def _common(parts: list[Fields], sizes: list[int], every: bool) -> Fields:
+    """The arrays that all parts have, or else `every` one, joined. A part without flags of ghosts has no ghosts."""
 
     def load(name: str) -> np.ndarray:
-        arrays = [part[name]() if name in part else np.zeros(size) for part, size in filled]
-        return np.concatenate([array.ravel() for array in arrays] if name in GHOSTS else arrays)
+        if name in GHOSTS:
+            return np.concatenate([part[name]().ravel() if name in part else np.zeros(size) for part, size in filled])
+        arrays = {i: part[name]() for i, (part, _) in enumerate(filled) if name in part}
+        shape = next(iter(arrays.values())).shape[1:]
+        whole = [arrays[i] if i in arrays else np.ma.masked_all((size, *shape)) for i, (_, size) in enumerate(filled)]
+        return np.ma.concatenate(whole) if any(map(np.ma.isMaskedArray, whole)) else np.concatenate(whole)
 
     filled = [(part, size) for part, size in zip(parts, sizes, strict=True) if size]
     names = dict.fromkeys(name for part, _ in filled for name in part)
-    return {n: partial(load, n) for n in names if n in GHOSTS or all(n in part for part, _ in filled)}
+    return {n: partial(load, n) for n in names if every or n in GHOSTS or all(n in part for part, _ in filled)}
 
 
 def _in_parts(ids: list[np.ndarray | None], sizes: list[int]) -> np.ndarray | None:

@@ -38,9 +38,20 @@ def as_table(rows: Sequence[Row]) -> list[Row]:
     names = _names(header, first.count("\t") + 1 - len(part))
     if names is None:
         return list(rows)
+    names = _with_locations(names, rows[min(starts) + 1][1])
     if part:
         names.append("Part")
     return [(number, "\t".join(names)), *found]
+
+
+def _with_locations(names: list[str], below: str) -> list[str]:
+    """A name that Abaqus prints for several locations, such as a shell's top and bottom, as `NAME:1`, `NAME:2`."""
+    locations = re.findall(r"@Loc (\d)", below)
+    first = len(names) - len(locations)
+    if first < 0:
+        return names
+    located = zip(names[first:], locations, strict=True)
+    return names[:first] + [f"{name}:{location}" if names.count(name) > 1 else name for name, location in located]
 
 
 def _headers(rows: Sequence[Row]) -> set[int]:

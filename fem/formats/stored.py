@@ -11,11 +11,13 @@ from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
+from fem.formats.components import symmetric_order
 from fem.formats.errors import Unreadable, has_remedy, one_line, unreadable
 from fem.formats.raw import RawMesh
 from fem.roster import Fault
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ParseError, UnicodeError, RecursionError, OverflowError)
+MARKERS = (".foam", ".openfoam")  # empty files, which only mark the folder of a case
 _BY_SAMPLE = ("labels", "settings", "origins", "times", "lengths", "faults", "pieces")
 
 
@@ -26,6 +28,7 @@ class Origin:
     file: Path
     time: float | None = None
     points: np.ndarray | None = None  # of the file's own mesh, or else the table's coordinates
+    listed: tuple[Path, int] | None = None  # the collection that lists it, and its place in that list
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,8 @@ class Stored:
     moved: str = ""  # a sample whose points are not at the first one's places
     columns: tuple[str, ...] = ()
     has_categories: bool = False  # whether some of the columns were made of text
+    components: tuple[str, ...] = ()  # their names, if the file gives any
+    present: np.ndarray | None = None  # which places have values, if the file says that the others have none
     left_out: tuple[str, ...] = ()  # a table's other columns, each with the reason
     doubts: tuple[str, ...] = ()
     from_table: bool = False
@@ -80,6 +85,14 @@ class Samples(NamedTuple):
     name: str
     values: np.ndarray
     on_cells: bool
+    components: tuple[str, ...] = ()  # their names, if they have any
+
+    def as_tensor(self, order: tuple[str, ...]) -> "Samples | None":
+        """The field with its components in this order, if it is a symmetric tensor."""
+        index = symmetric_order(self.components, order)
+        if index is None:
+            return None
+        return self._replace(values=self.values[:, :, index], components=tuple(self.components[i] for i in index))
 
 
 class LazyArrays(Mapping[str, np.ndarray]):
@@ -111,7 +124,7 @@ def reading(path: Path) -> Iterator[None]:
     """Errors raised meanwhile name the file, once."""
     require_file(path)
     try:
-        if not path.stat().st_size:
+        if not path.stat().st_size and path.suffix.lower() not in MARKERS:
             raise ValueError("it is empty. Export it again.")
         yield
     except Unreadable:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -28,8 +29,11 @@ PERHAPS_SAMPLE = re.compile(
     rf"|analysis|variation|point|lauf|versuch|fall|essai|cas|caso){_ID}|id"
 )
 NODE = re.compile(rf"(node|vertex|point|grid|dof|element|elem|cell){_ID}|nid|eid")
+# `cpl1x` lies in a cut plane of COMSOL's. `center_x` and `pos_x` are no axes, since they often are parameters.
+_PLACE = r"(?:(?:initial|original|undeformed|nod(?:e|al)|centroid)[ _]?)?(?:coor(?:d|dinate)?s?[ _]?)?|c(?:pl|ln)\d+"
 AXIS = re.compile(
-    r"(?:coord(?:inate)?s?[ _]?)?([xyzr])(?:[ _-]?(?:coord(?:inate)?|location|position))?|(?:points|coords?)[:_](\d)"
+    rf"(?:{_PLACE}|(?:position|centroid)\[)([xyzr])(?:[ _-]?(?:coord(?:inate)?|location|position)|\])?"
+    r"|(?:(?:points|coords?|coordinates)[:_]|coord\.coor)(\d)"
 )
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average):?")
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
@@ -57,6 +61,7 @@ class Table:
     names: tuple[str, ...]
     texts: dict[int, list[str]]
     faults: dict[int, str] = field(default_factory=dict)
+    imaginary: np.ndarray | None = None  # the other parts of the `values`, if any is complex
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +72,7 @@ class TableFile:
     path: Path
     name: str
     wanted: str | None
+    end: str = ""  # "first" or "last", if only that step was asked for
     taken: tuple[int, ...] = ()  # columns that were asked for elsewhere,
     taken_by: str = ""  # as "inputs" or "outputs"
     takes_text: bool = False  # whether columns of text may be categories, as those of inputs may
@@ -135,7 +141,8 @@ def build(
             raise
         columns = replace(columns, without_numbers=[*columns.without_numbers, *faults])
         values, texts = _parse(body, split, columns, mark)
-    return _without_margins(Table(values, names, texts, faults), columns)
+    imaginary = values.imag if np.iscomplexobj(values) else None
+    return _without_margins(Table(values.real, names, texts, faults, imaginary), columns)
 
 
 def _mixed_columns(body: Sequence[Row], split: Split, columns: _Columns) -> dict[int, str]:
@@ -187,6 +194,7 @@ def _parse(body: Sequence[Row], split: Split, columns: _Columns, mark: str) -> t
     for j in set(columns.without_numbers) - set(columns.with_text):
         numbers = [_numbers.parse(cell, mark) for cell in texts[j]]
         if None not in numbers:
+            values = _wide_enough(values, numbers)
             values[:, j] = numbers
             del texts[j]
     return values, texts
@@ -203,8 +211,9 @@ def _without_margins(table: Table, columns: _Columns) -> Table:
     low = int(kept.min(initial=columns.width - 1))
     high = int(kept.max(initial=0)) + 1
     texts = {j - low: cells for j, cells in table.texts.items()}
+    imaginary = None if table.imaginary is None else table.imaginary[:, low:high]
     faults = {j - low: fault for j, fault in table.faults.items()}
-    return Table(table.values[:, low:high], table.names[low:high], texts, faults)
+    return Table(table.values[:, low:high], table.names[low:high], texts, faults, imaginary)
 
 
 def _units(rows: Sequence[Row], split: Split) -> dict[int, str]:
@@ -344,17 +353,22 @@ def _fill(
             cells[j] = "nan"
         joined = "\t".join(cells)
         # NumPy converts a row much faster, but would take `1_000`, or a point that separates thousands.
-        if "_" in joined or (mark == "," and "." in joined):
-            values[i] = _spelled_numbers(line, cells, mark)
-            continue
-        try:
-            values[i] = cells if mark == "." else joined.replace(",", ".").split("\t")
-        except ValueError:
-            values[i] = _spelled_numbers(line, cells, mark)
+        if "_" not in joined and not (mark == "," and "." in joined):
+            with suppress(ValueError):
+                values[i] = np.array(cells if mark == "." else joined.replace(",", ".").split("\t"), float)
+                continue
+        numbers = _spelled_numbers(line, cells, mark)
+        values = _wide_enough(values, numbers)
+        values[i] = np.array(numbers)
     return values, texts
 
 
-def _spelled_numbers(line: int, cells: list[str], mark: str) -> list[float | None]:
+def _wide_enough(values: np.ndarray, numbers: list[complex | None]) -> np.ndarray:
+    """The array, of a type that also holds these numbers."""
+    return values.astype(complex, copy=False) if any(isinstance(each, complex) for each in numbers) else values
+
+
+def _spelled_numbers(line: int, cells: list[str], mark: str) -> list[complex | None]:
     """The numbers of a row in any spelling, or an error that names the first cell that holds none."""
     numbers = [_numbers.parse(cell, mark) for cell in cells]
     if None in numbers:

@@ -35,7 +35,7 @@ def read(path: Path) -> RawMesh:
         with suppress(ValueError):
             return by_meshio.read(path, "tecplot")
     times = [_time(zone) for zone in zones]
-    instants = sorted({time for time in times if time is not None})
+    instants = list(dict.fromkeys(time for time in times if time is not None))
     if len(instants) < 2:
         return by_library.read(path, "tecplot", data)
     # VTK would lay the zones of all times over one another.

@@ -172,12 +172,12 @@ def write(
     with atomic_path(path, overwrite) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         # As a comment, the header is skipped by numpy.loadtxt. Its first cell must then need no quotes.
         csv.writer(file, lineterminator="\n").writerow(["# " + _unquoted(header[0]), *header[1:]])
-        form = "%.9g" if values.dtype == np.float32 else "%.17g"
-        if not labels:
+        form = "%.9g" if values.real.dtype == np.float32 else "%.17g"
+        if not labels and not np.iscomplexobj(values):
             np.savetxt(file, values, form, ",")
             return
         for *words, row in zip(*labels.values(), values, strict=True):
-            cells = [_unquoted(_inert(word)) for word in words] + [form % value for value in row]
+            cells = [_unquoted(_inert(word)) for word in words] + [_spelled(value, form) for value in row]
             file.write(",".join(cells) + "\n")
 
 
@@ -194,6 +194,12 @@ def write_columns(path: Path, columns: Mapping[str, Sequence[float | str]], over
 def shortest(number: float) -> str:
     """The shortest text that gives the number back. A whole one has no decimal point."""
     return repr(float(number)).removesuffix(".0")
+
+
+def _spelled(value: complex, form: str) -> str:
+    """A number as COMSOL and MATLAB print it."""
+    real = form % value.real
+    return f"{real}{form.replace('%', '%+') % value.imag}i" if value.imag else real
 
 
 def spellings(name: str) -> set[str]:

@@ -1,20 +1,22 @@
 """VTK's XML files: `.vtu`, `.vtp`, `.vts`, `.vtr` and `.vti`, and the files that list such pieces."""
 
 import base64
-import html
 import lzma
 import re
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
 from fem.files import atomic_path
 from fem.formats import _scan, _vtk_cells, polytopes
+from fem.formats.components import VTK_TENSOR
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
 from fem.formats.names import numbered
 from fem.formats.raw import Fields, RawMesh, grid_points, grid_size, joined, structured, writable_blocks
@@ -25,6 +27,7 @@ _DTYPES |= {"Float32": "f4", "Float64": "f8"}
 _DATASETS = ("UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData")
 _DEEPEST = 2  # levels of files that list others: a collection of blocks of pieces
 _MOST_LZ4_PACKING = 256  # the format shrinks nothing further
+_BLOCK = 1 << 20  # bytes that are compressed at a time
 _UNPACKERS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
@@ -36,14 +39,30 @@ def read(path: Path, depth: int = 0) -> RawMesh:
     kind = file.root.get("type", "")
     if kind in _DATASETS:
         dataset = _child(file.root, kind)
-        return joined([file.piece(dataset, piece) for piece in dataset.findall("Piece")])
+        return replace(
+            joined([file.piece(dataset, piece) for piece in dataset.findall("Piece")]), components=_components(dataset)
+        )
     listed = [*file.root.iter("Piece"), *file.root.iter("DataSet")]
     first = [item for item in listed if item.get("timestep") == listed[0].get("timestep")]
+    if kind == "Collection":  # a part that comes again at one time is another step
+        parts = [item.get("part", item.get("file")) for item in first]
+        first = [first[parts.index(part)] for part in dict.fromkeys(parts)]
     sources = dict.fromkeys(item.get("Source") or item.get("file") for item in first)
     names = [name for name in sources if name]
     if not names or depth > _DEEPEST:
         raise ValueError(f"it is a VTK file of type {kind!r} with no grid. Save an unstructured grid as .vtu.")
     return joined([read(_scan.beside(path, name), depth + 1) for name in names])
+
+
+def _components(dataset: Element) -> dict[str, tuple[str, ...]]:
+    """The names of the arrays' components. Six without names are a symmetric tensor's."""
+    found = {}
+    for array in dataset.iterfind("Piece/*/DataArray[@NumberOfComponents]"):
+        names = tuple(array.get(f"ComponentName{k}", "") for k in range(len(array.attrib)))
+        names = tuple(takewhile(bool, names))
+        is_tensor = array.get("NumberOfComponents") == str(len(VTK_TENSOR))
+        found[array.get("Name", "")] = VTK_TENSOR if is_tensor and not names else names
+    return found
 
 
 def _child(parent: Element, tag: str, name: str | None = None) -> Element:
@@ -208,20 +227,41 @@ def _inflated(compressor: str, data: bytes, most: int) -> bytes:
 
 def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], overwrite: bool) -> None:
     """Write a `.vtu` with an array for each sample of each field, beside the mesh's own data."""
-    import meshio
+    from meshio._vtk_common import meshio_to_vtk_type as codes
 
-    blocks = [(kind, cells.copy()) for kind, cells in writable_blocks(mesh, meshio._vtk_common.meshio_to_vtk_type)]
-    # meshio mirrors wedges, which VTK has measured as inside out since 9.7. Mirroring twice undoes it.
-    blocks = [(kind, cells[:, [0, 2, 1, 3, 5, 4]] if kind == "wedge" else cells) for kind, cells in blocks]
-    at_points = {key: load() for key, load in mesh.point_data.items()}
-    at_cells = {key: load() for key, load in mesh.cell_data.items()}
-    for name, values, on_cells in fields:
-        # meshio writes names into the XML as they are.
-        name = html.escape(name, quote=False).replace('"', "&quot;").encode("ascii", "xmlcharrefreplace").decode()
-        arrays = values[:, :, 0] if values.shape[2] == 1 else values
-        data = at_cells if on_cells else at_points
-        data.update(zip(numbered(name, len(values)), arrays, strict=True))
-    ends = np.cumsum([len(cells) for _, cells in blocks])[:-1]
-    grid = meshio.Mesh(mesh.points, blocks, at_points, {k: np.split(v, ends) for k, v in at_cells.items()})
+    blocks = writable_blocks(mesh, codes)
+    counts = [len(cells) for _, cells in blocks]
+    root = Element("VTKFile", type="UnstructuredGrid", version="0.1", byte_order="LittleEndian")
+    root.set("compressor", "vtkZLibDataCompressor")
+    piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece")
+    piece.attrib.update(NumberOfPoints=str(len(mesh.points)), NumberOfCells=str(mesh.cell_count))
+    _add_array(SubElement(piece, "Points"), "Points", mesh.points)
+    lists = SubElement(piece, "Cells")
+    _add_array(lists, "connectivity", np.concatenate([cells.ravel() for _, cells in blocks]))
+    _add_array(lists, "offsets", np.cumsum(np.repeat([cells.shape[1] for _, cells in blocks], counts)))
+    _add_array(lists, "types", np.repeat([codes[kind] for kind, _ in blocks], counts).astype(np.uint8))
+    at_points = SubElement(piece, "PointData")
+    at_cells = SubElement(piece, "CellData")
+    for given in fields:
+        name, values, on_cells, components = given.as_tensor(VTK_TENSOR) or given
+        for key, sample in zip(numbered(name, len(values)), values, strict=True):
+            _add_array(at_cells if on_cells else at_points, key, sample, components)
+    for parent, data in ((at_points, mesh.point_data), (at_cells, mesh.cell_data)):
+        taken = {array.get("Name") for array in parent}
+        for key in data.keys() - taken:
+            _add_array(parent, key, data[key]())
     with atomic_path(path, overwrite) as temporary:
-        meshio.vtu.write(temporary, grid)
+        ElementTree(root).write(temporary, "utf-8", xml_declaration=True)
+
+
+def _add_array(parent: Element, name: str, values: np.ndarray, components: Sequence[str] = ()) -> None:
+    kind = next(key for key, code in _DTYPES.items() if code == values.dtype.str[1:])
+    array = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
+    if values.ndim > 1 and values.shape[1] > 1:
+        array.set("NumberOfComponents", str(values.shape[1]))
+    array.attrib.update({f"ComponentName{k}": each for k, each in enumerate(components)})
+    data = values.astype(f"<{_DTYPES[kind]}", copy=False).tobytes()
+    packed = [zlib.compress(data[start : start + _BLOCK]) for start in range(0, len(data), _BLOCK)]
+    last = len(data) - _BLOCK * (len(packed) - 1)
+    header = np.array([len(packed), _BLOCK, last, *map(len, packed)], "<u4")
+    array.text = (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(packed))).decode()

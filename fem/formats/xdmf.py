@@ -1,5 +1,6 @@
 """XDMF 2 and 3, as DOLFIN, DOLFINx, ParaView and meshio write it, with arrays in the XML, in HDF5 or in raw files."""
 
+import copy
 import io
 import math
 import re
@@ -17,6 +18,7 @@ from fem import _topology
 from fem._cells import KINDS, dimension
 from fem.files import atomic_path, together
 from fem.formats import _scan, polytopes
+from fem.formats.components import XDMF_TENSOR
 from fem.formats.frames import at_time, field, is_bookkeeping, series
 from fem.formats.limits import MOST_CELLS, MOST_POINTS, MOST_VALUES, check_size
 from fem.formats.names import choose_columns, narrowed
@@ -130,6 +132,14 @@ def _dtype(item: Element) -> np.dtype:
     return np.dtype(_LETTERS[number] + item.get("Precision", usual_size))
 
 
+def _components(attribute: Element) -> tuple[str, ...]:
+    """The names of an attribute's components: those that we wrote, or those that its type implies."""
+    if names := tuple(item.get("Value", "") for item in attribute.findall("Information[@Name='Component']")):
+        return names
+    kind = attribute.get("AttributeType") or attribute.get("Type", "")
+    return XDMF_TENSOR if kind.lower() == "tensor6" else ()
+
+
 class _File:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -193,6 +203,7 @@ class _File:
                 count = len(raw.points) if centre == "Node" else raw.cell_count
                 fields = raw.point_data if centre == "Node" else raw.cell_data
                 fields[attribute.get("Name", "")] = partial(self.field, items[0], count)
+                raw.components[attribute.get("Name", "")] = _components(attribute)
 
     def field(self, item: Element, count: int) -> np.ndarray:
         values = self.array(item, MOST_VALUES, "values").reshape(count, -1)
@@ -334,7 +345,7 @@ class _Document:
         for name in chosen.intersection(functions):
             data = cell_data if functions[name].get("ElementDegree") == "0" else point_data
             data[name] = partial(self._function, functions[name], raw)
-        return RawMesh(raw.points, raw.blocks, point_data=point_data, cell_data=cell_data)
+        return RawMesh(raw.points, raw.blocks, point_data=point_data, cell_data=cell_data, components=raw.components)
 
     def _mesh(self, grid: Element) -> RawMesh:
         parts = [self._part(grid, tag) for tag in ("Topology", "Geometry")]
@@ -393,6 +404,18 @@ def _written_topology(mesh: RawMesh) -> tuple[dict[str, str], np.ndarray]:
     return {"TopologyType": "Mixed", "NumberOfElements": count}, np.concatenate(rows)
 
 
+def _attribute(field: Samples) -> tuple[Element, np.ndarray]:
+    """A field's Attribute, without its DataItem, and its samples in the shape that readers expect of that."""
+    tensor = field.as_tensor(XDMF_TENSOR)
+    name, values, on_cells, components = tensor or field
+    kind = "Tensor6" if tensor else _ATTRIBUTE_TYPES.get(values.shape[2], "Matrix")
+    attribute = Element("Attribute", Name=name, AttributeType=kind, Center="Cell" if on_cells else "Node")
+    attribute.extend([Element("Information", Name="Component", Value=each) for each in components])
+    if kind == "Matrix":  # VTK takes the last two axes for a matrix's own
+        return attribute, values[:, :, None]
+    return attribute, values[:, :, 0] if kind == "Scalar" else values
+
+
 def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[float], overwrite: bool) -> None:
     """Write a time series. A field with one sample holds at all times."""
     import h5py
@@ -401,15 +424,17 @@ def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[
     topology, cells = _written_topology(mesh)
     arrays = {"points": mesh.points, "cells": cells}
     groups = ["samples", *(f"samples_{i}" for i in range(1, len(fields)))]
-    for group, each in zip(groups, fields, strict=True):
-        arrays |= {f"{group}/{k}": v[:, 0] if v.shape[1] == 1 else v for k, v in enumerate(each.values)}
+    attributes = [_attribute(each) for each in fields]
+    for group, (_, samples) in zip(groups, attributes, strict=True):
+        arrays |= {f"{group}/{k}": values for k, values in enumerate(samples)}
     others = [(key, "Node", load) for key, load in mesh.point_data.items()]
     others += [(key, "Cell", load) for key, load in mesh.cell_data.items()]
     arrays |= {key: load() for key, _, load in others}
 
-    def add(grid: Element, tag: str, attributes: dict[str, str], key: str) -> None:
+    def add(grid: Element, element: Element, key: str) -> None:
         array = arrays[key]
-        item = ElementTree.SubElement(ElementTree.SubElement(grid, tag, attributes), "DataItem", Format="HDF")
+        grid.append(element)
+        item = ElementTree.SubElement(element, "DataItem", Format="HDF")
         item.set("DataType", "Float" if array.dtype.kind == "f" else "Int")
         item.set("Precision", str(array.itemsize))
         item.set("Dimensions", " ".join(map(str, array.shape)))
@@ -421,14 +446,12 @@ def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], times: Sequence[
     for k, time in enumerate(times):
         grid = ElementTree.SubElement(steps, "Grid", Name=f"sample_{k}", GridType="Uniform")
         ElementTree.SubElement(grid, "Time", Value=str(time))
-        add(grid, "Topology", topology, "cells")
-        add(grid, "Geometry", {"GeometryType": "XYZ"}, "points")
-        for group, (name, values, on_cells) in zip(groups, fields, strict=True):
-            kind = _ATTRIBUTE_TYPES.get(values.shape[2], "Matrix")
-            attribute = {"Name": name, "AttributeType": kind, "Center": "Cell" if on_cells else "Node"}
-            add(grid, "Attribute", attribute, f"{group}/{k % len(values)}")
+        add(grid, Element("Topology", topology), "cells")
+        add(grid, Element("Geometry", GeometryType="XYZ"), "points")
+        for group, (attribute, samples) in zip(groups, attributes, strict=True):
+            add(grid, copy.deepcopy(attribute), f"{group}/{k % len(samples)}")
         for key, centre, _ in others:
-            add(grid, "Attribute", {"Name": key, "AttributeType": "Scalar", "Center": centre}, key)
+            add(grid, Element("Attribute", Name=key, AttributeType="Scalar", Center=centre), key)
     ElementTree.indent(root)
     image = io.BytesIO()  # HDF5 crashes the process if the disk is full, so it is kept away from the disk
     with h5py.File(image, "w") as file:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem.checks import real_array
+from fem.checks import number_array, real_array
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
 from fem.space import FESpace
@@ -20,7 +20,7 @@ def as_samples(values: ArrayLike, space: FESpace | None, name: str = "inputs") -
     """
     if space is not None and not isinstance(space, FESpace | NodeSet):
         raise TypeError(f"The space of the {name} must be a fem.FESpace; received {type(space).__name__}.")
-    array = some_samples(values, name)
+    array = real_array(some_samples(values, name), f"The {name}")
     shape = array.shape
     if space is not None and shape == (space.dim,) and space.dim > 1:
         array = array[None]
@@ -36,8 +36,8 @@ def as_samples(values: ArrayLike, space: FESpace | None, name: str = "inputs") -
 
 
 def some_samples(values: ArrayLike, name: str) -> np.ndarray:
-    """`values` as real numbers, with at least one sample."""
-    array = real_array(values, f"The {name}")
+    """`values` as real or complex numbers, with at least one sample."""
+    array = number_array(values, f"The {name}")
     if not array.size or not array.ndim:
         raise ValueError(f"The {name} must hold a row for each of one or more samples; received shape {array.shape}.")
     return array

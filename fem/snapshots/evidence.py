@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -167,19 +168,71 @@ def _check_unmatched(table: Field, lead: Field, slots: list[Slot], links: list[_
                 )
 
 
+def times_of(field: Field) -> np.ndarray | None:
+    """The time of each sample, if they are steps and not all at one time."""
+    times = np.array([origin.time for origin in field.stored.origins], float)
+    are_steps = len(times) == len(field.rows) > 1 and not field.stored.lengths and np.isfinite(times).all()
+    return times if are_steps and np.ptp(times) > 0 else None
+
+
+def as_listed(field: Field) -> list[int]:
+    """For each sample its place as the files list them. Reading sorts a collection's steps by their times."""
+    files: dict[Path, int] = {}
+    origins = field.stored.origins
+    if len(origins) != len(field.rows) or field.stored.labels or any(origin.listed is None for origin in origins):
+        return list(range(len(field.rows)))
+    keys = [(files.setdefault(origin.listed[0], len(files)), origin.listed[1]) for origin in origins if origin.listed]
+    return np.argsort(sorted(range(len(keys)), key=keys.__getitem__)).tolist()
+
+
 def _by_time(table: Field, lead: Field, columns: list[str]) -> Match | None:
-    """The match by a column of times, if each sample is a step with a time of its own."""
-    times = np.array([origin.time for origin in lead.stored.origins], float)
-    if len(np.unique(times[np.isfinite(times)])) != len(table.rows):
+    """The match by a column that holds the times of the steps. A sweep often writes a parameter as the time."""
+    times = times_of(lead)
+    if times is None:
         return None
     slot = Slot(0, "", times, naming.tolerances(times, _TIME_ROUNDING))
+    listing = as_listed(lead)
+    merely_count = naming.counts(times) and listing == sorted(listing) and bool((np.diff(times) > 0).all())
+    matches = []
     for j, name in enumerate(columns):
         # Steps that are only counted may equal a thickness `t` by chance.
-        timed = name.casefold() == "time" or (name == "t" and not naming.counts(times))
-        if timed and (keys := slot.keys(table.rows[:, j].astype(np.float64), True)) is not None:
+        named = name.casefold() == "time" or (name == "t" and not merely_count)
+        keys = slot.keys(table.rows[:, j].astype(np.float64), named)
+        if keys is None:
+            if not merely_count:
+                _check_most_times(table, lead, slot, j)
+        elif np.array_equal(keys[listing], times):
+            return Match(listing, [j], named, weak=False, unique=True, complete=named)
+        elif merely_count and not named:
+            table.doubt(
+                f"The steps of the {lead.role} are paired by position, but their times are also the values of column "
+                f"{name or j!r} of the {table.role}, in another order. If they are that parameter, sort by it."
+            )
+        else:
             order = _order([_Link(slot, j, True, keys)]) or []
-            return Match(order, [j], named=True, weak=False, unique=True, complete=True)
-    return None
+            unique = len(np.unique(times)) == len(times)
+            matches.append(Match(order, [j], named, weak=False, unique=unique, complete=named))
+    matches = [match for match in matches if match.named] or matches
+    if len({tuple(match.order) for match in matches}) > 1:
+        raise ValueError(
+            f"The {table.role} can be paired with the {lead.role} in two ways: the times fit several columns. "
+            "List the rows in the order of the steps."
+        )
+    return matches[0] if matches else None
+
+
+def _check_most_times(table: Field, lead: Field, slot: Slot, j: int) -> None:
+    """Refuse a column that holds most of the times, in another order than the steps."""
+    column = table.rows[:, j].astype(np.float64)
+    lone = slot.lone(column)
+    in_place = np.count_nonzero(np.abs(column[as_listed(lead)] - slot.values) <= slot.margins)
+    found = len(np.unique(np.delete(slot.values, lone)))
+    if len(lone) and found >= _FEWEST_TELLING and 2 * len(lone) < len(column) and 2 * in_place < len(column):
+        name = table.stored.columns[j] if table.stored.columns else j
+        raise ValueError(
+            f"The {table.role} and the {lead.role} do not pair up: most of the times are in column {name!r}, but "
+            f"{slot.values[lone[0]]:g} is not. Give the table one row for each step."
+        )
 
 
 def check_sorted(lead: Field) -> None:

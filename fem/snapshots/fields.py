@@ -28,6 +28,7 @@ class Field:
         stored: what the file holds.
         role: what messages call it, as in "inputs in data.npz:x".
         transposed: whether the samples were the columns of the array.
+        components: the names of the components of `space`, if the file gives any.
         jumps: whether copies of a point had different values.
         notes: what was done to read it, for `inspect`.
         doubts: what is worth a warning.
@@ -56,6 +57,7 @@ class Field:
     table: tuple[Path, str] | None = None
     meshes: Any = None
     first: "Field | None" = None
+    components: tuple[str, ...] = ()
     roster: Roster | None = None
     order: np.ndarray = field(init=False)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Layout:
     transposed: bool = False
     with_coordinates: bool = False  # a table that has them as columns
     ids: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))  # of the sites, unless they merely count
+    is_complex: bool = False  # then each of the user's components is two of the field's: its real and imaginary part
 
     @classmethod
     def of(cls, shape: tuple[int, ...], entries: np.ndarray, sites: Sites) -> Layout:
@@ -49,8 +50,16 @@ class Layout:
         listed = not len(self.points) or np.array_equal(self.sites, self.nodes)
         return listed and np.array_equal(flat, np.arange(math.prod(self.shape)))
 
+    @property
+    def components(self) -> int:
+        """The number of the field's components."""
+        return self.entries.shape[1] * (2 if self.is_complex else 1)
+
     def gather(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
         """The user's samples as rows of dofs, and whether copies of a node disagreed and were averaged."""
+        if self.is_complex:
+            (real, jumps), (imaginary, more) = map(replace(self, is_complex=False).gather, (values.real, values.imag))
+            return np.stack([real, imaginary], axis=2).reshape(len(values), -1), jumps or more
         flat = values.reshape(len(values), -1)
         are_the_nodes = len(self.sites) == len(self.entries) and np.array_equal(self.sites, self.nodes)
         if are_the_nodes and self.in_order:
@@ -60,6 +69,10 @@ class Layout:
 
     def scatter(self, rows: np.ndarray, space: FESpace) -> np.ndarray:
         """Rows of dofs as the user's samples: interpolated between vertices, and NaN outside the mesh."""
+        if self.is_complex:
+            half = FESpace(space.mesh, space.degree, self.entries.shape[1])
+            real, imaginary = (replace(self, is_complex=False).scatter(rows[:, k::2], half) for k in (0, 1))
+            return real + 1j * imaginary
         flat = np.zeros((len(rows), math.prod(self.shape)), rows.dtype)
         flat[:, self.entries] = np.nan
         dofs = self.nodes[:, None] * space.components + np.arange(space.components)
@@ -73,11 +86,12 @@ class Layout:
 
     def site_of(self, dof: int) -> int:
         """The first of the user's sites that gives this dof its value."""
-        return int(self.sites[np.argmax(self.nodes == dof // self.entries.shape[1])])
+        return int(self.sites[np.argmax(self.nodes == dof // self.components)])
 
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
-        """The attributes as arrays to store, with `prefix` before their names. Empty `ids` are left out."""
-        names = [each.name for each in fields(self) if each.name != "ids" or len(self.ids)]
+        """The attributes as arrays to store, with `prefix` before their names. Later ones are left out if unused."""
+        is_used = {"ids": len(self.ids) > 0, "is_complex": self.is_complex}
+        names = [each.name for each in fields(self) if is_used.get(each.name, True)]
         return {prefix + name: np.asarray(getattr(self, name)) for name in names}
 
     @classmethod
@@ -95,6 +109,7 @@ class Layout:
             transposed=bool(arrays[f"{prefix}transposed"]),
             with_coordinates=bool(arrays[f"{prefix}with_coordinates"]),
             ids=arrays.get(f"{prefix}ids", np.zeros(0, np.int64)),
+            is_complex=bool(arrays.get(f"{prefix}is_complex", False)),
         )
         if not layout._is_whole() or not layout._covers(space):
             raise ValueError(f"its {prefix[:-1]} does not fit its mesh. Save it again.")
@@ -120,7 +135,8 @@ class Layout:
     def _covers(self, space: FESpace) -> bool:
         """Whether it gives a value to each dof of the space."""
         nodes = np.arange(space.dim // space.components)
-        return self.entries.shape[1:] == (space.components,) and np.array_equal(np.unique(self.nodes), nodes)
+        fits = self.entries.ndim == 2 and self.components == space.components
+        return fits and np.array_equal(np.unique(self.nodes), nodes)
 
 
 def _are_indices(index: np.ndarray, size: int) -> bool:

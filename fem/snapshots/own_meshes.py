@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fem.formats import array_files, varying_meshes
+from fem.formats import array_files, sweeps, varying_meshes
 from fem.formats.raw import RawMesh
 from fem.formats.stored import Stored, reading
 from fem.mesh import Mesh, build_mesh
@@ -170,10 +170,15 @@ def joined(field: Field, samples: Sequence[Field]) -> Field:
             raise ValueError(
                 f"The {each.role} are {_kind(each)}, but the {first.role} {_kind(first)}. Export all alike."
             )
+        if each.components != first.components and sorted(each.components) == sorted(first.components):
+            raise ValueError(
+                f"The {each.role} and the {first.role} order their components differently. Export all alike."
+            )
     field.rows = stacked([each.rows[0] for each in samples])
     field.space, field.steps, field.first = first.space, first.steps, first
     lengths = tuple(length for each in samples for length in each.stored.lengths)
     field.stored = replace(field.stored, pieces=(), columns=first.stored.columns, lengths=lengths)
+    field.components = first.components
     field.notes = first.notes + field.notes
     # What is doubtful of one file mostly is of all.
     doubts = next((each.doubts for each in samples if each.doubts), [])
@@ -231,9 +236,8 @@ def _displacements(
 def _pieces_beside(stored: Stored, spec: Any, name: str) -> Sequence[Stored]:
     """The pieces of another array in the same files, at the step whose mesh was read; none if it cannot be read."""
     where, wanted = sources.split_spec(spec)
-    step = next((end for end in ("@first", "@last") if (wanted or "").endswith(end)), "")
-    if stored.lengths:
-        step = "@first"
+    end = "first" if stored.lengths else sweeps.split_end(wanted)[1]
+    step = f"@{end}" if end else ""
     try:
         found, _ = sources.load(
             f"{where}:{name}{step}", "", None, pieces=True, tolerate=broken_files.Tolerate.UNREADABLE

@@ -11,6 +11,7 @@ from fem.snapshots.fields import Field
 
 _FEWEST_COUNTED = 5  # a shorter column may count by chance
 _MEAN_STEP = 1.25  # of run numbers, which lack those of a few failed runs
+_TIME_ROUNDING = 1e-6  # relative: a file may keep its times in single precision
 _LONGEST_SYMBOL = 2  # letters: such a name in the samples' names, as `k` in `k_1.vtu`, is a parameter's
 
 Readings = Sequence[Field | ValueError]
@@ -69,6 +70,7 @@ def pair_up(fields: Sequence[Field]) -> None:
             )
         field.reorder(order)
     if loose:
+        _check_listing([lead, *loose])
         if lead.stored.labels and len(loose) == len(orders):
             evidence.check_sorted(lead)
         _note_pairing_by_position(lead, loose)
@@ -181,9 +183,34 @@ def _order(field: Field, lead: Field) -> list[int] | None:
         raise failure
     if match is not None and (labelled is None or (match.named and match.unique)):
         return _by_match(field, lead, match, labelled)
+    if labelled is None and (timed := _by_times(field, lead)):
+        field.notes.append("paired by their times")
+        return timed
     if labelled:
         field.notes.append("paired by labels" if labelled == sorted(labelled) else "samples reordered by their labels")
     return labelled
+
+
+def _by_times(field: Field, lead: Field) -> list[int] | None:
+    """The order of two series whose steps have the same times, each once."""
+    own = evidence.times_of(field)
+    theirs = evidence.times_of(lead)
+    if own is None or theirs is None or len(np.unique(own)) < len(own):
+        return None
+    if (np.abs(np.sort(own) - np.sort(theirs)) > naming.tolerances(np.sort(own), _TIME_ROUNDING)).any():
+        return None
+    return np.argsort(own)[np.argsort(np.argsort(theirs))].tolist()
+
+
+def _check_listing(fields: Sequence[Field]) -> None:
+    """Before pairing by position: refuse a collection whose steps are not listed by time, unless all are alike."""
+    listings = [evidence.as_listed(field) for field in fields]
+    for field, listing in zip(fields, listings, strict=True):
+        if listing != sorted(listing) and any(other != listing for other in listings):
+            raise ValueError(
+                f"The {field.role} can be paired in two ways: as the file lists its steps, or in the order of the "
+                "times. Give a table that holds the times, in a column `time`."
+            )
 
 
 def _by_match(field: Field, lead: Field, match: evidence.Match, labelled: list[int] | None) -> list[int] | None:
@@ -197,9 +224,12 @@ def _by_match(field: Field, lead: Field, match: evidence.Match, labelled: list[i
     if contradicted or (reorders and (match.weak or not match.unique)):
         rival = "labels" if labelled else "position"
         remedy = "Mend the table or the names." if labelled else evidence.REMEDY
+        place = f"names such as {_names(lead)[0]!r}" if _names(lead) else "the times of the steps"
+        if not _names(lead):
+            remedy = "List the rows in the order of the steps."
         raise ValueError(
             f"The {field.role} can be paired with the {lead.role} in two ways: by {rival}, or by the values of "
-            f"{columns} in names such as {_names(lead)[0]!r}. {remedy}"
+            f"{columns} in {place}. {remedy}"
         )
     if match.weak:
         return None

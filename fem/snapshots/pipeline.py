@@ -4,7 +4,7 @@
 
 1. Load: files become plain arrays and tables.
 2. Group: the steps of each series become a run, unless each step has inputs of its own.
-3. Find the meshes: one for all samples, or one for each.
+3. Find the meshes: one for all samples, perhaps a part of the given one, or one for each.
 4. Interpret: list every way in which each array can lie on a mesh, and choose the ways that agree with one another.
 5. Pair: labelled samples come into one order.
 6. Give the runs their times.
@@ -21,9 +21,9 @@ import numpy as np
 
 from fem.formats import by_library
 from fem.formats.stored import Stored
-from fem.mesh import Mesh
+from fem.mesh import Mesh, with_all_nodes
 from fem.shapes import checked_meshes, have_same_cells
-from fem.snapshots import failures, missing, noise, own_meshes, pairing, runs, sites, sources
+from fem.snapshots import failures, missing, noise, own_meshes, pairing, parts, runs, sites, sources
 from fem.snapshots.broken_files import Tolerate
 from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field
@@ -85,6 +85,7 @@ def read_fields(
     dof_coordinates: Any = None,
     samples_in: str | None = None,
     components: str | None = None,
+    all_nodes: bool = False,
     mesh_from: Any = ...,
     skip_failed: bool = False,
 ) -> list[Field]:
@@ -108,6 +109,10 @@ def read_fields(
         given = [sources.load(each, "inputs", meshes[-1], pieces=True, tolerate=tolerate) for each in inputs]
         wanted = [sources.load(each, "outputs", mesh, pieces=True, tolerate=tolerate) for each in outputs]
     sources.leave_out_shared(given, wanted)
+    given = list(map(parts.trimmed, given))
+    wanted = list(map(parts.trimmed, wanted))
+    if not listed:
+        meshes = parts.meshes_of(meshes, given, wanted)
     dofs = sources.load_dofs(dof_coordinates)
     clock = None if times is None else runs.load_times(times)
     steps = 0 if clock is None else _steps_of(clock.values)
@@ -128,6 +133,9 @@ def read_fields(
         meshes[0] = own[0]
         if len(own) > 1:
             listed = own_meshes.with_meshes(task.sources[lead], own)
+
+    if all_nodes:
+        meshes[0] = _split(meshes[0], listed)
 
     if listed is None:
         fields, lacking = _on_one_mesh(task.on_one_mesh(""), meshes)
@@ -190,6 +198,13 @@ def _cause_of_noise(field: Field) -> str:
     if len(field.layout.points):
         return "the dof order is not that of the coordinates given with them. Check how both were saved"
     return "their dof order is not the mesh's, as with FEniCS. Give the dofs' places with dof_coordinates="
+
+
+def _split(mesh: Mesh | None, shapes: Field | None) -> Mesh:
+    """The one mesh of all samples, with all its nodes as vertices."""
+    if mesh is None or shapes is not None:
+        raise ValueError("Cells are split at their nodes only on one mesh for all samples. Leave out all_nodes=True.")
+    return with_all_nodes(mesh)
 
 
 def _check_option(name: str, value: str | None, first: str, second: str) -> None:

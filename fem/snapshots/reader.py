@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem.formats import frames
+from fem.formats.components import of_complex
+from fem.formats.names import listed
 from fem.formats.stored import Stored, reading
 from fem.formats.table import TableFile
-from fem.mesh import Mesh
+from fem.mesh import Mesh, has_second_order
 from fem.snapshots import noise, numbering, tables
 from fem.snapshots.checking import some_samples
 from fem.snapshots.doubts import Code
@@ -77,8 +79,13 @@ class Reader:
 
     def with_layout(self, stored: Stored, space: FESpace, layout: Layout, role: str, turned: bool = False) -> Field:
         """The field of values whose layout is known. `turned` says that the samples were columns."""
+        if np.iscomplexobj(stored.values) and not layout.is_complex:
+            layout = replace(layout, is_complex=True)
+            _check_components(layout.components, role)
+            space = FESpace(space.mesh, space.degree, layout.components)
         rows, jumps = layout.gather(stored.values)
         found = Field(rows, space, replace(layout, transposed=turned), stored, role, turned, jumps)
+        found.components = _component_names(stored, layout)
         if turned:
             found.notes.append("transposed")
         if len(layout.points) and not np.array_equal(layout.sites, layout.nodes):
@@ -86,9 +93,11 @@ class Reader:
             found.notes.append("matched by their numbers" if by_numbers else "reordered by coordinates")
         if len(layout.between):
             found.notes.append(f"{len(layout.between):,} nodes between the vertices are left out")
+            can_be_split = has_second_order(self.mesh)
+            offer = " To learn on all nodes, pass all_nodes=True." if can_be_split else ""
             found.doubt(
                 f"The {role} have values at {len(layout.between):,} nodes between the mesh's vertices, as of "
-                "second-order cells. Only the vertices are used, and predictions are interpolated to the rest.",
+                f"second-order cells. Only the vertices are used, and predictions are interpolated to the rest.{offer}",
                 Code.BETWEEN_VERTICES,
             )
         if jumps:
@@ -130,6 +139,9 @@ class Reader:
 
     def _oriented(self, stored: Stored, role: str) -> Field:
         """The field of values whose samples and nodes are known."""
+        if self.expected is not None and self.expected.components == 1 and _may_be_samples(stored):
+            values = stored.values.swapaxes(0, 2)
+            stored = replace(stored, values=values, labels=stored.components, components=(), origins=())
         if stored.points is not None:
             return self._located(stored, stored.points, role)
         if stored.ids is not None:
@@ -227,8 +239,8 @@ class Reader:
         mixed.notes.append("components interleaved")
         if self.components is not None:
             return blocked if self.components == "blocked" else mixed
-        in_blocks = noise.squared_jumps(space, blocked.rows)
-        interleaved = noise.squared_jumps(space, mixed.rows)
+        in_blocks = noise.squared_jumps(mixed.space or space, blocked.rows)
+        interleaved = noise.squared_jumps(mixed.space or space, mixed.rows)
         if in_blocks < _SURELY_BLOCKED * interleaved:
             return blocked
         if in_blocks < _PERHAPS_BLOCKED * interleaved:
@@ -271,8 +283,7 @@ class Reader:
     def _at(self, stored: Stored, sites: Sites, role: str, numbered: bool) -> Field:
         """The field of `(samples, sites, components)` values. If they are `numbered`, the layout keeps the numbers."""
         count, width = stored.values.shape[1:]
-        if width > MOST_COMPONENTS:
-            raise ValueError(f"The {role} have {width} components, and the limit is {MOST_COMPONENTS}. Choose fewer.")
+        _check_components(width, role, stored.components)
         components = 2 if self._is_padded(stored.values) else width
         entries = np.arange(count * width).reshape(count, width)[:, :components]
         layout = Layout.of((count, width) if width > 1 else (count,), entries, sites)
@@ -293,7 +304,7 @@ class Reader:
         """Whether these are vectors in the plane of the mesh, to which the file adds a third component of zero."""
         if values.shape[2] != 3 or self.mesh.points.shape[1] != 2 or np.nan_to_num(values[:, :, 2]).any():
             return False
-        return self.expected is None or self.expected.components == 2
+        return self.expected is None or self.expected.components == (4 if np.iscomplexobj(values) else 2)
 
     def _wrong_size(self, stored: Stored, role: str, parameters: bool | None) -> WrongSize:
         mesh, shape = self.mesh, stored.values.shape
@@ -330,8 +341,37 @@ def as_numbers(source: Stored | TableFile, role: str, samples_in: str | None, pa
     return [_plain(stored, role, turned) for stored, turned in ways if not turned or stored.values.ndim == 2]
 
 
+def _check_components(count: int, role: str, names: Sequence[str] = ()) -> None:
+    if count > MOST_COMPONENTS:
+        example = f" of {listed(names)}, as by NAME:{names[0]}" if names else ""
+        raise ValueError(
+            f"The {role} have {count} components, and the limit is {MOST_COMPONENTS}. Choose fewer{example}."
+        )
+
+
+def _component_names(stored: Stored, layout: Layout) -> tuple[str, ...]:
+    """The names of the components that the layout takes, which may leave out a last one of zeros."""
+    count = layout.entries.shape[1]
+    names = stored.components[:count] if 1 < count <= len(stored.components) else ()
+    return of_complex(names, count) if layout.is_complex else names
+
+
+def _may_be_samples(stored: Stored) -> bool:
+    """Whether the components of its one sample are numbered, as `f1, f2` are."""
+    return (
+        len(stored.values) == 1 and bool(stored.components) and all(name[-1:].isdigit() for name in stored.components)
+    )
+
+
 def _plain(stored: Stored, role: str, turned: bool) -> Field:
     rows = stored.values.reshape(len(stored.values), -1)
+    if np.iscomplexobj(rows):
+        count = rows.shape[1]
+        names = (
+            [f"{stored.name} {part}" for part in of_complex((), 1)] if count == 1 else of_complex(stored.columns, count)
+        )
+        stored = replace(stored, columns=tuple(names))
+        rows = np.stack([rows.real, rows.imag], axis=2).reshape(len(rows), -1)
     return Field(rows, None, None, stored, role, turned, notes=["transposed"] if turned else [])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem.checks import real_array
+from fem.checks import number_array, real_array
 from fem.formats import frames
 from fem.formats.stored import Stored
 from fem.roster import Cause, Fault
@@ -144,7 +144,7 @@ def _held_steps(lengths: np.ndarray, steps: int) -> np.ndarray:
 
 def _unpadded(runs: Stored) -> Stored:
     """The runs with their lengths, and with the last step of each in place of the steps of NaN that follow it."""
-    values = real_array(runs.values, f"The array {runs.name!r}")
+    values = number_array(runs.values, f"The array {runs.name!r}")
     count, steps = values.shape[:2]
     empty = np.array([np.isnan(run).reshape(steps, -1).all(axis=1) for run in values])
     lengths = steps - empty[:, ::-1].argmin(axis=1)

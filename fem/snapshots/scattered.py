@@ -7,6 +7,7 @@ from fem._cells import determinants
 from fem.checks import coordinates
 from fem.formats.raw import RawMesh
 from fem.mesh import Mesh, build_mesh
+from fem.snapshots import curves, shells
 
 _THIN = 1e-6  # of the extent: points that spread less along a direction lie in a plane or on a line
 _FLAT = 1e-9  # of a regular simplex: points of a grid give some with no measure
@@ -14,7 +15,7 @@ _LONG = 2.5  # times the reach of a point's nearest neighbours: such a cell span
 
 
 def join(given: np.ndarray) -> Mesh:
-    """Delaunay's simplices between the points, in the line, plane or space that they fill."""
+    """The curve or the surface on which the points lie, or else Delaunay's simplices in the space that they fill."""
     given = coordinates(given, "The points of the snapshots")
     points = given[np.sort(np.unique(given, axis=0, return_index=True)[1])]
     centred = points - points.mean(axis=0)
@@ -26,6 +27,10 @@ def join(given: np.ndarray) -> Mesh:
     if dim == 1:
         order = np.argsort(local[:, 0])
         return build_mesh(RawMesh(points, [("line", np.column_stack([order[:-1], order[1:]]))]), False)
+    if (segments := curves.segments(local)) is not None:
+        return build_mesh(RawMesh(points, [("line", segments)]), False)
+    if dim == 3 and (triangles := shells.triangles(local)) is not None:
+        return build_mesh(RawMesh(points, [("triangle", triangles)]), False)
     kind = "triangle" if dim == 2 else "tetra"
     return build_mesh(RawMesh(points, [(kind, _simplices(local))]), False)
 

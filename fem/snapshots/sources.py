@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fem.checks import real_array
+from fem.checks import number_array, real_array
 from fem.files import PathLike
 from fem.formats import array_files, by_library, frames, varying_meshes
 from fem.formats.array_files import SUFFIXES
@@ -71,7 +71,7 @@ def load(given: Any, role: str, mesh: Mesh | None, pieces: bool = False, tolerat
     """
     if is_path(given):
         return _load_spec(given, mesh, pieces, tolerate), f"{role} in {given}"
-    return Stored(real_array(given, f"The {role}"), role), role
+    return Stored(number_array(given, f"The {role}"), role), role
 
 
 def leave_out_shared(inputs: list[Source], outputs: list[Source]) -> None:
@@ -197,7 +197,8 @@ def _load_spec(
     """What `spec` names. Each file of a folder or pattern is a sample, or a series of them."""
     where, wanted = split_spec(spec)
     if (files := members(where)) is None:
-        return array_files.read(Path(where), wanted, False, pieces)
+        found = array_files.read(Path(where), wanted, False, pieces)
+        return tables.as_runs(found, mesh) if isinstance(found, TableFile) else found
     bare_shapes = {}  # of the samples in the files that bring no mesh
 
     def read(file: Path) -> Stored:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fem.formats import frames
+from fem.formats import frames, sweeps
 from fem.formats._numbers import unit
-from fem.formats.names import choose_columns, listed, setting, without_unit
+from fem.formats.names import choose_columns, component_names, listed, setting, without_unit
 from fem.formats.raw import PART
 from fem.formats.stored import Origin, Stored
 from fem.formats.table import AXIS, INDEX, NODE, PERHAPS_SAMPLE, SAMPLE, Table, TableFile, key
@@ -20,6 +20,7 @@ from fem.snapshots.sites import locate
 _REMARK = re.compile(r"(remark|note|comment)s?|description|date|status|author")
 _PART = re.compile(r"(part|instance|part instance)( name)?")
 _BOOKKEEPING = re.compile(r"int(\.? ?pt)?|intpt|integration point|section point")
+_MOST_SHARED = 0.4  # of the nodes: if more are listed again, they are no borders of regions
 _STEP = re.compile(r"t|time|step|time ?step")
 
 
@@ -71,6 +72,8 @@ class _NodalColumns:
 def by_sample(file: TableFile, mesh: Mesh | None = None, partners: Sequence[str] = ()) -> Stored:
     """The values without their columns of labels. A row is probably a sample. `partners` label the outputs."""
     table = file.table
+    if file.end:
+        raise ValueError(f"it has no row for each node, and so no {file.end} step. Leave out @{file.end}.")
     asked = asked_for(file)
     found = _labelling(file, asked, partners)
     reasons = found.reasons | dict.fromkeys(file.taken, f"among the {file.taken_by}")
@@ -106,6 +109,25 @@ def by_sample(file: TableFile, mesh: Mesh | None = None, partners: Sequence[str]
 
 def by_node(file: TableFile, mesh: Mesh | None, one_sample: bool = False, is_field: bool = False) -> Stored | None:
     """The samples of a table that has a row a node, if coordinates or node numbers show that it has."""
+    found = _by_node(file, mesh, one_sample, is_field)
+    if found is None:
+        return None
+    found = sweeps.with_times(found)
+    return sweeps.at_end(found, file.end) if file.end else found
+
+
+def as_runs(file: TableFile, mesh: Mesh | None) -> Stored | TableFile:
+    """The runs of a table whose columns are a sweep in time, and any other table as it is."""
+    if file.end or not any("@" in name for name in file.table.names):
+        return file
+    with suppress(ValueError):  # its reader says so again
+        found = by_node(file, mesh)
+        if found is not None and found.runs:
+            return found
+    return file
+
+
+def _by_node(file: TableFile, mesh: Mesh | None, one_sample: bool, is_field: bool) -> Stored | None:
     table = file.table
     columns = _nodal_columns(table, mesh, one_sample, is_field)
     if columns is None:
@@ -120,7 +142,8 @@ def by_node(file: TableFile, mesh: Mesh | None, one_sample: bool = False, is_fie
         if columns.axes:
             found = _at_points(whole, rows, table.values[rows[:, None], columns.axes], numbers)
         else:
-            found = _at_numbers(whole, rows, numbers, columns.on_cells)
+            regions = None if columns.parts is None else np.array(_cells(table, columns.parts))
+            found = _at_numbers(whole, rows, numbers, columns.on_cells, regions)
         return replace(found, origins=(Origin(file.path, time, found.points),) * len(whole.values))
 
     if columns.steps is None:
@@ -258,9 +281,11 @@ def _nodal_values(file: TableFile, columns: _NodalColumns, one_sample: bool) -> 
     table = file.table
     labels: tuple[str, ...] = ()
     settings: tuple[str, ...] = ()
+    components: tuple[str, ...] = ()
     if table.names:
         names = _names(file, columns.values)
         name, samples = choose_columns(names, file.wanted, file.path, one_sample or columns.steps is not None)
+        components = component_names([names[i] for i in samples[0]])
         if any("@" in each for each in names):
             settings = tuple(setting(names[sample[0]]) for sample in samples)
         elif len(samples) > 1:
@@ -275,7 +300,9 @@ def _nodal_values(file: TableFile, columns: _NodalColumns, one_sample: bool) -> 
     used = [columns.values[i] for sample in samples for i in sample]
     values = _numbers(file, used).reshape(len(table.values), len(samples), -1).swapaxes(0, 1)
     left_out = _left_out(table, [*used, *columns.places], {})
-    return Stored(values, name, True, labels=labels, settings=settings, left_out=left_out, from_table=True)
+    return Stored(
+        values, name, True, labels=labels, settings=settings, components=components, left_out=left_out, from_table=True
+    )
 
 
 def _at_points(whole: Stored, rows: np.ndarray, points: np.ndarray, numbers: np.ndarray | None) -> Stored:
@@ -286,14 +313,19 @@ def _at_points(whole: Stored, rows: np.ndarray, points: np.ndarray, numbers: np.
     return replace(whole, values=whole.values[:, rows], points=points, ids=ids)
 
 
-def _at_numbers(whole: Stored, rows: np.ndarray, numbers: np.ndarray | None, on_cells: bool | None) -> Stored:
-    """Some rows that have no coordinates, sorted by their numbers if they have any."""
+def _at_numbers(
+    whole: Stored, rows: np.ndarray, numbers: np.ndarray | None, on_cells: bool | None, regions: np.ndarray | None
+) -> Stored:
+    """Some rows that have no coordinates, sorted by their numbers if they have any. `regions` has one for each row."""
+    values = whole.values[:, rows]
     ids = None
     if numbers is not None:
-        rows = rows[_order(numbers[rows], whole.values[:, rows])]
-        ids = numbers[rows]
-    values = whole.values[:, rows, 0] if whole.values.shape[2] == 1 else whole.values[:, rows]
-    return replace(whole, values=values, ids=ids, on_cells=on_cells)
+        ids = np.unique(numbers[rows])
+        values, jumps = _once_each(numbers[rows], values, None if regions is None else regions[rows])
+        if jumps:
+            doubt = f"{whole.name!r} has different values at {jumps:,} nodes that regions share. Their mean is used."
+            whole = replace(whole, doubts=(doubt,))
+    return replace(whole, values=values[:, :, 0] if values.shape[2] == 1 else values, ids=ids, on_cells=on_cells)
 
 
 def _title(table: Table, j: int) -> str:
@@ -381,9 +413,11 @@ def _first(table: Table, pattern: re.Pattern[str], but: str = "") -> int | None:
 
 
 def _axes(table: Table, mesh: Mesh | None, ids: int | None) -> list[int]:
-    """The columns of coordinates: by their names, or in a table without names because they fit the mesh."""
-    if table.names:
-        return _named_axes(table)
+    """The columns of coordinates: by their names, or else because they come first and fit the mesh."""
+    if named := _named_axes(table):
+        return named
+    if table.names and ids is not None:  # the numbers place the rows, and a displaced position may be the field
+        return []
     values = table.values
     if mesh is None or len(values) < min(len(mesh.points), mesh.source_cell_count):
         return []
@@ -403,10 +437,13 @@ def _axes(table: Table, mesh: Mesh | None, ids: int | None) -> list[int]:
 
 def _named_axes(table: Table) -> list[int]:
     """The columns that are called x, y, z, or r, z, or by numbers from 0 or 1, in that order."""
-    found: dict[str, int] = {}
+    families: dict[str, dict[str, int]] = {}  # by what their names have beside the axis
     for j, name in enumerate(table.names):
         if (match := AXIS.fullmatch(key(name))) and j not in table.texts:
-            found.setdefault(match[1] or match[2], j)
+            axis = 1 if match[1] else 2
+            families.setdefault(match.string[: match.start(axis)], {}).setdefault(match[axis], j)
+    # A cut plane's own coordinates may stand beside those of the model.
+    found = max(families.values(), key=len, default={})
     if "x" in found or "z" not in found:
         found.pop("r", None)
     if not found or min(found) not in "rx01":
@@ -435,16 +472,28 @@ def _repeats(table: Table, places: list[int], steps: int) -> bool:
     return bool(places) and count > 1 and rows >= count * len(np.unique(table.values[:, places], axis=0))
 
 
-def _order(ids: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A row for each number, sorted. A node on the border of two regions may be listed in both."""
-    _, first, group = np.unique(ids, return_index=True, return_inverse=True)
-    same = (values == values[:, first[group]]) | np.isnan(values)
-    if (bad := np.flatnonzero(~same.all(axis=(0, 2)))).size:
+def _once_each(ids: np.ndarray, values: np.ndarray, regions: np.ndarray | None) -> tuple[np.ndarray, int]:
+    """The values for each number, sorted, and how many numbers had different ones.
+
+    A node on the border of two regions is listed in both, and gets the mean. Several steps list every node again.
+    """
+    _, first, group, counts = np.unique(ids, return_index=True, return_inverse=True, return_counts=True)
+    gaps = values - values[:, first[group]]
+    differs = (np.abs(gaps) > 0).any(axis=(0, 2))
+    if not differs.any():
+        return values[:, first], 0
+    if regions is None or len(set(regions)) == 1:
+        on_borders = int(np.count_nonzero(counts > 1)) <= _MOST_SHARED * len(counts)
+    else:
+        on_borders = len(set(zip(ids, regions, strict=True))) == len(ids)
+    if not on_borders:
         raise ValueError(
-            f"number {ids[bad[0]] % PART} is not listed just once, and its values differ. Export one step, averaged "
-            "at the nodes or taken at the elements' centres."
+            f"number {ids[differs][0] % PART} is not listed just once, and its values differ. Export one step, "
+            "averaged at the nodes or taken at the elements' centres."
         )
-    return first
+    means = values[:, first]
+    np.add.at(means.swapaxes(0, 1), group, (gaps / counts[group, None]).swapaxes(0, 1))
+    return means, len(np.unique(group[differs]))
 
 
 def _cells(table: Table, j: int) -> list[str]:
@@ -478,7 +527,10 @@ def _numbers(file: TableFile, columns: list[int]) -> np.ndarray:
             "Only a named column in one table of all runs' inputs can be a category. Code it as numbers, or name the "
             f"columns to use, as in {file.path}:A,B."
         )
-    return np.take(file.table.values, columns, axis=1)
+    values = np.take(file.table.values, columns, axis=1)
+    if file.table.imaginary is not None and (imaginary := file.table.imaginary[:, columns]).any():
+        return values + 1j * imaginary
+    return values
 
 
 def _sizes(mesh: Mesh | None) -> tuple[int, ...]:

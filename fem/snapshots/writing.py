@@ -1,6 +1,6 @@
 """Writing samples of a field: as arrays in the user's own layout, or on the mesh for ParaView."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fem.formats import node_order, pvd, text, vtk_xml, xdmf
 from fem.formats.array_files import WRITTEN as ARRAY_SUFFIXES
 from fem.formats.array_files import write as write_array
+from fem.formats.components import of_complex
 from fem.formats.names import numbered
 from fem.formats.raw import PART, RawMesh
 from fem.formats.stored import Samples
@@ -37,11 +38,18 @@ def files_of(path: Path, steps: int) -> list[Path]:
 
 
 def write_on_mesh(
-    path: Path, fields: Sequence[tuple[str, np.ndarray, FESpace]], times: Sequence[float], overwrite: bool
+    path: Path,
+    fields: Sequence[tuple[str, np.ndarray, FESpace]],
+    times: Sequence[float],
+    overwrite: bool,
+    components: Mapping[str, tuple[str, ...]] = {},
 ) -> None:
-    """Write named rows of dofs, one for each of the `times` or one for all, on their mesh."""
+    """Write named rows of dofs, one for each of the `times` or one for all, on their mesh.
+
+    `components` has the names of the components of some of the fields.
+    """
     mesh = _source_mesh(fields[0][2].mesh)
-    found = [Samples(printable(name), _on_mesh(rows, space), not space.degree) for name, rows, space in fields]
+    found = [_samples(name, rows, space, components.get(name, ())) for name, rows, space in fields]
     if path.suffix.lower() == ".vtu":
         vtk_xml.write(path, mesh, found, overwrite)
     elif path.suffix.lower() == ".xdmf":
@@ -75,6 +83,14 @@ def write_field(
         write_array(path, values[0] if single else values, name, overwrite)
 
 
+def _samples(name: str, rows: np.ndarray, space: FESpace, components: tuple[str, ...]) -> Samples:
+    values = _on_mesh(rows, space)
+    if space.components == 2 and components != of_complex((), 1):  # ParaView's vectors have three
+        values = np.pad(values, ((0, 0), (0, 0), (0, 1)))
+        components = (*components, "zero") if components else ()
+    return Samples(printable(name), values, not space.degree, tuple(map(printable, components)))
+
+
 def _on_mesh(rows: np.ndarray, space: FESpace) -> np.ndarray:
     """`(samples, places, components)` at the points or cells of the mesh's file."""
     mesh, components = space.mesh, space.components
@@ -83,10 +99,7 @@ def _on_mesh(rows: np.ndarray, space: FESpace) -> np.ndarray:
         space = FESpace(mesh, 1, components)
     source = sites.of_source(mesh, space.degree)
     entries = np.arange(source.count * components).reshape(-1, components)
-    values = Layout.of(entries.shape, entries, source).scatter(rows, space)
-    if components == 2:  # ParaView's vectors have three
-        values = np.pad(values, ((0, 0), (0, 0), (0, 1)))
-    return values
+    return Layout.of(entries.shape, entries, source).scatter(rows, space)
 
 
 def _write_by_node(path: Path, values: np.ndarray, space: FESpace, layout: Layout, name: str, overwrite: bool) -> None:

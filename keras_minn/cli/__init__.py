@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError, ArithmeticError)
 # The libraries' messages name a keyword, where the command line has a flag.
 _KEYWORD = re.compile(
-    r"(?<= )(overwrite|parameters|allow_noise|skip_failed|keep_all"
+    r"(?<= )(overwrite|parameters|allow_noise|all_nodes|skip_failed|keep_all"
     r"|samples_in|components|dof_coordinates|mesh|times|inputs)"
     r'=(?:True|"(\w+)"|(?=\.(?: |$)))'
 )

@@ -91,7 +91,7 @@ def warn_of(sentences: Iterable[str]) -> None:
 
 def reading_options(args: Namespace) -> dict[str, Any]:
     """The flags that say how to read snapshots, as keywords."""
-    names = ("times", "input_mesh", "dof_coordinates", "samples_in", "components", "skip_failed")
+    names = ("times", "input_mesh", "dof_coordinates", "samples_in", "components", "all_nodes", "skip_failed")
     options = {name: getattr(args, name) for name in names}
     options["parameters"] = args.parameters or None  # without the flag, the inputs' width and names decide
     return options

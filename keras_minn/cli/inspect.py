@@ -239,6 +239,8 @@ def _entries(field: Field) -> list[int | Category]:
 def _values_on_mesh(field: Field, space: FESpace) -> Rows:
     states = (field.first or field).states
     kind = "scalar field" if space.components == 1 else f"field of {space.components} components"
+    if field.components:
+        kind += f" ({', '.join(field.components)})"
     places = "vertices" if space.degree else "cells"
     if field.first:  # each sample has its own mesh
         count = "the"

@@ -260,6 +260,7 @@ def _add_snapshots(parser: argparse.ArgumentParser) -> None:
     _add_samples_in(parser)
     add("--components", choices=("interleaved", "blocked"), help="of flat vector fields (default: the smoother)")
     add("--allow-noise", action="store_true", help="accept a field that looks like noise on the mesh")
+    add("--all-nodes", action="store_true", help="learn on all nodes of second-order cells, not only on their corners")
     add("--skip-failed", action="store_true", help="go on without runs that are missing, broken, NaN or ended early")
     add("--keep-all", action="store_true", help="keep the runs that look diverged, empty or otherwise suspect")
 

@@ -68,17 +68,19 @@ class Explorer:
         case = self._case(question.sample, question.parameters)
         names = [each.output.name for each in case.outputs]
         fields = []
+        components = {}
         for each, name, band_name in zip(case.outputs, names, band_names(names), strict=True):
             space = each.output.space
             if space:
                 step = each.at(question.step)
                 fields.append((name, each.values[step], space))
                 fields.append((band_name, case.band(each, step), space))
+                components |= dict.fromkeys((name, band_name), each.output.component_names)
         if not fields:
             raise ValueError("The outputs are plain numbers, on no mesh. `keras-minn predict` writes them as a table.")
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "prediction.vtu"
-            write_on_mesh(path, fields, [0], False)
+            write_on_mesh(path, fields, [0], False, components)
             return path.read_bytes()
 
     def _outline(self, title: str) -> Json:
@@ -179,6 +181,7 @@ def _described(output: Output) -> Json:
     return {
         "name": output.name,
         "components": _components(output),
+        "component_names": output.component_names,
         "dimension": dimension,
         "axes": axes,
         "drawn": mesh is not None or output.times is not None,

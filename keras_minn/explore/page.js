@@ -292,8 +292,8 @@ class Page {
   }
 
   choseOutput() {
-    const { components, dimension, axes } = this.output;
-    const each = [...Array(components).keys()].map((k) => [k, components === axes ? "xyz"[k] : k]);
+    const { components, component_names: names, dimension, axes } = this.output;
+    const each = [...Array(components).keys()].map((k) => [k, names[k] ?? (components === axes ? "xyz"[k] : k)]);
     offer($("component"), components > 1 && dimension ? [["", "magnitude"], ...each] : each);
     $("cutting").hidden = dimension < 3;
     $("beside").parentElement.hidden = !dimension;

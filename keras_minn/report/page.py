@@ -179,7 +179,8 @@ def _data(test: Dataset) -> str:
         rows.append(("input", part.name, f"{part.columns.stop - part.columns.start:,}", kind))
     for output in test.output_parts:
         steps = "" if output.times is None else f" at each of {output.steps:,} steps"
-        rows.append(("output", output.name, f"{output.dim:,}{steps}", _kind(output.space, "plain numbers")))
+        kind = _kind(output.space, "plain numbers", output.component_names)
+        rows.append(("output", output.name, f"{output.dim:,}{steps}", kind))
     notes = []
     if test.parameter_names:
         notes.append(f"Parameters: {', '.join(test.parameter_names)}.")
@@ -189,13 +190,15 @@ def _data(test: Dataset) -> str:
     return _table(rows, ("", "name", "values", "kind")) + _paragraphs(notes)
 
 
-def _kind(space: Any, without_space: str) -> str:
+def _kind(space: Any, without_space: str, component_names: tuple[str, ...] = ()) -> str:
     """What the values in `space` are, in words."""
     if space is None:
         return without_space
     if not hasattr(space, "mesh"):  # a NodeSet has none
         return "values at points"
     components = f", {space.components} components" if space.components > 1 else ""
+    if component_names:
+        components += f" ({', '.join(component_names)})"
     return f"degree {space.degree}{components}, on {len(space.mesh.cells):,} {space.mesh.cell_type} cells"
 
 
