@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fem.checks import positive
-from fem.distance import Geodesic
+from fem.distance import Geodesic, Metric
 from fem.geometry import Polygon
 from fem.mesh import Mesh
 from fem.problems._base import Problem
@@ -35,10 +35,17 @@ class BrainRecovery(Problem):
 
     Args:
         step: the time step, of which the outputs are multiples.
+        metric: the distance `d`; by default `Geodesic(mesh)`.
     """
 
-    def __init__(self, mesh: Mesh | None = None, step: float = 1e-4) -> None:
+    metric: Metric | None = None
+
+    def __init__(self, mesh: Mesh | None = None, step: float = 1e-4, metric: Metric | None = None) -> None:
         super().__init__(mesh)
+        if metric is not None:  # the default is no setting, so that it keeps the key of its cached samples
+            if not isinstance(metric, Metric):
+                raise TypeError(f"`metric` must be a distance, such as fem.Geodesic(mesh); received {metric!r}.")
+            self.metric = metric
         self.step = positive(step, "step")
         if step > 5e-4:
             raise ValueError(f"`step` must be at most 5e-4 to follow the growth, but received {step}.")
@@ -64,7 +71,8 @@ class BrainRecovery(Problem):
 
     @cached_property
     def _field(self) -> GaussianField:
-        return GaussianField(self.output_space, lambda d: np.exp(-100 * d**2), 30, Geodesic(self.mesh))
+        metric = self.metric or Geodesic(self.mesh)
+        return GaussianField(self.output_space, lambda d: np.exp(-100 * d**2), 30, metric)
 
     @cached_property
     def _system(self) -> tuple[Cholesky, tuple[Any, ...]]:

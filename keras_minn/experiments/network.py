@@ -6,14 +6,13 @@ import keras
 import numpy as np
 
 import fem
+from keras_minn.experiments.meshes import NONE_GIVEN, Given, level_space, metric_of
 from keras_minn.experiments.spec import Experiment, Level, Recipe, Start, Units
 from keras_minn.initializers import BY_NAME, LocalAverage
 from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.layers.normalization import Denormalize, Normalize
 
 _HAT_HEIGHT = 3  # the peak of each hat function at the start
-_STRAIGHT = 1e-3  # radians; a smaller bend is the rounding of a file's coordinates
-_PERIOD = 100  # the length of the Kuramoto-Sivashinsky domain; its other axis is time
 
 
 def build_network(
@@ -25,10 +24,11 @@ def build_network(
     *,
     dense: bool = False,
     initializer: str | None = None,
+    given: Given = NONE_GIVEN,
 ) -> keras.Sequential:
     """Build the untrained network. `initializer` names a scheme for the mesh-informed layers, over the recipe's."""
     seeds = iter(np.random.default_rng(seed).integers(2**31, size=2 * len(experiment.layers)).tolist())
-    metric = _metric(experiment, recipe, problem)
+    metric = metric_of(experiment, recipe, type(problem), problem.mesh, given)
     spaces: dict[tuple[float, int], Any] = {(1, 1): problem.output_space}
     layers: list[Any] = [keras.Input(train.inputs.shape[1:])]
     if recipe.normalize:
@@ -48,7 +48,7 @@ def build_network(
         else:
             key = step.step, step.degree
             if key not in spaces:
-                spaces[key] = _space(problem, step, experiment)
+                spaces[key] = level_space(experiment, step, problem, given)
             target = spaces[key]
             units = spaces[key].dim
         support = step.support if isinstance(step, Level) else None
@@ -99,33 +99,3 @@ def _start_as_hats(ramps: Any, hats: Any, inputs: np.ndarray, width: int, slope:
     differences = np.eye(count, k=width) - 2 * np.eye(count) + np.eye(count, k=-width)
     differences[:, :width] = differences[:, -width:] = 0
     hats.set_weights([_HAT_HEIGHT * differences / ((1 - slope) * width * spacing), np.zeros(count)])
-
-
-def _space(problem: Any, level: Level, experiment: Experiment) -> Any:
-    """Return the output's kind of space, or a P0 one, on a coarser mesh. A user's mesh has no `h`: it is coarsened."""
-    like = problem.output_space
-    if experiment.h is not None:
-        return fem.FESpace(problem.default_mesh(level.step * experiment.h), level.degree, like.components, like.bubble)
-    coarse = like.coarsen(level.step)
-    if experiment.metric != "geodesic" or like.mesh.points.shape[1] != 2:
-        return coarse
-    # Every mesh of a polygon, however coarse, has its corners. On a folded outline they are most of the nodes.
-    return fem.NodeSet(np.unique(np.vstack([coarse.nodes, _corners(like.mesh)]), axis=0))
-
-
-def _corners(mesh: fem.Mesh) -> np.ndarray:
-    """Return the points at which a plane mesh's outline bends."""
-    first, last = mesh.boundary_facets.T
-    sides = mesh.points[last] - mesh.points[first]
-    sides /= np.linalg.norm(sides, axis=1, keepdims=True)
-    bends = np.zeros_like(mesh.points)
-    np.add.at(bends, np.concatenate([first, last]), np.concatenate([sides, -sides]))
-    return mesh.points[np.linalg.norm(bends, axis=1) > _STRAIGHT]
-
-
-def _metric(experiment: Experiment, recipe: Recipe, problem: Any) -> Any:
-    if recipe.centroids:  # a user's mesh cannot be made coarser, and serves as it is
-        return fem.Geodesic(problem.default_mesh(recipe.centroids) if experiment.h else problem.mesh, "centroids")
-    if experiment.metric == "geodesic":
-        return fem.Geodesic(problem.mesh)
-    return fem.Periodic((_PERIOD, None)) if experiment.metric == "periodic" else fem.Euclidean()

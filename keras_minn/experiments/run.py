@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -12,9 +13,10 @@ import keras
 import numpy as np
 
 import fem
-from keras_minn.checkpoint import Checkpoint, differences, fingerprint
+from keras_minn.checkpoint import Checkpoint, differences
 from keras_minn.engines.native_engine import NativeEngine
 from keras_minn.experiments import fno, pod_deeponet, variants
+from keras_minn.experiments.meshes import Given, hidden_steps, metric_of
 from keras_minn.experiments.network import build_network
 from keras_minn.experiments.spec import Experiment, Recipe
 from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
@@ -35,6 +37,9 @@ def run_experiment(
     quick: bool = False,
     faithful: bool = False,
     mesh: str | Path | None = None,
+    hidden_meshes: Sequence[str | Path] = (),
+    geodesic_mesh: str | Path | None = None,
+    width: float | None = None,
     seed: int = 0,
     epochs: int | None = None,
     time_limit: float | None = None,
@@ -53,6 +58,9 @@ def run_experiment(
     """
     _check_model(name, model, quick, mesh)
     _check_options(model, faithful, epochs, support, initializer, rate)
+    _check_meshes(name, model, quick, hidden_meshes, geodesic_mesh)
+    if width and name != "advection":
+        raise ValueError(f"A width applies to the pulse of advection only, not to {name}. Leave it out.")
     published = EXPERIMENTS[name]
     experiment = replace(published, h=None) if mesh else published
     recipe = experiment.paper if faithful else experiment.baselines.get(model, experiment.ours)
@@ -65,14 +73,15 @@ def run_experiment(
         experiment = variants.with_support(experiment, support)
     recipe = replace(recipe, epochs=epochs or recipe.epochs, seconds=time_limit or recipe.seconds)
     budget = time_limit or experiment.auto_seconds
-    given = fem.Mesh.read(mesh) if mesh else None
+    given = Given.read(mesh, hidden_meshes, geodesic_mesh)
     settings: dict[str, Any] = {
         "experiment": name,
         "model": model,
         "seed": seed,
         "quick": quick,
         "faithful": faithful,
-        "given_mesh": None if given is None else fingerprint(given.points, given.cells),
+        **given.fingerprints(),
+        "pulse_width": width,
         "supports": variants.supports(experiment) if model == "minn" else None,
         "initializer": initializer,
     }
@@ -85,8 +94,7 @@ def run_experiment(
         # Kept apart from the optimiser's state, so that other settings are refused by name, before any solving.
         record = Checkpoint(checkpoint.with_stem(f"{checkpoint.stem}-settings"), settings)
         record.load()
-        kind: Any = fem.problems.BY_NAME[name]
-        problem = kind(kind.default_mesh(experiment.h) if given is None else given)
+        problem = _problem(name, experiment, given, width)
         data = problem.dataset(experiment.train + experiment.test, seed, progress=bool(verbose), cache=cache)
         train, test = data.split(experiment.train)
 
@@ -100,7 +108,7 @@ def run_experiment(
             # The candidates' times include earlier sittings.
             seconds = max(time.monotonic() - started, sum(c["seconds"] for c in facts.get("candidates", [])))
         else:
-            network = _build(name, model, experiment, recipe, problem, train, seed, initializer)
+            network = _build(name, model, experiment, recipe, problem, train, seed, initializer, given)
             record.save({})
             shown = _with_copies(train, recipe)
             seconds = time.monotonic() - started
@@ -110,11 +118,14 @@ def run_experiment(
             seconds += history.seconds
             facts = {name: getattr(history, name) for name in ("stop_reason", "stop_code", "path")}
             facts["epochs"] = len(history.epoch)
+        departures = variants.departures(published, experiment, recipe, initializer, model, given)
+        if width:
+            departures.append(f"a pulse of width {width:g}")
         details = {
             **settings,
             "paper_error": published.published["minn" if model == "auto" else model],
             "paper_nodes": published.nodes,
-            "departures": variants.departures(published, experiment, recipe, initializer, model),
+            "departures": departures,
             **facts,
         }
         error = partial(_space_time_error, train.output_space) if experiment.space_time else None
@@ -146,6 +157,37 @@ def _check_options(
         raise ValueError("The automatic surrogate has no recipe or epochs to choose. Give it a time instead.")
     if model != "auto" and rate:
         raise ValueError("A rate applies to the automatic surrogate only. Choose that model, or leave the rate out.")
+
+
+def _check_meshes(
+    name: str, model: str, quick: bool, hidden: Sequence[str | Path], geodesic: str | Path | None
+) -> None:
+    """Refuse hidden and geodesic meshes that the run has no use for."""
+    published = EXPERIMENTS[name]
+    if quick and (hidden or geodesic):
+        raise ValueError("A quick run makes its own meshes. Leave out the hidden and the geodesic mesh.")
+    if geodesic and published.metric != "geodesic":
+        raise ValueError(f"{name} uses no geodesic distance. Leave out the geodesic mesh.")
+    if hidden and model not in ("minn", "dense"):
+        raise ValueError(f"The model {model} has no hidden meshes. Leave them out.")
+    steps = [f"{step:g}h" for step in hidden_steps(published)]
+    if hidden and len(hidden) != len(steps):
+        raise ValueError(
+            f"{name} needs one hidden mesh for each of the steps {', '.join(steps)}, in that order, "
+            f"but received {len(hidden)}."
+        )
+
+
+def _problem(name: str, experiment: Experiment, given: Given, width: float | None) -> fem.problems.Problem:
+    """Return the problem whose samples the run learns."""
+    kind: Any = fem.problems.BY_NAME[name]
+    domain = given.domain or kind.default_mesh(experiment.h)
+    given.check(domain)
+    if width:
+        return kind(domain, width=width)
+    if experiment.correlated_by_centroids:
+        return kind(domain, metric=metric_of(experiment, experiment.paper, kind, domain, given))
+    return kind(domain)
 
 
 def _with_copies(train: fem.Dataset, recipe: Recipe) -> fem.Dataset:
@@ -183,9 +225,13 @@ def _build(
     train: fem.Dataset,
     seed: int,
     initializer: str | None,
+    given: Given,
 ) -> keras.Model:
     if model in ("minn", "dense"):
-        return build_network(experiment, recipe, problem, train, seed, dense=model == "dense", initializer=initializer)
+        dense = model == "dense"
+        return build_network(
+            experiment, recipe, problem, train, seed, dense=dense, initializer=initializer, given=given
+        )
     count, axes = train.output_space.nodes.shape
     side = round(count ** (1 / axes))
     shape = (side,) * axes

@@ -78,7 +78,7 @@ class Experiment:
     """One of the paper's experiments: its mesh size `h`, its samples, its network, and the recipes to train it."""
 
     h: float | None  # None on a user's mesh
-    nodes: int  # in the paper
+    nodes: int | None  # in the paper, if it says
     train: int
     test: int
     layers: tuple[Units | Level, ...]
@@ -91,4 +91,6 @@ class Experiment:
     slope: float = 0.1
     rectified_output: bool = False
     metric: Literal["euclidean", "periodic", "geodesic"] = "euclidean"
+    correlated_by_centroids: bool = False  # the inputs' covariance uses the paper's geodesic distance too
+    refinement: float = 1.0  # our meshes of the hidden levels are so much finer than their steps say
     space_time: bool = False  # the loss is the nodal mean square, and the error a mean over time

@@ -4,6 +4,11 @@ from typing import Any
 
 from keras_minn.experiments.spec import Adam, Experiment, Level, Recipe, Start, Units
 
+# The brain's outline has 523 corners, which every mesh of it keeps, so its coarse meshes are finer than their steps
+# suggest. These give our plainer arch as many: 847 hidden nodes, and 1,035 cells for the geodesic distance.
+_ARCH_REFINEMENT = 1.38
+_ARCH_CENTROIDS = 0.047
+
 
 def _ours(epochs: int, *starts: Start, **changes: Any) -> Recipe:
     """Return our recipe, which adds these aids to the paper's unless `changes` says otherwise."""
@@ -90,17 +95,19 @@ EXPERIMENTS = {
         train=900,
         test=100,
         layers=(Level(2.5, 0.05), Level(2.5, 0.1), Level(1, 0.05)),
-        paper=Recipe(300, centroids=0.107),
+        paper=Recipe(300, centroids=_ARCH_CENTROIDS),
         ours=_ours(
             400,
             *[Start(1, 2, signed=True)] * 2,
             Start(0.1),
             adam=Adam(0.15, 32, decay=0.01, by_fan_in=True, turn_every=1000),
-            centroids=0.107,
+            centroids=_ARCH_CENTROIDS,
         ),
         published={"minn": 0.0740},
         quick_h=0.05,
         metric="geodesic",
+        correlated_by_centroids=True,
+        refinement=_ARCH_REFINEMENT,
     ),
     "darcy": Experiment(
         h=2**0.5 / 28,
@@ -139,7 +146,7 @@ EXPERIMENTS = {
     ),
     "advection": Experiment(
         h=0.001,
-        nodes=1_001,
+        nodes=None,
         train=750,
         test=250,
         layers=(Units(100), Units(100), Level(20), Level(4, 0.1), Level(1, 0.01)),

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from keras_minn.experiments.meshes import Given
 from keras_minn.experiments.spec import Experiment, Level, Recipe
 
 QUICK_TRAIN = 100  # a quick run keeps at least so many training samples,
@@ -56,19 +57,25 @@ def shorter(recipe: Recipe, reach: float) -> Recipe:
 
 
 def departures(
-    published: Experiment, experiment: Experiment, recipe: Recipe, initializer: str | None, model: str
+    published: Experiment, experiment: Experiment, recipe: Recipe, initializer: str | None, model: str, given: Given
 ) -> list[str]:
     """List how this run differs from the paper's, beyond having our own data."""
     paper = published.paper
     optimiser = recipe.adam.name if recipe.adam else "L-BFGS"
+    own_levels = model == "minn" and not (given.domain or given.hidden)
+    on_domain = model == "minn" and given.domain and not given.geodesic
     data = {
         "a coarser mesh and fewer samples": experiment.h not in (published.h, None),
-        "a given mesh, with coarsened levels": experiment.h is None,
+        "a given mesh, with coarsened levels": given.domain and not given.hidden,
+        "a given mesh": given.domain and given.hidden,
+        "given meshes of the hidden levels": given.hidden,
+        "a given mesh for the geodesic distance": given.geodesic,
     }
     training = {
         "first layers that start as hat functions": recipe.hats,
         "our geodesic distance": paper.centroids and not recipe.centroids and model == "minn",
-        "geodesic distances on the given mesh": recipe.centroids and experiment.h is None and model == "minn",
+        "geodesic distances on the given mesh": recipe.centroids and on_domain,
+        f"hidden levels {experiment.refinement:g} times finer": own_levels and experiment.refinement != 1,
         "other supports": supports(experiment) != supports(published),
         "normalised inputs and outputs": recipe.normalize or model in ("fno", "pod-deeponet"),
         "a linear last layer": recipe.normalize and experiment.rectified_output and model == "minn",
