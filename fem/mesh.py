@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from itertools import combinations
 from pathlib import Path
@@ -25,6 +26,8 @@ from fem.formats.raw import RawMesh
 _FORMAT_VERSION = 2  # which added the file's own numbers of points and cells
 _TYPES = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has none
+
+Condition = Callable[[np.ndarray], ArrayLike]  # from `(n, d)` points to `n` truth values
 
 
 class Mesh:
@@ -243,6 +246,22 @@ class Mesh:
         facets = _topology.facets_of(CELLS[self.cell_type], self.cells)
         return frozen(facets[_topology.unshared(facets)])
 
+    def with_boundary(self, name: str, where: Condition) -> Mesh:
+        """The same mesh, in which `name` is the boundary's facets whose corners all meet the condition `where`.
+
+        >>> mesh = fem.Mesh.grid(5, 5).with_boundary("inlet", lambda x: (x[:, 0] == 0) & (x[:, 1] <= 0.5))
+        >>> len(mesh.boundaries["inlet"])
+        2
+
+        `where` maps `(n, d)` points to `n` truth values. An earlier boundary of that name is replaced.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"A boundary's name must be a string; received {name!r}.")
+        named = {**self.boundaries, name: facets_where(self, where)}
+        mesh = copy.copy(self)
+        object.__setattr__(mesh, "boundaries", MappingProxyType(named))  # nobody else holds the copy yet
+        return mesh
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The mesh as plain arrays, which can be stored without pickle."""
         return {
@@ -299,6 +318,27 @@ class Mesh:
         return f"<Mesh: {n:,} points in {d}D, {len(self.cells):,} {self.cell_type} cells, h={self.h:.3g}>"
 
 
+def facets_where(mesh: Mesh, where: Condition) -> np.ndarray:
+    """The boundary's facets whose corners all meet a condition."""
+    if not callable(where):
+        raise TypeError(f"The condition must be a function of points, such as lambda x: x[:, 0] < 1e-9; not {where!r}.")
+    vertices = np.unique(mesh.boundary_facets)
+    points = mesh.points[vertices]
+    met = np.asarray(where(points))
+    if met.dtype != bool or met.shape != vertices.shape:
+        raise ValueError(
+            f"The condition must return {len(points)} truth values for points of shape {points.shape}; it returned "
+            f"shape {met.shape} of type {met.dtype}. The first coordinate is x[:, 0]."
+        )
+    chosen = np.isin(mesh.boundary_facets, vertices[met]).all(axis=1)
+    if not chosen.any():
+        raise ValueError(
+            f"No facet of the boundary has all its corners where the condition holds ({met.sum()} of the boundary's "
+            f"{len(points)} points meet it). Widen it, and allow for rounding, as np.isclose(x[:, 0], 1) does."
+        )
+    return frozen(mesh.boundary_facets[chosen])
+
+
 def read_mesh(path: PathLike, merge: bool | None = None) -> Mesh:
     """Read a mesh as `Mesh.read` does, but with no warning about merged points."""
     path = mesh_files.existing(path)
@@ -319,8 +359,8 @@ def write_mesh(mesh: Mesh, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a mesh in the format that the suffix names."""
 
     def is_whole(draft: Path) -> bool:
-        copy = read_mesh(draft, merge=False)
-        return len(copy.cells) == len(mesh.cells) and math.isclose(copy.measure, mesh.measure, rel_tol=1e-3)
+        again = read_mesh(draft, merge=False)
+        return len(again.cells) == len(mesh.cells) and math.isclose(again.measure, mesh.measure, rel_tol=1e-3)
 
     if Path(path).suffix.lower() == ".npz":
         arrays = mesh.to_arrays()

@@ -14,9 +14,9 @@ from scipy import sparse
 from fem import _drawing, assembly
 from fem._cells import CELLS
 from fem._locate import Locator
-from fem.assembly import integrals
+from fem.assembly import integrals, operators
 from fem.checks import coordinates, frozen, integer, real_array
-from fem.mesh import Mesh
+from fem.mesh import Condition, Mesh, facets_where
 from fem.nodes import NodeSet
 from fem.norms import squared_norms
 
@@ -89,12 +89,70 @@ class FESpace:
         """The integrals of `grad u . grad v`, cell by cell: zero for degree 0."""
         return self._expand(self._stiffness)
 
-    def boundary_mass_matrix(self, name: str | None = None) -> sparse.csr_array:
-        """The integrals of `u v` over the whole boundary, or over a named part of it."""
+    @property
+    def gradient_matrix(self) -> sparse.csr_array:
+        """From a function to the mean of its gradient in each cell, which for degree 1 on simplices is the gradient.
+
+        The result lies in `FESpace(mesh, 0, components * d)`, where the derivative of component `c` along axis `a` is
+        component `c * d + a`. On a surface the gradient is the tangential one.
+        """
+        return operators.gradient(self._mean_slopes(), self.components)
+
+    @property
+    def divergence_matrix(self) -> sparse.csr_array:
+        """From a vector field to the mean of its divergence in each cell, a function of `FESpace(mesh, 0)`."""
+        d = self.mesh.points.shape[1]
+        if self.components != d:
+            raise ValueError(
+                f"A divergence needs a component for each of the {d} axes, but this space has {self.components}. "
+                f"Use FESpace(mesh, components={d})."
+            )
+        return operators.divergence(self._mean_slopes())
+
+    def integral_matrix(self, over: str | Condition | None = None) -> sparse.csr_array:
+        """From a function to the integral of each component: over the mesh, a named region or a part of the boundary.
+
+        A part of the boundary is a name, or a condition as in `Mesh.with_boundary`.
+        """
+        # The basis functions add up to one, so the column sums of a mass matrix are their integrals.
+        if over is None:
+            row = self._mass.sum(axis=0)
+        elif self._is_region(over):
+            rule = self._cell_rule()
+            by_cell = operators.cell_sums(rule, len(self.mesh.cells)) @ rule.values
+            row = by_cell[self.mesh.regions[str(over)]].sum(axis=0)
+        else:
+            row = integrals.facet_mass(self.mesh, self._basis, self._facets(over), self.degree).sum(axis=0)
+        return self._expand(sparse.csr_array(row[None]))
+
+    def evaluation_matrix(self, points: ArrayLike, *, tolerance: float = 0.1) -> sparse.csr_array:
+        """From a function to its values at `(n, d)` points, components interleaved. `tolerance` is as in `evaluate`."""
+        return self._expand(self._at_points(points, tolerance))
+
+    def interpolation_matrix(self, target: FESpace, *, tolerance: float = 0.1) -> sparse.csr_array:
+        """From a function to the one in `target` that equals it at the nodes there. The meshes may differ.
+
+        `tolerance` is as in `evaluate`. Where a function of degree 0 jumps, a node takes the value of one side.
+        """
+        if not isinstance(target, FESpace):
+            raise TypeError(
+                f"`target` must be an FESpace; received {type(target).__name__}. For points, use evaluation_matrix."
+            )
+        if target.components != self.components:
+            raise ValueError(
+                f"This space has {self.components} components and `target` has {target.components}. Give it as many."
+            )
+        return self.evaluation_matrix(target._basis.nodes, tolerance=tolerance)
+
+    def boundary_mass_matrix(self, name: str | Condition | None = None) -> sparse.csr_array:
+        """The integrals of `u v` over the whole boundary, or over a part of it: a name, or a condition on points."""
         return self._expand(integrals.facet_mass(self.mesh, self._basis, self._facets(name), self.degree))
 
-    def boundary_dofs(self, name: str | None = None) -> np.ndarray:
-        """The sorted dofs with nodes on the whole boundary, or on a named part; for degree 0, with a facet there."""
+    def boundary_dofs(self, name: str | Condition | None = None) -> np.ndarray:
+        """The sorted dofs with nodes on the whole boundary, or on a part; for degree 0, with a facet there.
+
+        A part is a name, or a condition as in `Mesh.with_boundary`.
+        """
         scalar = integrals.facet_dofs(self.mesh, self._basis, self._facets(name))
         return (scalar[:, None] * self.components + np.arange(self.components)).ravel()
 
@@ -127,16 +185,9 @@ class FESpace:
         diameter of that cell takes the value at its edge. A point farther out is an error.
         """
         columns, batch = self._columns(u)
-        d = self.mesh.points.shape[1]
-        given = real_array(points, "`points`")
-        where = coordinates(np.atleast_1d(given) if d == 1 else np.atleast_2d(given), "`points`")
-        if where.shape[1] != d:
-            raise ValueError(f"`points` must have shape (n, {d}) on this mesh; received {given.shape}.")
-        if not 0 <= tolerance < math.inf:
-            raise ValueError(f"`tolerance` must be finite and not negative; received {tolerance!r}.")
-        cells, xi = self._locator(where, tolerance)
-        values = self._basis.rows(self._basis.values(xi), self._basis.cell_dofs[cells]) @ columns
-        values = np.moveaxis(values.reshape(len(where), *batch, self.components), 0, -2)
+        at_points = self._at_points(points, tolerance)
+        values = (at_points @ columns).reshape(at_points.shape[0], *batch, self.components)
+        values = np.moveaxis(values, 0, -2)
         return values[..., 0] if self.components == 1 else values
 
     def coarsen(self, k: float) -> NodeSet:
@@ -202,9 +253,42 @@ class FESpace:
         columns = np.moveaxis(values.reshape(*batch, size, self.components), -2, 0)
         return np.ascontiguousarray(columns, dtype=np.float64).reshape(size, -1), batch
 
-    def _facets(self, name: str | None) -> np.ndarray:
+    def _at_points(self, points: ArrayLike, tolerance: float) -> sparse.csr_array:
+        """The scalar basis at the points, a row for each."""
+        d = self.mesh.points.shape[1]
+        given = real_array(points, "`points`")
+        where = coordinates(np.atleast_1d(given) if d == 1 else np.atleast_2d(given), "`points`")
+        if where.shape[1] != d:
+            raise ValueError(f"`points` must have shape (n, {d}) on this mesh; received {given.shape}.")
+        if not 0 <= tolerance < math.inf:
+            raise ValueError(f"`tolerance` must be finite and not negative; received {tolerance!r}.")
+        cells, xi = self._locator(where, tolerance)
+        return self._basis.rows(self._basis.values(xi), self._basis.cell_dofs[cells])
+
+    def _cell_rule(self) -> integrals.Quadrature:
+        """A rule that integrates each basis function exactly."""
+        return self.quadrature(self.mesh.dim + 1 if self.bubble else self.degree)
+
+    def _mean_slopes(self) -> list[sparse.csr_array]:
+        return operators.mean_slopes(self._cell_rule(), self.mesh.cell_measures)
+
+    def _is_region(self, part: str | Condition) -> bool:
+        """Whether a part of the mesh is a region, and not a part of its boundary."""
+        if callable(part):
+            return False
+        regions = self.mesh.regions
+        boundaries = self.mesh.boundaries
+        if part in regions and part in boundaries:
+            raise ValueError(f"{part!r} names both a region and a boundary. Give one of them another name.")
+        if part not in regions and part not in boundaries:
+            raise ValueError(f"The mesh has no region or boundary named {part!r}; it has {[*regions, *boundaries]}.")
+        return part in regions
+
+    def _facets(self, name: str | Condition | None) -> np.ndarray:
         if name is None:
             return self.mesh.boundary_facets
+        if callable(name):
+            return facets_where(self.mesh, name)
         if name not in self.mesh.boundaries:
             raise ValueError(f"The mesh has no boundary named {name!r}; it has {list(self.mesh.boundaries)}.")
         return self.mesh.boundaries[name]

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from keras_minn.layers.mesh_informed import MeshInformed
     from keras_minn.layers.mesh_unet import MeshUNet
     from keras_minn.layers.normalization import Denormalize, Normalize
+    from keras_minn.layers.operator import Operator
     from keras_minn.layers.pod import PODCorrection, PODDecoder, PODEncoder
     from keras_minn.losses import H1Loss, L2Loss
     from keras_minn.metrics import RelativeL2Error
@@ -44,6 +45,7 @@ _MODULES = {
     "MeshTotal": "initializers",
     "MeshUNet": "layers.mesh_unet",
     "Normalize": "layers.normalization",
+    "Operator": "layers.operator",
     "POD": "numerics.pod",
     "PODCorrection": "layers.pod",
     "PODDecoder": "layers.pod",
@@ -73,6 +75,7 @@ __all__ = [
     "MeshTotal",
     "MeshUNet",
     "Normalize",
+    "Operator",
     "PODCorrection",
     "PODDecoder",
     "PODEncoder",

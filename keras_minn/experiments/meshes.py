@@ -26,11 +26,7 @@ class Given:
     @classmethod
     def read(cls, domain: PathLike | None, hidden: Sequence[PathLike], geodesic: PathLike | None) -> Self:
         """Read those files that are named."""
-        return cls(
-            fem.Mesh.read(domain) if domain else None,
-            tuple(fem.Mesh.read(path) for path in hidden),
-            fem.Mesh.read(geodesic) if geodesic else None,
-        )
+        return cls(_read(domain), tuple(map(fem.Mesh.read, hidden)), _read(geodesic))
 
     def check(self, domain: fem.Mesh) -> None:
         """Refuse a hidden or geodesic mesh that cannot be of this domain."""
@@ -82,9 +78,13 @@ def metric_of(experiment: Experiment, recipe: Recipe, kind: Any, domain: fem.Mes
         return fem.Periodic((_PERIOD, None))
     if not recipe.centroids:
         return fem.Geodesic(given.geodesic or domain)
-    # A user's mesh cannot be made coarser, and serves as it is.
-    mesh = given.geodesic or given.domain or kind.default_mesh(recipe.centroids)
-    return fem.Geodesic(mesh, "centroids")
+    if given.geodesic or experiment.h is None:  # a user's mesh cannot be made coarser, and serves as it is
+        return fem.Geodesic(given.geodesic or domain, "centroids")
+    return fem.Geodesic(kind.default_mesh(recipe.centroids), "centroids")
+
+
+def _read(path: PathLike | None) -> fem.Mesh | None:
+    return fem.Mesh.read(path) if path else None
 
 
 def _coarsened(space: fem.FESpace, step: float, keep_corners: bool) -> fem.NodeSet:

@@ -104,7 +104,8 @@ def run_experiment(
             fit = search(train, Settings(budget, seed, verbose, checkpoint, rate), _machine or Machine())
             for caveat in fit.details["caveats"]:
                 warnings.warn(caveat, stacklevel=2)
-            network, curves, facts = NativeEngine(fit.model), fit.curves, fit.details
+            network = NativeEngine(fit.model)
+            curves, facts = fit.curves, fit.details
             # The candidates' times include earlier sittings.
             seconds = max(time.monotonic() - started, sum(c["seconds"] for c in facts.get("candidates", [])))
         else:

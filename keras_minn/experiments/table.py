@@ -5,9 +5,9 @@ from typing import Any
 from keras_minn.experiments.spec import Adam, Experiment, Level, Recipe, Start, Units
 
 # The brain's outline has 523 corners, which every mesh of it keeps, so its coarse meshes are finer than their steps
-# suggest. These give our plainer arch as many: 847 hidden nodes, and 1,035 cells for the geodesic distance.
+# suggest. These give our plainer arch about their 847 hidden nodes, and 1,035 cells for the geodesic distance.
 _ARCH_REFINEMENT = 1.38
-_ARCH_CENTROIDS = 0.047
+_ARCH_CENTROIDS = 0.048
 
 
 def _ours(epochs: int, *starts: Start, **changes: Any) -> Recipe:

@@ -7,7 +7,10 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem.mesh import Condition
 from keras_minn._config import decode, encode, serializable
+
+Part = str | Condition
 
 
 @serializable
@@ -24,7 +27,8 @@ class Dirichlet(keras.layers.Layer):
     Args:
         space: the `FESpace` of the functions. With `dofs`, its dimension will do.
         values: a number; one for each fixed dof or each dof of the space; or a function of `(n, d)` points.
-        boundary: the name of a boundary of the mesh, or several names. By default the whole boundary.
+        boundary: the name of a boundary of the mesh, a condition as in `Mesh.with_boundary`, or several of these. By
+            default the whole boundary.
         dofs: the dofs to fix, in place of `boundary`.
 
     Attributes:
@@ -35,7 +39,7 @@ class Dirichlet(keras.layers.Layer):
         self,
         space: Any,
         values: Any = 0.0,
-        boundary: str | Sequence[str] | None = None,
+        boundary: Part | Sequence[Part] | None = None,
         dofs: ArrayLike | None = None,
         **kwargs: Any,
     ) -> None:
@@ -94,11 +98,12 @@ def _fixed_values(space: Any, given: Any, dofs: np.ndarray, units: int) -> np.nd
     return np.broadcast_to(values, dofs.shape).copy()
 
 
-def _on_boundary(space: Any, boundary: str | Sequence[str] | None) -> np.ndarray:
+def _on_boundary(space: Any, boundary: Part | Sequence[Part] | None) -> np.ndarray:
     if not hasattr(space, "boundary_dofs"):
         raise ValueError(f"A {type(space).__name__} has no boundary. Pass an FESpace, or name the dofs.")
-    names: Sequence[str | None] = [boundary] if boundary is None or isinstance(boundary, str) else boundary
-    return np.unique(np.concatenate([np.zeros(0, int), *(space.boundary_dofs(name) for name in names)]))
+    if boundary is None or isinstance(boundary, str) or callable(boundary):
+        return space.boundary_dofs(boundary)
+    return np.unique(np.concatenate([np.zeros(0, int), *(space.boundary_dofs(part) for part in boundary)]))
 
 
 def _checked_dofs(dofs: ArrayLike, units: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from keras_minn._activations import exact_slope, unwrap
+from keras_minn.layers.dirichlet import Dirichlet
 from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.layers.normalization import Denormalize, Normalize
 from keras_minn.losses import H1Loss, L2Loss
@@ -16,6 +17,8 @@ from keras_minn.native import unavailable
 from keras_minn.training.smooth_activations import SMOOTH
 
 _ACTIVATIONS = (keras.layers.Activation, keras.layers.LeakyReLU, keras.layers.ReLU)
+_WEIGHTED = (MeshInformed, keras.layers.Dense)
+_PLACES = {Normalize: "first", Denormalize: "last, or just before a Dirichlet", Dirichlet: "last"}
 _PENALTIES = (keras.regularizers.L1, keras.regularizers.L2, keras.regularizers.L1L2)
 
 
@@ -38,11 +41,12 @@ class Link:
 
 @dataclass
 class Chain:
-    """The model `after(links(before(x)))`, under the loss `e' matrix e`."""
+    """The model `after(links(before(x)))` with `fixed` values at some dofs, under the loss `e' matrix e`."""
 
     before: Normalize | None
     links: list[Link]
     after: Denormalize | None
+    fixed: dict[int, float]
     matrix: sparse.csr_matrix
     relative: bool
     dtype: str
@@ -56,6 +60,12 @@ class Chain:
         dtypes = {kind for layer in layers if layer.weights for kind in (layer.compute_dtype, layer.variable_dtype)}
         if dtypes not in ({"float32"}, {"float64"}):
             raise Unsupported("the model is not all float32 or all float64")
+        for layer in layers:  # first, or a scaling that such a layer displaces would be blamed
+            if type(layer) not in (*_WEIGHTED, *_ACTIVATIONS, *_PLACES):
+                raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__}")
+        fixed: dict[int, float] = {}
+        while type(layers[-1]) is Dirichlet:
+            fixed = _fixed_values(layers.pop()) | fixed  # a later layer overrides an earlier one
         before = layers.pop(0) if type(layers[0]) is Normalize else None
         after = layers.pop() if type(layers[-1]) is Denormalize else None
         links = _links(layers)
@@ -63,20 +73,29 @@ class Chain:
             if layer.activity_regularizer is not None:
                 raise Unsupported(f"layer '{layer.name}' has an activity regulariser")
         matrix, relative = _norm(loss, links[-1].layer.units)
-        return cls(before, links, after, matrix, relative, dtypes.pop())
+        return cls(before, links, after, fixed, matrix, relative, dtypes.pop())
+
+
+def _fixed_values(layer: Dirichlet) -> dict[int, float]:
+    """Return the value of each dof that the layer fixes."""
+    if any(len(call.input_tensors) > 1 for call in layer._inbound_nodes):
+        raise Unsupported(f"layer '{layer.name}' takes its values from each sample")
+    return dict(zip(layer.dofs.tolist(), layer.values.tolist(), strict=True))
 
 
 def _links(layers: list[Any]) -> list[Link]:
     """Pair each layer that has weights with its activation, which may be the next layer."""
     links: list[Link] = []
     for layer in layers:
-        if type(layer) in (MeshInformed, keras.layers.Dense):
+        if type(layer) in _WEIGHTED:
             _check(layer)
             links.append(_activated(layer, layer.activation))
         elif type(layer) in _ACTIVATIONS and links and links[-1].linear:
             links[-1] = _activated(links[-1].layer, layer)
+        elif place := _PLACES.get(type(layer)):
+            raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__} that does not come {place}")
         else:
-            raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__}")
+            raise Unsupported(f"layer '{layer.name}' is a {type(layer).__name__} that follows no linear layer")
     if len({id(link.layer) for link in links}) < len(links):
         raise Unsupported("a layer is used twice")
     return links

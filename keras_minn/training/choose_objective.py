@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_minn.training.chain import Chain, Unsupported
 from keras_minn.training.data import mapped
-from keras_minn.training.losses import Losses
+from keras_minn.training.losses import Losses, Target, values_of
 from keras_minn.training.objective import Objective
 from keras_minn.training.tensorflow_objective import GraphObjective, StreamedObjective
 
@@ -17,7 +17,7 @@ def choose_objective(
     model: keras.Model,
     losses: Losses,
     x: Any,
-    y: list[np.ndarray],
+    y: list[Target],
     native: bool | None = None,
     batch: int | None = None,
 ) -> Objective:
@@ -28,8 +28,10 @@ def choose_objective(
             raise Unsupported("native=False")
         if native is None and tf.config.list_logical_devices("GPU"):
             raise Unsupported("there is a GPU")
+        if not y:
+            raise Unsupported("the loss is the model's own")
         chain = Chain.of(model, losses.terms[0])
-        if not isinstance(x, np.ndarray) or x.ndim != 2 or y[0].ndim != 2:
+        if not isinstance(x, np.ndarray) or x.ndim != 2 or values_of(y[0]).ndim != 2:
             raise Unsupported("the data has more than one batch axis")
     except Unsupported as reason:
         if native:

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_minn.training.losses import by_output
+from keras_minn.training.losses import Target, Weighted, by_output, values_of
 
 PIECE_VALUES = 1 << 22  # a piece holds about so many values,
 LEAST_PIECE = 16  # and at least so many samples
@@ -16,10 +16,11 @@ LEAST_PIECE = 16  # and at least so many samples
 def checked(model: keras.Model, x: Any, y: Any, prefix: str = "") -> tuple[Any, list[np.ndarray], list[str]]:
     """Return the inputs as arrays, one array of targets per output, and the outputs' names.
 
-    This builds the model if need be. Messages put `prefix` before the names `x` and `y`.
+    If `y` is None there are no targets, and no names. This builds the model if need be. Messages put `prefix`
+    before the names `x` and `y`.
     """
     x = _arrays(x, f"{prefix}x")
-    y = _arrays(y, f"{prefix}y")
+    y = [] if y is None else _arrays(y, f"{prefix}y")
     counts = [len(part) for part in keras.tree.flatten((x, y))]
     if len(set(counts)) != 1:
         raise ValueError(f"{prefix}x and {prefix}y must have equally many samples, but have {counts}.")
@@ -30,11 +31,30 @@ def checked(model: keras.Model, x: Any, y: Any, prefix: str = "") -> tuple[Any, 
     one = take(x, slice(1))
     if not model.built:
         model(one)
+    if not len(y):
+        return x, [], []
     outputs = model.compute_output_spec(keras.tree.map_structure(_symbolic, one))
     names = _output_names(model, outputs)
     pairs = zip(by_output(y, names, f"{prefix}y"), keras.tree.flatten(outputs), strict=True)
     targets = [_checked_target(target, tuple(output.shape), f"{prefix}y") for target, output in pairs]
     return x, targets, names
+
+
+def with_weights(y: list[np.ndarray], sample_weight: Any, names: list[str], prefix: str = "") -> list[Target]:
+    """Return each output's targets with the samples' weights, which are one array or one for each output."""
+    name = f"{prefix}sample_weight"
+    if sample_weight is None:
+        return list(y)
+    if not y:
+        raise ValueError(f"{name} weighs the errors against y, which is None. Apply the weights in add_loss.")
+    given = _arrays(sample_weight, name)
+    arrays = [given] * len(y) if isinstance(given, np.ndarray) else by_output(given, names, name)
+    for weights in arrays:
+        if weights.shape != (count(y),):
+            raise ValueError(f"{name} has the shape {weights.shape}. Give one number for each of {count(y)} samples.")
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise ValueError(f"{name} holds NaN, infinity or a negative number. Give zero to leave a sample out.")
+    return [Weighted(values, weights.astype(np.float64)) for values, weights in zip(y, arrays, strict=True)]
 
 
 def _checked_input(x: np.ndarray, shape: tuple[int | None, ...], name: str) -> np.ndarray:
@@ -68,9 +88,9 @@ def _output_names(model: keras.Model, outputs: Any) -> list[str]:
     return [f"output_{i}" for i in range(len(keras.tree.flatten(outputs)))]
 
 
-def check_finite(x: Any, y: list[np.ndarray], prefix: str = "", first: int = 0) -> None:
+def check_finite(x: Any, y: list[Target], prefix: str = "", first: int = 0) -> None:
     """Refuse NaN and infinity, and say where they are. `first` is the number of the first sample."""
-    for name, data in (("x", x), ("y", y)):
+    for name, data in (("x", x), ("y", [values_of(target) for target in y])):
         parts = keras.tree.flatten_with_path(data)
         for path, array in parts:
             place = "".join(f"[{key!r}]" for key in path) if len(parts) > 1 else ""

@@ -19,7 +19,7 @@ import tensorflow as tf
 from keras_minn.checkpoint import fingerprint
 from keras_minn.training.choose_objective import choose_objective
 from keras_minn.training.data import check_finite, count, mapped, take
-from keras_minn.training.losses import Losses
+from keras_minn.training.losses import Losses, Target
 from keras_minn.training.objective import Objective
 from keras_minn.training.tensorflow_objective import GraphObjective
 
@@ -85,11 +85,11 @@ class ShardedObjective(Objective):
     """
 
     def __init__(
-        self, replicas: Replicas, model: keras.Model, losses: Losses, x: Any, y: list[np.ndarray], native: bool | None
+        self, replicas: Replicas, model: keras.Model, losses: Losses, x: Any, y: list[Target], native: bool | None
     ) -> None:
         super().__init__(model.trainable_variables)
         self.replicas = replicas
-        samples = count(y)
+        samples = count(x)
         self._check_alike((x, y))
         self.shards: list[_Shard] = []
         for number, device in zip(replicas.ids, replicas.devices, strict=True):

@@ -3,13 +3,12 @@
 from typing import Any
 
 import keras
-import numpy as np
 
 from keras_minn.checkpoint import fingerprint
-from keras_minn.training.losses import Losses
+from keras_minn.training.losses import Losses, Target
 
 
-def identity(model: keras.Model, losses: Losses, x: Any, y: list[np.ndarray]) -> dict[str, Any]:
+def identity(model: keras.Model, losses: Losses, x: Any, y: list[Target]) -> dict[str, Any]:
     """Describe the run. The trainable weights count by shape only, so a model may be built again without a seed."""
     return {
         "weight shapes": [[*weight.shape, weight.dtype] for weight in model.trainable_variables],

@@ -25,6 +25,7 @@ from keras_minn.native.stages import DenseStage, MeshStage
 from keras_minn.native.team import Team, aligned, one_blas_thread, usable_cores
 from keras_minn.native.transpose import by_node
 from keras_minn.training.chain import Chain
+from keras_minn.training.losses import Target, Weighted, values_of
 from keras_minn.training.objective import Objective
 
 MESH_WIDTH = 128  # samples in a chunk
@@ -59,9 +60,7 @@ class _Workspace:
 class NativeObjective(Objective):
     """The loss of a `Chain` by the native kernels. `sizes` and `orders` are those of the input and of every layer."""
 
-    def __init__(
-        self, chain: Chain, x: np.ndarray, y: np.ndarray, batch: int | None = None, stream: bool = False
-    ) -> None:
+    def __init__(self, chain: Chain, x: np.ndarray, y: Target, batch: int | None = None, stream: bool = False) -> None:
         layers = [link.layer for link in chain.links]
         super().__init__([weight for layer in layers for weight in (layer.kernel, layer.bias) if weight is not None])
         self.chain = chain
@@ -84,6 +83,7 @@ class NativeObjective(Objective):
                 self.stages.append(DenseStage(len(inputs), len(outputs), self.team, chain.dtype))
         self.biases = [aligned(size + 1, chain.dtype) for size in self.sizes[1:]]
         self.workspaces = [_Workspace(chain, self.sizes, self.width) for _ in range(self.team.size)]
+        self.fixed_rows, self.fixed_values = _fixed_rows(chain, self.orders[-1])
         self._prepare(x, y, stream)
 
     def _chunk_width(self, layers: list[Any]) -> int:
@@ -102,9 +102,10 @@ class NativeObjective(Objective):
         worthwhile = min(math.ceil(samples / STEP), samples * self.size // LEAST_WORK)
         return min(usable_cores(), worthwhile, affordable)
 
-    def _prepare(self, x: np.ndarray, y: np.ndarray, stream: bool) -> None:
+    def _prepare(self, x: np.ndarray, target: Target, stream: bool) -> None:
         """Fold the output scaling into the norm and the targets, and transpose the data."""
         chain = self.chain
+        y = values_of(target)
         order = self.orders[-1]
         scaling = sparse.diags(np.broadcast_to(chain.after.scale if chain.after else 1.0, len(order)))
         matrix = (scaling @ chain.matrix @ scaling).tocsr()[order][:, order]
@@ -120,8 +121,11 @@ class NativeObjective(Objective):
         if chain.relative:
             with np.errstate(divide="ignore"):
                 shares /= squared_norms(chain.matrix, y)
-        # Kernels see shares near one, whatever the data's unit.
-        self.whole_factor = float(shares.mean())
+        if isinstance(target, Weighted):
+            shares[target.weights == 0] = 0  # such a sample's truth may be zero, and its share infinite
+            shares *= target.weights
+        # Kernels see shares near one, whatever the data's unit. A replica's samples may all weigh nothing.
+        self.whole_factor = float(shares.mean()) or 1.0
         with np.errstate(invalid="ignore"):
             shares /= self.whole_factor
 
@@ -208,9 +212,12 @@ class NativeObjective(Objective):
             for number, fetch in enumerate(self.active[member]):
                 chunk = fetch()
                 y = self._forward(chunk.inputs, chunk.width, work)
+                by_row = y[: self.sizes[-1] * chunk.width].reshape(-1, chunk.width)
+                by_row[self.fixed_rows] = self.fixed_values
                 loss += mesh_kernels.quadratic_loss(
                     *self.norm, chunk.targets, chunk.shares, y, work.spare, chunk.width, slope
                 )
+                by_row[self.fixed_rows] = 0  # it now holds the gradient, and no weight moves a fixed value
                 self._backward(chunk, member, number > 0)
         return loss
 
@@ -261,7 +268,18 @@ class NativeObjective(Objective):
         if after := self.chain.after:
             result *= after.scale.astype(self.dtype)
             result += after.mean.astype(self.dtype)
+        result[:, list(self.chain.fixed)] = list(self.chain.fixed.values())
         return result, self._penalty(weights)
+
+
+def _fixed_rows(chain: Chain, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of the last layer that are fixed, and as a column the values that they need before `after`."""
+    values = np.full(len(order), np.nan)
+    values[list(chain.fixed)] = list(chain.fixed.values())
+    if chain.after:
+        values = (values - chain.after.mean) / chain.after.scale
+    rows = np.flatnonzero(np.isfinite(values[order]))
+    return rows, values[order[rows], None]
 
 
 def _nodes_needed(matrix: sparse.csr_matrix) -> np.ndarray:

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from keras_minn.training.data import count, pieces, take
-from keras_minn.training.losses import Losses
+from keras_minn.training.losses import Losses, values_of
 from keras_minn.training.objective import Objective
 
 
@@ -46,10 +46,10 @@ def _evaluate(objective: Objective, losses: Losses | None, metrics: list[Any], d
         x, y = take(data, rows)
         outputs, penalty = objective.predict(weights, x)
         if losses is not None:
-            share = count(y) / count(data)
+            share = count(x) / count(data)
             loss += float(losses(y, outputs, share)) + penalty * share
         for metric in metrics:
-            metric.update_state(y[0], keras.tree.flatten(outputs)[0])
+            metric.update_state(values_of(y[0]), keras.tree.flatten(outputs)[0])
     return loss
 
 

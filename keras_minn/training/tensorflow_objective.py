@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_minn.training.data import count, take
-from keras_minn.training.losses import Losses
+from keras_minn.training.losses import Losses, Target
 from keras_minn.training.objective import Objective
 
 # Values in one chunk's widest activation. Smaller chunks save memory, but each lays the weights out again.
@@ -24,7 +24,7 @@ class GraphObjective(Objective):
         model: keras.Model,
         losses: Losses,
         x: Any,
-        y: list[np.ndarray],
+        y: list[Target],
         reason: str,
         batch: int | None = None,
     ) -> None:
@@ -32,7 +32,7 @@ class GraphObjective(Objective):
         self.description = f"TensorFlow operations, because {reason}"
         self.model, self.losses = model, losses
         self.data = self._hold((x, y))
-        self.samples = len(y[0])
+        self.samples = count(x)
         widths = [prod(part.shape[1:]) for part in keras.tree.flatten((x, y))]
         widest = max(*widths, _widest(model))
         largest_chunk = max(CHUNK_VALUES // widest, LEAST_CHUNK)

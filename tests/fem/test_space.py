@@ -235,3 +235,76 @@ def test_sfepy_leaves_no_trace(tmp_path):
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
     assert [path.name for path in tmp_path.iterdir()] == ["site_cfg.py"]
+
+
+@pytest.mark.parametrize(("cell_type", "degree", "bubble"), ELEMENTS)
+def test_gradient_and_divergence_of_a_linear_field_and_its_interpolation(cell_type, degree, bubble):
+    mesh = cube(cell_type, 2)
+    space = space_on(mesh, degree, mesh.dim, bubble)
+    slopes = np.random.default_rng(0).normal(size=(mesh.dim, mesh.dim))
+
+    def field(x):
+        return 1 + x @ slopes.T
+
+    u = space.interpolate(field)
+    np.testing.assert_allclose(space.gradient_matrix @ u, np.tile(slopes.ravel(), len(mesh.cells)), atol=1e-10)
+    np.testing.assert_allclose(space.divergence_matrix @ u, np.full(len(mesh.cells), slopes.trace()), atol=1e-10)
+    np.testing.assert_allclose(space.integral_matrix() @ u, field(np.full(mesh.dim, 0.5)), atol=1e-10)
+    other = space_on(cube(cell_type, 3), 0, mesh.dim)
+    np.testing.assert_allclose(space.interpolation_matrix(other) @ u, other.interpolate(field), atol=1e-10)
+    points = np.random.default_rng(1).random((5, mesh.dim))
+    np.testing.assert_allclose(space.evaluation_matrix(points) @ u, field(points).ravel(), atol=1e-10)
+
+
+@pytest.mark.parametrize(("cell_type", "degree", "bubble"), ELEMENTS)
+def test_any_function_meets_the_divergence_theorem_and_regions_add_up(cell_type, degree, bubble):
+    plain = cube(cell_type, 2)
+    regions = {"first": [0], "rest": np.arange(1, len(plain.cells))}
+    mesh = fem.Mesh(plain.points, plain.cells, regions=regions).with_boundary("far", lambda x: x[:, 0] == 1)
+    space = space_on(mesh, degree, 1, bubble)
+    u = np.random.default_rng(0).normal(size=space.dim)
+    along_x = (space.gradient_matrix @ u)[:: mesh.dim]
+    flux = space.integral_matrix("far") - space.integral_matrix(lambda x: x[:, 0] == 0)
+    assert mesh.cell_measures @ along_x == pytest.approx((flux @ u).item())
+    parts = space.integral_matrix("first") + space.integral_matrix("rest")
+    np.testing.assert_allclose(parts @ u, space.integral_matrix() @ u)
+    assert space.integral_matrix("first").sum() == pytest.approx(mesh.cell_measures[0])
+
+
+def test_a_gradient_on_a_surface_is_tangential_and_that_of_degree_0_is_zero():
+    grid = fem.Mesh.grid(3, 3)
+    slope = fem.Mesh(np.column_stack([grid.points, grid.points[:, 0]]), grid.cells)
+    gradient = fem.FESpace(slope).gradient_matrix @ slope.points[:, 2]
+    np.testing.assert_allclose(gradient, np.tile([0.5, 0, 0.5], 8), atol=1e-12)
+    assert fem.FESpace(grid, 0).gradient_matrix.nnz == 0
+
+
+def test_a_boundary_by_condition_keeps_the_mesh_and_its_source():
+    grid = fem.Mesh.grid(5, 5)
+    mesh = fem.Mesh(np.vstack([[9, 9], grid.points]), grid.cells + 1, {"top": grid.boundaries["top"] + 1})
+    named = mesh.with_boundary("inlet", lambda x: (x[:, 0] == 0) & (x[:, 1] < 0.6))
+    assert (list(mesh.boundaries), list(named.boundaries)) == (["top"], ["top", "inlet"])
+    np.testing.assert_array_equal(named.source_indices, np.arange(1, 26))
+    np.testing.assert_array_equal(named.cells, mesh.cells)
+    space = fem.FESpace(pickle.loads(pickle.dumps(named)))
+    assert space.boundary_dofs("inlet").tolist() == [0, 1, 2]
+    assert space.boundary_mass_matrix("inlet").sum() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda V: V.divergence_matrix, "components=2"),
+        (lambda V: V.integral_matrix("wall"), "no region or boundary named 'wall'"),
+        (lambda V: V.interpolation_matrix(V.coarsen(2)), "use evaluation_matrix"),
+        (lambda V: V.interpolation_matrix(fem.FESpace(V.mesh, components=2)), "`target` has 2"),
+        (lambda V: V.evaluation_matrix([(3, 3)]), "outside the mesh"),
+        (lambda V: V.boundary_dofs(lambda x: x[0] == 0), r"first coordinate is x\[:, 0\]"),
+        (lambda V: V.boundary_dofs(lambda x: x[:, 0]), "truth values"),
+        (lambda V: V.mesh.with_boundary("corner", lambda x: x.sum(axis=1) == 0), "1 of the boundary's 8 points"),
+        (lambda V: V.mesh.with_boundary("side", "x == 0"), "function of points"),
+    ],
+)
+def test_a_matrix_or_a_boundary_that_does_not_exist_is_refused(ask, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ask(fem.FESpace(fem.Mesh.grid(3, 3)))

@@ -5,13 +5,16 @@ import re
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import keras_minn as minn
+from fem.assembly import _import
 from tests.manual import stand_ins
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 EXAMPLE = re.compile(r"^ *```py(?:thon)?\b.*?\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:sfepy")  # its parsers use deprecated names
 MOST = {"time_budget": 1.5, "epochs": 2}  # every public function that takes one of these gets no more
 
 
@@ -19,6 +22,13 @@ def examples_of(page):
     """The code of each, after so many empty lines that a traceback gives the page's own line numbers."""
     text = page.read_text(encoding="utf-8")
     return ["\n" * text.count("\n", 0, match.start(1)) + textwrap.dedent(match[1]) for match in EXAMPLE.finditer(text)]
+
+
+def skip_without_sfepy():
+    if not _import.installed():
+        pytest.skip("sfepy is not installed")
+    with _import.quiet_sfepy():  # an example's own import would write to the home folder
+        pass
 
 
 class Names(dict):
@@ -72,8 +82,18 @@ def run(tmp_path, monkeypatch, store):
 def test_the_examples_run(page, run, capsys):
     if "onnxruntime" in "".join(examples_of(DOCS / page)):
         pytest.importorskip("tf2onnx")
+    if "from sfepy" in "".join(examples_of(DOCS / page)):
+        skip_without_sfepy()
     run(DOCS / page)
     assert not re.search(r"\bnan\b", capsys.readouterr().out)
+
+
+def test_the_problem_of_ones_own_has_the_right_solution_by_both_means(run):
+    skip_without_sfepy()
+    names = run(DOCS / "problems.md")
+    np.testing.assert_allclose(names["same"].outputs, names["data"].outputs[:4], rtol=1e-6)
+    x = names["mesh"].points[:, 0]
+    np.testing.assert_allclose(names["Conduction"](names["mesh"]).solve(1 + x), 1 + 2 * np.log(1 + x), rtol=2e-3)
 
 
 def test_examples_share_their_names_and_a_mistake_is_traced_to_its_line(run, tmp_path):

@@ -218,3 +218,13 @@ def test_the_manuals_examples_run():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("width", "fits"), [(0.005, False), (0.006, True)])
+def test_only_the_wider_pulse_allows_the_papers_error_on_50_modes(width, fits):
+    """No network on a basis can beat the projection onto it, and the paper's has an error of 42.63%."""
+    train, test = Advection(width=width).dataset(1000, jobs=1).split(750)
+    modes = np.linalg.svd(train.outputs, full_matrices=False)[2][:50]
+    norm = test.output_space.norm
+    errors = norm(test.outputs @ modes.T @ modes - test.outputs) / norm(test.outputs)
+    assert (errors.mean() < 0.4263) == fits

@@ -8,7 +8,8 @@ import pytest
 import fem
 import keras_minn as minn
 from keras_minn.cli import main
-from keras_minn.experiments.network import _metric, build_network
+from keras_minn.experiments.meshes import NONE_GIVEN, level_space, metric_of
+from keras_minn.experiments.network import build_network
 from keras_minn.experiments.run import _space_time_error, run_experiment
 from keras_minn.experiments.spec import Adam, Recipe
 from keras_minn.experiments.symmetry import with_shifted_copies, with_turned_copies
@@ -146,9 +147,66 @@ def test_the_levels_of_a_given_folded_mesh_keep_its_corners():
     assert set(map(tuple, level.round(9).tolist())) == expected
 
 
-@pytest.mark.parametrize(("name", "step"), [("stokes", 0.2), ("brain", 0.107)])
-def test_faithful_supports_follow_the_papers_geodesic(name, step):
-    problem = fem.problems.BY_NAME[name]
-    metric = _metric(EXPERIMENTS[name], EXPERIMENTS[name].paper, problem)
+def papers_metric(name):
+    kind = fem.problems.BY_NAME[name]
+    return metric_of(EXPERIMENTS[name], EXPERIMENTS[name].paper, kind, kind.default_mesh(0.2), NONE_GIVEN)
+
+
+def test_faithful_supports_follow_the_papers_geodesic():
+    metric = papers_metric("stokes")
     assert metric.method == "centroids"
-    assert metric.mesh.h == pytest.approx(step, rel=0.11)
+    assert metric.mesh.h == pytest.approx(0.2, rel=0.11)
+
+
+def test_the_arch_has_levels_as_fine_as_the_reruns():
+    experiment, metric = EXPERIMENTS["brain"], papers_metric("brain")
+    level = level_space(experiment, experiment.layers[0], fem.problems.BrainRecovery(), NONE_GIVEN)
+    assert metric.method == "centroids"
+    assert (level.dim, len(metric.mesh.cells)) == pytest.approx((847, 1035), rel=0.05)
+
+
+def test_given_meshes_make_the_levels_the_supports_and_the_covariance(run, tmp_path):
+    meshes, options = {}, []
+    for flag, side in {"mesh": 9, "hidden-mesh": 6, "geodesic-mesh": 7}.items():
+        grid = fem.Mesh.grid(side, side)
+        meshes[flag] = fem.Mesh(grid.points / 8, grid.cells)
+        meshes[flag].write(tmp_path / f"{flag}.npz")
+        options += [f"--{flag}", str(tmp_path / f"{flag}.npz")]
+    report = run("brain", "--faithful", "--epochs", "1", *options)
+    assert report["departures"][:3] == [
+        "a given mesh",
+        "given meshes of the hidden levels",
+        "a given mesh for the geodesic distance",
+    ]
+    first = keras.saving.load_model(tmp_path / "out" / "model.keras").layers[0]
+    assert (first.units, len(first.metric.mesh.points), first.metric.method) == (36, 49, "centroids")
+    problem = fem.problems.BrainRecovery(meshes["mesh"], metric=fem.Geodesic(meshes["geodesic-mesh"], "centroids"))
+    inputs = fem.Dataset.load(tmp_path / "out" / "test.npz").inputs
+    np.testing.assert_allclose(inputs, problem.sample(1000)[900:], atol=1e-6)
+    assert np.abs(inputs - fem.problems.BrainRecovery(meshes["mesh"]).sample(1000)[900:]).max() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("distance", {"hidden_meshes": ["far.npz"]}, "steps 9h, 3h, in that order, but received 1"),
+        ("darcy", {"hidden_meshes": ["far.npz"]}, r"hidden mesh spans \[5, 6\] x \[5, 6\]"),
+        ("darcy", {"hidden_meshes": ["far.npz"], "model": "fno"}, "no hidden meshes"),
+        ("darcy", {"geodesic_mesh": "far.npz"}, "no geodesic distance"),
+        ("brain", {"geodesic_mesh": "far.npz", "quick": True}, "makes its own meshes"),
+        ("darcy", {"width": 0.006}, "advection only"),
+    ],
+)
+def test_meshes_and_widths_that_do_not_fit_are_refused(name, options, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grid = fem.Mesh.grid(3, 3)
+    fem.Mesh(grid.points + 5, grid.cells).write("far.npz")
+    with pytest.raises(ValueError, match=message):
+        run_experiment(name, "out", **options)
+
+
+def test_the_pulse_takes_a_given_width(run, tmp_path):
+    report = run("advection", "--quick", "--epochs", "1", "--width", "0.02")
+    assert "a pulse of width 0.02" in report["departures"]
+    peaks = fem.Dataset.load(tmp_path / "out" / "test.npz").outputs.max(axis=1)
+    np.testing.assert_allclose(peaks, 1 / (0.02 * np.sqrt(2 * np.pi)), rtol=2e-3)

@@ -72,6 +72,7 @@ def mesh_informed():
         keras.layers.Dropout(0.5),
         minn.MeshInformed(coarse, SPACE, 0.5),
         minn.Denormalize.from_data(Y),
+        minn.Operator(SPACE.gradient_matrix),
     )
 
 

@@ -10,6 +10,7 @@ import fem
 import keras_minn as minn
 from keras_minn.training import native_objective
 from keras_minn.training.chain import Chain
+from keras_minn.training.losses import Weighted
 
 SPACE = fem.FESpace(fem.Mesh.grid(6, 7))
 ACTIVATIONS = [
@@ -40,16 +41,17 @@ def chain(sizes, kinds, activations, dtype, rng, **options):
     return models
 
 
-def compare(ours, reference, loss, samples, dtype, rng):
+def compare(ours, reference, loss, samples, dtype, rng, sample_weight=None):
     ours, reference = keras.Sequential(ours), keras.Sequential(reference)
     weights = [0.4 * rng.standard_normal(w.shape) for w in ours.weights]
     ours.set_weights(weights), reference.set_weights(weights)
     x, y = (rng.standard_normal((samples, width)).astype(dtype) for width in (ours.input_shape[1], SPACE.dim))
     with tf.GradientTape() as tape:
         outputs = reference(x)
-        expected = loss(y, outputs) + sum(tf.cast(term, dtype) for term in reference.losses)
+        expected = loss(y, outputs, sample_weight) + sum(tf.cast(term, dtype) for term in reference.losses)
     slopes = np.concatenate(tape.gradient(expected, reference.trainable_variables), axis=None)
-    objective = native_objective.NativeObjective(Chain.of(ours, loss), x, y)
+    target = y if sample_weight is None else Weighted(y, sample_weight)
+    objective = native_objective.NativeObjective(Chain.of(ours, loss), x, target)
     gradient, tolerance = np.full(objective.size, np.nan, dtype), 1e-4 if dtype == "float32" else 1e-7
     for _ in range(2):  # nothing may be left over from the first call
         assert objective(objective.read(), gradient) == pytest.approx(float(expected), rel=tolerance)
@@ -97,6 +99,20 @@ def test_losses_scaling_and_regularisers(loss, threads, monkeypatch):
     assert compare(*models, loss, 300, "float32", rng).team.size == threads
 
 
+@pytest.mark.parametrize("activation", [None, "relu", "tanh"])
+@pytest.mark.parametrize("scaled", [False, True])
+def test_boundary_values_that_the_targets_do_not_meet_and_weights_of_samples(activation, scaled):
+    rng = np.random.default_rng(0)
+    models = chain([30, 11], [False, False], [None, activation], "float32", rng)
+    statistics = rng.random((2, SPACE.dim)) + 0.5
+    for layers in models:
+        if scaled:
+            layers.append(minn.Denormalize(*statistics))
+        layers.append(minn.Dirichlet(SPACE, lambda x: 3 * x[:, 1], "left"))
+        layers.append(minn.Dirichlet(SPACE, -2.0, lambda x: x[:, 1] == 1))  # the two share a corner
+    compare(*models, minn.H1Loss(SPACE, relative=True), 150, "float32", rng, rng.integers(3, size=150).astype(float))
+
+
 def test_activation_memory_does_not_grow_with_the_samples():
     model = keras.Sequential([keras.Input((SPACE.dim,)), minn.MeshInformed(SPACE, SPACE, 0.3)])
     sizes = []
@@ -123,6 +139,9 @@ def models_for_tensorflow():
     yield keras.Sequential([mesh(activation=keras.layers.LeakyReLU(activity_regularizer="l2"))]), "activity"
     yield keras.Sequential([mesh(), minn.Denormalize(0.0, 1.0, activity_regularizer="l2")]), "activity"
     yield keras.Sequential([mesh(activity_regularizer="l2")]), "activity"
+    yield keras.Sequential([mesh(), minn.Denormalize(0.0, 1.0), keras.layers.Flatten()]), "is a Flatten"
+    yield keras.Sequential([mesh(), minn.Dirichlet(SPACE), minn.Denormalize(0.0, 1.0)]), "Dirichlet that does not come"
+    yield keras.Model(x, minn.Dirichlet(SPACE)([mesh()(x), x])), "from each sample"
 
 
 @pytest.mark.parametrize(("model", "reason"), list(models_for_tensorflow()))

@@ -28,6 +28,7 @@ LAYERS = {
     "MeshConv and MeshUNet": lambda: [minn.MeshConv(SPACE, SPACE, 2), minn.MeshUNet(SPACE, 1, 2, levels=2)],
     "POD": lambda: [keras.layers.Flatten(), minn.PODEncoder(BASIS), minn.PODCorrection(BASIS, SPACE, 0.4)],
     "Dirichlet": lambda: [minn.Dirichlet(SPACE, dofs=[0])],
+    "Operator": lambda: [minn.Operator(SPACE.stiffness_matrix / 8)],
     "Normalize and Denormalize": lambda: [minn.Normalize.from_data(X), minn.Denormalize.from_data(Y)],
 }
 
