@@ -95,7 +95,7 @@ def check_same_kind(train: Dataset, other: Dataset, name: str) -> None:
     """Raise unless a surrogate of `train` could predict `other`. It is better to learn that before training."""
     if (train.meshes is None) != (other.meshes is None):
         raise ValueError(
-            f"Only one of `dataset` and {name} has a mesh for each sample. Give meshes= to both, or neither."
+            f"Only one of `dataset` and {name} has a mesh for each sample. Give meshes= to both or neither."
         )
     if train.meshes is None:
         mesh = mesh_of(other)
