@@ -57,6 +57,22 @@ def pieces_of_facets(
     return found
 
 
+def middles(points: np.ndarray, blocks: list[Block], vertices: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """For each facet its nodes after the corners, in VTK's order. They are -1 where the cells have none."""
+    between = _corners_of_nodes(_ordered(points, blocks), vertices)
+    sizes = between.sum(axis=1)
+    width = facets.shape[1]
+    wanted = [facets[:, [k, (k + 1) % width]] for k in range(width if width > 2 else 1)]
+    if width == 4 and (sizes == width).any():  # the centre of a face
+        wanted.append(facets)
+    columns = []
+    for corners in wanted:
+        nodes = np.flatnonzero(sizes == corners.shape[1])
+        found = _topology.find(between[nodes].indices.reshape(len(nodes), -1), corners)
+        columns.append(np.where(found >= 0, nodes[found], -1))
+    return np.column_stack(columns)
+
+
 def _name(block: Block) -> str:
     """meshio's name of the cells, also for VTK's Lagrange cells."""
     return f"{kind_of(block[0])}{block[1].shape[1]}"
@@ -69,12 +85,7 @@ def _ordered(points: np.ndarray, blocks: list[Block]) -> list[Block]:
 
 def _pieces(points: np.ndarray, name: str, rows: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
     """The kind of the pieces of one block, their nodes, and the cell of each."""
-    if name in _PIECES:
-        kind, pattern = _PIECES[name]
-    elif name in _WITH_CENTRES:
-        kind, pattern = kind_of(name), _halves(name)
-    else:
-        kind, pattern = "tetra", _corner_pieces(name)
+    kind, pattern = _pattern(name)
     cells = rows[:, pattern].reshape(-1, KINDS[kind][1])
     owners = np.arange(len(rows)).repeat(len(pattern))
     if kind == "tetra":
@@ -82,6 +93,13 @@ def _pieces(points: np.ndarray, name: str, rows: np.ndarray) -> tuple[str, np.nd
         cells = np.vstack([cells, cores])
         owners = np.concatenate([owners, of_cores])
     return kind, cells, owners
+
+
+def _pattern(name: str) -> tuple[str, list[tuple[int, ...]]]:
+    """The kind of a cell's pieces, and their nodes."""
+    if name in _WITH_CENTRES:
+        return kind_of(name), _halves(name)
+    return _PIECES.get(name) or ("tetra", _corner_pieces(name))
 
 
 def _halves(name: str) -> list[tuple[int, ...]]:

@@ -10,12 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem import _second_order
 from fem._cells import CELLS, dimension
 from fem.formats import frames
 from fem.formats.raw import PART, RawMesh
 from fem.formats.stored import Stored
 from fem.formats.table import TableFile
-from fem.mesh import Mesh, build_mesh
+from fem.mesh import Mesh, build_mesh, has_second_order
 from fem.shapes import is_same_mesh
 from fem.snapshots import naming, numbering, scattered, sources, tables
 from fem.snapshots.layout import known_sites
@@ -42,8 +43,8 @@ def meshes_of(meshes: Sequence[Mesh | None], inputs: Sequence[Source], outputs: 
         return [of_outputs, meshes[1]]
     # One table of inputs may list the places of a load, which are parameters.
     files = [(source, role) for source, role in inputs if isinstance(source, Stored)]
-    found = [part for each in files if (part := _common_part(whole, [each])) is not whole]
-    of_inputs = found[0] if found else whole
+    found = [_common_part(whole, [each]) for each in files]
+    of_inputs = next((part for part in found if part is not whole), whole)
     return [of_outputs] if is_same_mesh(of_inputs, of_outputs) else [of_outputs, of_inputs]
 
 
@@ -82,8 +83,8 @@ def _cells_with_values(raw: RawMesh, present: np.ndarray, on_cells: bool) -> Raw
 
 def _common_part(mesh: Mesh, loaded: Sequence[Source]) -> Mesh:
     """The part on which all those sources lie that come with their places, or else the mesh itself."""
-    placed = [(stored, role) for source, role in loaded if (stored := _with_places(source, mesh))]
-    parts = [(_part(mesh, stored) or mesh, role) for stored, role in placed]
+    placed = [(_with_places(source, mesh), role) for source, role in loaded]
+    parts = [(_part(mesh, stored) or mesh, role) for stored, role in placed if stored]
     part, role = next((each for each in parts if each[0] is not mesh), (mesh, ""))
     if part is mesh:
         return mesh
@@ -117,7 +118,7 @@ def _part(mesh: Mesh, stored: Stored) -> Mesh | None:
     if stored.present is not None and stored.mesh is not None and stored.mesh.cell_count:
         return build_mesh(stored.mesh)
     count = stored.values.shape[1]
-    could_cover = count >= len(mesh.points) or any(count == sites.count for sites in known_sites(mesh))
+    could_cover = count >= mesh.source_size or any(count == sites.count for sites in known_sites(mesh))
     if could_cover or mesh.dim < 2:
         return None
     if stored.points is None:
@@ -126,7 +127,10 @@ def _part(mesh: Mesh, stored: Stored) -> Mesh | None:
     points = _in_space_of(mesh, stored.points)
     if points is None:
         return None
-    return _wall_at_nodes(mesh, _nodes_at(mesh, points)) or _wall_at_centres(mesh, points) or _cut(mesh, points)
+    nodes = _nodes_at(mesh, points)
+    if nodes is not None and len(_vertices(mesh, nodes)) == len(mesh.points):
+        return None
+    return _wall_at_nodes(mesh, nodes) or _wall_at_centres(mesh, points) or _cut(mesh, points)
 
 
 def _in_space_of(mesh: Mesh, points: np.ndarray) -> np.ndarray | None:
@@ -159,6 +163,11 @@ def _nodes_at(mesh: Mesh, points: np.ndarray) -> np.ndarray | None:
     return nodes if all_lie_there else None
 
 
+def _vertices(mesh: Mesh, nodes: np.ndarray) -> np.ndarray:
+    """The vertices among these points of the mesh's file."""
+    return np.setdiff1d(mesh.vertex_of_source[nodes], [-1])
+
+
 def _facets(mesh: Mesh) -> np.ndarray:
     """The outer facets, and the inner ones that have a name. Some come twice."""
     return np.vstack([mesh.boundary_facets, *mesh.boundaries.values()])
@@ -168,10 +177,11 @@ def _wall_at_nodes(mesh: Mesh, nodes: np.ndarray | None) -> Mesh | None:
     """The facets between these points of the mesh's file, if they use all that are vertices."""
     if nodes is None:
         return None
-    vertices = np.setdiff1d(mesh.vertex_of_source[nodes], [-1])
+    vertices = _vertices(mesh, nodes)
     facets = _facets(mesh)
     facets = facets[np.isin(facets, vertices).all(axis=1)]
-    return _wall(mesh, facets, nodes) if 0 < len(vertices) == len(np.unique(facets)) else None
+    is_wall = 0 < len(vertices) == len(np.unique(facets)) < len(mesh.points)
+    return _wall(mesh, facets, nodes) if is_wall else None
 
 
 def _wall_at_centres(mesh: Mesh, points: np.ndarray) -> Mesh | None:
@@ -185,9 +195,15 @@ def _wall_at_centres(mesh: Mesh, points: np.ndarray) -> Mesh | None:
 
 def _wall(mesh: Mesh, facets: np.ndarray, nodes: np.ndarray) -> Mesh:
     """A mesh of these facets, which also knows these other `nodes` of the file, and the numbers of all."""
+    kind = CELLS[mesh.cell_type].facet_name
     rows = mesh.source_indices[facets]
+    if has_second_order(mesh):
+        middles = _second_order.middles(mesh.source_points, mesh.source_blocks, mesh.vertex_of_source, facets)
+        if np.isin(middles, nodes).all():
+            rows = np.hstack([rows, middles])
+            kind += str(rows.shape[1])
     kept = np.union1d(rows, nodes)
-    block = CELLS[mesh.cell_type].facet_name, kept.searchsorted(rows)
+    block = kind, kept.searchsorted(rows)
     ids = numbering.of_file(mesh, 1)[kept]
     return build_mesh(RawMesh(mesh.source_points[kept], [block], point_ids=ids, parts=mesh.source_ids.parts), False)
 

@@ -39,7 +39,8 @@ def triangles(points: np.ndarray) -> np.ndarray | None:
         kept = lies_along & is_short & (areas > _FLAT * longest**2)
         share = _share_of_a_surface(cells[kept], len(points))
         if share > best_share:
-            best, best_share = cells[kept], share
+            best = cells[kept]
+            best_share = share
     return best
 
 

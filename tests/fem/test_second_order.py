@@ -63,3 +63,17 @@ def test_every_node_keeps_its_value(tmp_path, dim, boxes, serendipity):
 def test_linear_cells_have_no_more_nodes():
     with pytest.raises(ValueError, match="the mesh's file has \\['triangle'\\]"):
         fem.Dataset.read(fem.Mesh.grid(3, 3), [1, 2], np.ones((2, 9)), all_nodes=True)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("boxes", "serendipity"), [(False, 0), (True, 0), (True, 1)])
+def test_a_wall_is_of_second_order_too(tmp_path, dim, boxes, serendipity):
+    mesh = meshed(tmp_path / "a.msh", dim, boxes, serendipity)
+    points = mesh.source_points[mesh.source_points[:, 0] == 1]
+    table = np.column_stack([points, points[:, 1] ** 2])
+    np.savetxt(tmp_path / "p.csv", table, delimiter=",", header=",".join([*"xyz"[:dim], "p"]))
+    with pytest.warns(UserWarning, match="lie only on"):
+        data = fem.Dataset.read(mesh, [1], tmp_path / "p.csv", all_nodes=True)
+    wall = data.output_space.mesh
+    assert (len(wall.points), wall.measure) == (len(points), pytest.approx({2: 2, 3: 6}[dim]))
+    assert_allclose(data.outputs[0], wall.points[:, 1] ** 2)
