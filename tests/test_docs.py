@@ -29,7 +29,7 @@ def test_the_reference_has_every_public_name():
 
 def test_the_tutorials_are_stored_with_their_pictures_and_no_local_path():
     notebooks = sorted((ROOT / "tutorials").glob("*.ipynb"))
-    assert len(notebooks) == 7
+    assert len(notebooks) == 8
     for path in notebooks:
         cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
         outputs = [output for cell in cells for output in cell["outputs"]]
