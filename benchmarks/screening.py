@@ -2,8 +2,8 @@
 
     python -m benchmarks.screening FOLDER [NAME ...]
 
-FOLDER holds the `.npz` files that `docs/performance.md` lists, whose runs are all taken for sound. Each is screened
-whole, and in random draws of 30 and 60 runs. Then three runs of each draw of 60 are spoilt at once, in one way.
+FOLDER holds `.npz` files, laid out as those that `docs/performance.md` lists. All their runs count as sound. Each is
+screened whole, and in random draws of 30 and 60 runs. Then three runs of each draw of 60 are spoilt in one way.
 """
 
 import argparse

@@ -30,7 +30,9 @@ def leave_out(fields: Sequence[Field], roster: Roster, time_faults: dict[int, Fa
         faults |= early
     else:
         for sentence in described([_failed_run(fields, roster, run, fault) for run, fault in early.items()]):
-            fields[-1].doubt(f"{sentence} Such a run is learnt as far as it goes. To leave it out, pass skip_failed=True.")
+            fields[-1].doubt(
+                f"{sentence} Such a run is learnt as far as it goes. To leave it out, pass skip_failed=True."
+            )
     kept = [run for run in range(len(roster.rows)) if run not in faults]
     roster = roster.without([_failed_run(fields, roster, run, fault) for run, fault in faults.items()])
     for field in fields:

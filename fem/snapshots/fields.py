@@ -137,7 +137,8 @@ class Field:
         kind = "NaN" if np.isnan(row[column]) else "infinity"
         if self.first is not None:  # each sample has its own nodes
             return f"The {self.role} ({self.stored.labels[sample] if self.stored.labels else sample}) hold {kind}."
-        return f"The {self.role} hold {kind} at sample {sample}, {self._place_in_row(column)} (counting from 0)."
+        place = f"sample {self.order[sample]}, {self._place_in_row(column)}"
+        return f"The {self.role} hold {kind} at {place} (counting from 0)."
 
     def _place_in_row(self, column: int) -> str:
         step, column = divmod(column, self.states.shape[1])

@@ -46,6 +46,7 @@ def read_report(folder: str | Path) -> dict[str, Any]:
     Only in the last case has the model not learnt the test samples, and `train_samples` counts those
     that it has. It also adds `design` (`"scattered"`, `"factorial"` or `"one at a time"`), `repeats` (how many runs
     repeat another), `transforms` (each output's form), `start` (the figures of the surrogate that it went on from),
+    `left_out` and `suspect` (the bad runs that were left out, and kept), `aligned_signs` (of these outputs),
     `seed`, `time_budget`, `test_indices` (rows of your arrays, unless the test samples were given apart),
     `output_shape`, `candidates` (the models tried), `chosen`, `validation_error`, `fixed_outputs`,
     `logarithmic_inputs` and `stop_reason`. `run` adds `experiment`, `model`, `seed`, `recipe`, `supports`,

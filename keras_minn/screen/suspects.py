@@ -5,7 +5,7 @@ through zero suit the first, and those over decades the second. It is suspect if
 way does not explain it. Runs that are off alike and lie together in the design show a real jump, and stay.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ _EXPLAINED = 0.4  # of one way's miss: if the other way misses by less, the run 
 _BLOWN_UP = 1e3  # times the span of the next run
 _DIVERGED = 10.0  # times the expected size
 _STEEP = 30.0  # times the expected size, that a sound run may have at the end of a parameter's range
+_BENT = 0.5  # of its size, that the pattern of such a run may be off
+_LARGE = 0.9  # the quantile of the sizes from which a run is one of the largest
 _NO_REST = 0.5  # of the usual size: where the other runs predict this much, an input of zero does not explain a zero
 _FEWEST_BELOW_THRESHOLD = 4  # runs
 _TINY = 1e-150
@@ -60,10 +62,10 @@ def suspects(design: Design, sketches: list[Sketch]) -> list[list[Suspect]]:
         regressions = Regressions(part)
         for own, sketch in zip(outliers, sketches, strict=True):
             own += _outliers(regressions, part, sketch.take(rows[block]), block)
-    for own, candidates in zip(found, outliers, strict=True):
+    for confirmed, candidates in zip(found, outliers, strict=True):
         for outlier in _unexcused(distinct, candidates):
             repeats = np.flatnonzero(originals == rows[outlier.run])
-            own += [Suspect(int(run), outlier.cause, outlier.size, outlier.span, outlier.miss) for run in repeats]
+            confirmed += [replace(outlier, run=int(run)) for run in repeats]
     return found
 
 
@@ -158,10 +160,13 @@ def _outliers(regressions: Regressions, design: Design, sketch: Sketch, numbers:
 
     misses = np.minimum(scaled_misses, plain_misses) / expected_sizes
     deviations = np.hstack([sketch.patterns - fits.pattern.expected, _logarithms(sizes), _logarithms(spans)])
+    large_size = np.quantile(sketch.sizes[usable], _LARGE)
     found = []
     for run in np.flatnonzero(sketch.whole & (is_off_scaled | is_off_plain | has_spike) & ~is_sound):
         cause = Cause.EMPTY if still[run] else _cause(sizes[run], spans[run], bool(fits.pattern.outlying[run]))
-        found.append(_Outlier(int(numbers[run]), cause, sizes[run], spans[run], misses[run], deviations[run]))
+        may_collapse = cause is Cause.UNLIKE and sizes[run] > 1 and sketch.sizes[run] >= large_size
+        if not may_collapse:  # a part that yields at last is just what its designer must learn of
+            found.append(_Outlier(int(numbers[run]), cause, sizes[run], spans[run], misses[run], deviations[run]))
     return found
 
 
@@ -196,9 +201,10 @@ def _unexcused(design: Design, outliers: list[_Outlier]) -> list[_Outlier]:
 
 
 def _may_be_extreme(design: Design, outlier: _Outlier) -> bool:
-    """Whether it alone has its kind of input, or lies at the end of a range where the output may well rise steeply."""
+    """Whether it alone has its kind of input, or lies at the end of a range where the output may well change fast."""
     if outlier.cause is Cause.EMPTY:
         return False
     alone = np.arange(len(design)) == outlier.run
     rises = np.exp(_LEAST_MISS) < outlier.size < _STEEP and outlier.cause is not Cause.WILD_VALUES
-    return design.is_level(alone) or (rises and design.is_end(alone))
+    bends = outlier.cause is Cause.UNLIKE and outlier.miss < _BENT
+    return design.is_level(alone) or ((rises or bends) and design.is_end(alone))
