@@ -186,10 +186,20 @@ def _steps(raw: RawMesh, wanted: str | None, path: Path, which: slice) -> Iterat
     try:
         last = step(every[-1], wanted)
     except Absent:
-        # An earlier step must not pass for the end of the run.
-        earlier = [] if which == _STEPS["last"] else list(islice(holding(every[:-1], wanted), which.stop))
-        if not earlier:
+        is_end = which == _STEPS["last"]
+        if raw.may_end_in_part and which != _STEPS["first"]:
             raise
-        yield from earlier
+        earlier = holding(reversed(every[:-1]), wanted) if is_end else holding(every[:-1], wanted)
+        found = list(islice(earlier, 1 if is_end else which.stop))
+        if not found:
+            raise
+        yield from map(_as_end, found) if is_end else found
         return
     yield from islice(chain(holding(every[which.start : -1], wanted or last[1].name), [last]), which.stop)
+
+
+def _as_end(step: tuple[str, Stored]) -> tuple[str, Stored]:
+    """The last step that holds a field, where later steps hold only others."""
+    name, stored = step
+    doubt = f"The last steps of a file lack {stored.name!r}, so @last is the last step that holds it."
+    return name, replace(stored, doubts=(*stored.doubts, doubt))

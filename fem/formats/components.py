@@ -25,7 +25,8 @@ def usual_order(names: Sequence[str]) -> list[int] | None:
         if order := symmetric_order(names, wanted):
             starts_with_diagonal = order[:2] == [0, 1]  # as in Voigt's order, which each solver ends in its own way
             return list(range(len(names))) if starts_with_diagonal else order
-    return None
+    are_some = len(set(indices)) == len(indices) > 1 and len(set(map(len, indices))) == 1
+    return list(range(len(names))) if are_some else None
 
 
 def symmetric_order(names: Sequence[str], wanted: Names) -> list[int] | None:

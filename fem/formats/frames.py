@@ -168,6 +168,7 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
     arrays = []
     origins: list[Origin] = []
     settings: list[str] = []
+    doubts: dict[str, None] = {}
     for where, part in parts:
         if first is None:
             first, start = part, where
@@ -186,6 +187,7 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
             moved = part.moved or (where if moves else "")
         arrays.append(values)
         settings += part.settings
+        doubts |= dict.fromkeys(part.doubts)
         for origin in part.origins:
             same = origins and np.array_equal(np.asarray(origin.points), np.asarray(origins[-1].points))
             origins.append(replace(origin, points=origins[-1].points) if same else origin)
@@ -195,7 +197,8 @@ def series(parts: Iterable[tuple[str, Stored]], count: int) -> Stored:
         settings = []
     if len(origins) != len(values):
         origins = []
-    return replace(first, values=values, labels=(), moved=moved, settings=tuple(settings), origins=tuple(origins))
+    whole = replace(first, values=values, labels=(), moved=moved, doubts=tuple(doubts))
+    return replace(whole, settings=tuple(settings), origins=tuple(origins))
 
 
 def _aligned(part: Stored, first: Stored, differ: str) -> tuple[np.ndarray, bool]:

@@ -30,8 +30,13 @@ def read(path: Path) -> RawMesh:
             steps |= {key: float(step.attrs["PDT"]) for key, step in field.items()}
     # A key holds the numbers of a step and of an iteration, which are -1 for a field that holds at all times.
     keys = sorted(key for key in steps if not key.startswith("-"))
+    steady = sorted(steps.keys() - set(keys))
     step = partial(_step, path, mesh, types)
-    return replace(step(keys[0] if keys else ""), steps=[(steps[key], partial(step, key)) for key in keys])
+    first = step([*keys[:1], *steady])
+    if len(keys) < 2:
+        return first
+    series = [(steps[key], partial(step, [key])) for key in keys[:-1]]
+    return replace(first, steps=[*series, (steps[keys[-1]], partial(step, [keys[-1], *steady]))])
 
 
 def _mesh(root: Any) -> tuple[RawMesh, list[str]]:
@@ -68,12 +73,12 @@ def _cell_type(name: str) -> tuple[str, int]:
     return kind if width == KINDS[kind][1] else f"{kind}{width}", width
 
 
-def _step(path: Path, mesh: RawMesh, types: list[str], key: str) -> RawMesh:
-    """The mesh with the fields of the step `key`, and with those that hold at all times."""
+def _step(path: Path, mesh: RawMesh, types: list[str], keys: list[str]) -> RawMesh:
+    """The mesh with the fields that have a step of one of these `keys`."""
     raw = replace(mesh, point_data=dict(mesh.point_data), cell_data=dict(mesh.cell_data), components={}, remarks={})
     with hdf5.file(path) as root:
         for name, field in root.get("CHA", {}).items():
-            step = next((each for own, each in field.items() if own == key or own.startswith("-")), None)
+            step = next((field[key] for key in keys if key in field), None)
             if step is None:
                 continue
             raw.components[name] = _components(field)

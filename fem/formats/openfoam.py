@@ -18,7 +18,7 @@ def read(path: Path) -> RawMesh:
     is_decomposed = len(ends) == 1 and min(ends) > _end(case)
     raw = by_library.read(path, "decomposed openfoam" if is_decomposed else "openfoam")
     last = max((time for time, _ in raw.steps), default=0.0)
-    return replace(raw, check_steps=partial(_check_end, case, last))
+    return replace(raw, check_steps=partial(_check_end, case, last), may_end_in_part=True)
 
 
 def _end(folder: Path) -> float:

@@ -55,6 +55,7 @@ class RawMesh:
     remarks: dict[str, str] = field(default_factory=dict)  # warnings for whoever reads some of the arrays
     numbers: Fields = field(default_factory=dict)  # results that lie nowhere on the mesh
     check_steps: Callable[[], None] | None = None  # raises if any step but the first would be misread
+    may_end_in_part: bool = False  # whether a run that crashes can leave a last step with only some of its fields
 
     @property
     def cell_count(self) -> int:

@@ -323,7 +323,7 @@ def _at_numbers(
         ids = np.unique(numbers[rows])
         values, jumps = _once_each(numbers[rows], values, None if regions is None else regions[rows])
         if jumps:
-            doubt = f"{whole.name!r} has different values at {jumps:,} nodes that regions share. Their mean is used."
+            doubt = f"{whole.name!r} has different values at nodes that regions share. Their mean is used."
             whole = replace(whole, doubts=(doubt,))
     return replace(whole, values=values[:, :, 0] if values.shape[2] == 1 else values, ids=ids, on_cells=on_cells)
 
@@ -472,8 +472,8 @@ def _repeats(table: Table, places: list[int], steps: int) -> bool:
     return bool(places) and count > 1 and rows >= count * len(np.unique(table.values[:, places], axis=0))
 
 
-def _once_each(ids: np.ndarray, values: np.ndarray, regions: np.ndarray | None) -> tuple[np.ndarray, int]:
-    """The values for each number, sorted, and how many numbers had different ones.
+def _once_each(ids: np.ndarray, values: np.ndarray, regions: np.ndarray | None) -> tuple[np.ndarray, bool]:
+    """The values for each number, sorted, and whether some numbers had different ones.
 
     A node on the border of two regions is listed in both, and gets the mean. Several steps list every node again.
     """
@@ -481,7 +481,7 @@ def _once_each(ids: np.ndarray, values: np.ndarray, regions: np.ndarray | None) 
     gaps = values - values[:, first[group]]
     differs = (np.abs(gaps) > 0).any(axis=(0, 2))
     if not differs.any():
-        return values[:, first], 0
+        return values[:, first], False
     if regions is None or len(set(regions)) == 1:
         on_borders = int(np.count_nonzero(counts > 1)) <= _MOST_SHARED * len(counts)
     else:
@@ -493,7 +493,7 @@ def _once_each(ids: np.ndarray, values: np.ndarray, regions: np.ndarray | None) 
         )
     means = values[:, first]
     np.add.at(means.swapaxes(0, 1), group, (gaps / counts[group, None]).swapaxes(0, 1))
-    return means, len(np.unique(group[differs]))
+    return means, True
 
 
 def _cells(table: Table, j: int) -> list[str]:

@@ -117,8 +117,8 @@ def test_calculix_steps_stay_in_their_order_whatever_their_times():
     assert_array_equal(read_array("a.frd:T")[:, 0], [1, 2, 3])
     assert_array_equal(read_array("a.frd:T@last")[:, 0], [3])
     assert_array_equal(read_array("a.frd:S")[:, 0], [7, 8])
-    with pytest.raises(ValueError, match="none is called 'S'"):
-        read_array("a.frd:S@last")
+    with pytest.warns(UserWarning, match="the last step that holds it"):
+        assert_array_equal(read(None, [1], "a.frd:S@last").outputs, [[8] * 12])
 
 
 @pytest.mark.parametrize(("nodes", "dim", "measure"), [(CELLS[1], 3, 4), (CELLS[1][[1, 2, 5, 6]], 2, 2)])
@@ -140,6 +140,11 @@ def test_openfoam_gives_the_end_of_a_run_or_an_error():
         shutil.move(f"{time:g}", "processor0")
     centres = POINTS[CELLS].mean(axis=1)
     assert_allclose(read_array("a.foam:T@last"), [truth(centres, 2.5)])
+    last = Path("processor0/2.5/T").rename("processor0/2.5/p")
+    last.write_text(last.read_text().replace("object T", "object p"))
+    Path("c.foam").touch()
+    with pytest.raises(ValueError, match="none is called 'T'"):
+        read_array("c.foam:T@last")
     Path("processor0").rename("processors2")
     Path("b.foam").touch()  # the worker keeps the last file open
     with pytest.raises(ValueError, match="Run reconstructPar"):

@@ -120,6 +120,6 @@ def test_nodes_that_regions_share_get_the_mean(case):
         lines += [f"Field Output reported at nodes for region: P-1.{region}", "  Node Label   S.Mises"]
         lines += [f"{node:10}{value:14.5E}" for node in nodes]
     Path("a.rpt").write_text("\n".join(lines))
-    with pytest.warns(UserWarning, match="9 nodes that regions share"):
+    with pytest.warns(UserWarning, match="nodes that regions share"):
         data = read(case.mesh, [1], "a.rpt:Mises", allow_noise=True)
     assert data.outputs[0].tolist() == [10] * 54 + [20] * 9 + [30] * 45
