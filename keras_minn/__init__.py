@@ -99,6 +99,7 @@ _INNER = {
     "FourierOperator": "experiments.fno",
     "KernelSum": "layers.kernel",
     "Logarithm": "layers.logarithm",
+    "PiecewiseLinear": "layers.piecewise",
     "Rectifier": "layers.mesh_unet",
     "Result": "layers.runs",
     "Unrolled": "layers.runs",

@@ -4,8 +4,9 @@ A `format` above ours is refused. An array is `{"array", "type", "shape"}`: its 
 zlib and base64.
 
 `MeshInformed` stores its nodes, support and metric, which are far smaller than its pattern. It finds the pattern again
-on loading, and checks it against a checksum. Under a geodesic metric the pattern itself is stored too. `MeshConv` and
-`MeshUNet` store each node's neighbours and the offsets to them, and the POD layers their modes.
+on loading, and checks it against a checksum. Under a geodesic metric, and in a model from `train`, the pattern itself
+is stored too. `MeshConv` and `MeshUNet` store each node's neighbours and the offsets to them, and the POD layers
+their modes.
 """
 
 import base64

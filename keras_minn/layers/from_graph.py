@@ -8,12 +8,15 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_minn.domain.pattern import Pattern
 from keras_minn.layers.affine import Affine
 from keras_minn.layers.dirichlet import Dirichlet
 from keras_minn.layers.kernel import KernelSum
 from keras_minn.layers.logarithm import Logarithm
+from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.layers.mesh_unet import MeshUNet, Rectifier
 from keras_minn.layers.normalization import Denormalize, Normalize
+from keras_minn.layers.piecewise import PiecewiseLinear
 from keras_minn.layers.runs import Result, Unrolled
 from keras_minn.layers.transforms import Clip, Exponential
 from keras_minn.networks import graph
@@ -69,6 +72,10 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
         case graph.Affine():
             steps = keras.layers.Reshape((operation.steps, operation.matrix.shape[0]))(*sources)
             return keras.layers.Flatten()(Affine(operation.matrix, operation.offset, operation.centre)(steps))
+        case graph.MeshInformed():
+            return _mesh_informed(operation)(*sources)
+        case graph.PiecewiseLinear():
+            return PiecewiseLinear(operation.knots, operation.values)(*sources)
         case graph.Unrolled():
             return Unrolled(keras_model(operation.step), operation.count)(list(sources))
         case graph.Result():
@@ -96,6 +103,18 @@ def _weighted_sum(operation: graph.Sum, sources: tuple[Any, ...]) -> Any:
     for offset, weight, x in zip(offsets, operation.weights, sources, strict=True):
         terms.append(Denormalize(offset, weight)(x))
     return keras.layers.Add()(terms) if len(terms) > 1 else terms[0]
+
+
+def _mesh_informed(operation: graph.MeshInformed) -> MeshInformed:
+    """The layer with the operation's connections and weights. Its support is the longest connection."""
+    matrix = operation.matrix.sorted_indices()
+    inputs, outputs = operation.input_nodes, operation.output_nodes
+    pattern = Pattern(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), inputs, outputs)
+    longest = np.linalg.norm(inputs[pattern.indices] - outputs[pattern.rows()], axis=1).max()
+    layer = MeshInformed(inputs, outputs, longest or 1.0, kernel_initializer="zeros", _pattern=pattern)
+    layer.build((None, len(inputs)))
+    layer.set_weights([matrix.data, operation.offset])
+    return layer
 
 
 def _dense_layers(operation: graph.Apply, x: Any) -> Any:

@@ -87,6 +87,8 @@ class MeshInformed(keras.layers.Layer):
         inputs = coordinates(input_space, "input_space")
         outputs = coordinates(output_space, "output_space")
         self.metric = checked_metric(metric, inputs, outputs)
+        # Geodesic distances are approximate and slow to find, and a given pattern need not follow from the support.
+        self._stores_pattern = pattern is not None or isinstance(self.metric, Geodesic)
         self._pattern = pattern or Pattern.within(inputs, outputs, self.support, self.metric)
         self._product: Any = BACKENDS[backend](self._pattern)
         self.units = len(outputs)
@@ -167,8 +169,7 @@ class MeshInformed(keras.layers.Layer):
             "metric": self.metric.get_config(),
             "checksum": pattern.checksum,
         }
-        if isinstance(self.metric, Geodesic):
-            # Geodesic distances are approximate and slow to find, so the pattern itself is stored.
+        if self._stores_pattern:
             own["pattern"] = {
                 "sizes": pattern.row_sizes,
                 "steps": np.diff(pattern.indices, prepend=np.int32(0)),

@@ -13,6 +13,7 @@ from keras_minn.native.program import BLOCK, Program
 from keras_minn.native.team import Team, one_blas_thread, usable_cores
 from keras_minn.networks import graph
 from keras_minn.networks.folding import folded
+from keras_minn.numerics.curve import Curve
 from keras_minn.numerics.kernel import kernel_sum
 
 _CHUNK_VALUES = 4_000_000  # in the widest result of a chunk: 16 MB
@@ -185,6 +186,16 @@ def _affine(operation: graph.Affine) -> Callable:
         return (np.add(y, offset, out=y) if shifted else y).reshape(len(x), -1)
 
     return affine
+
+
+@_function.register
+def _mesh_informed(operation: graph.MeshInformed) -> Callable:
+    return _affine(graph.Affine(operation.sources, operation.matrix, operation.offset))
+
+
+@_function.register
+def _piecewise_linear(operation: graph.PiecewiseLinear) -> Callable:
+    return Curve(operation.knots, operation.values)
 
 
 def _product(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:

@@ -58,9 +58,18 @@ def _side_by_side(starts: Array, columns: Array, values: Array, x: Array, y: Arr
             for lane in range(LANES):
                 turned[np.uint64(LANES * j + lane)] = x[np.uint64(first + min(lane, count - 1)), j]
         for i in range(y.shape[1]):
-            total = zero
-            for k in range(starts[i], starts[i + 1]):
-                total = fma(spread(values, k), load(turned, LANES * columns[np.uint64(k)]), total)
-            store(turned, result, total)
+            # Four sums, so that in a long row no product waits for the one before it.
+            a = b = c = d = zero
+            k = np.int64(starts[i])
+            end = starts[i + 1]
+            while k + 4 <= end:
+                a = fma(spread(values, k), load(turned, LANES * columns[np.uint64(k)]), a)
+                b = fma(spread(values, k + 1), load(turned, LANES * columns[np.uint64(k + 1)]), b)
+                c = fma(spread(values, k + 2), load(turned, LANES * columns[np.uint64(k + 2)]), c)
+                d = fma(spread(values, k + 3), load(turned, LANES * columns[np.uint64(k + 3)]), d)
+                k += 4
+            for rest in range(k, end):
+                a = fma(spread(values, rest), load(turned, LANES * columns[np.uint64(rest)]), a)
+            store(turned, result, (a + b) + (c + d))
             for lane in range(count):
                 y[np.uint64(first + lane), i] = turned[np.uint64(result + lane)]

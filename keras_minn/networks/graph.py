@@ -163,6 +163,35 @@ class Affine(Operation):
 
 
 @dataclass(frozen=True, eq=False)
+class MeshInformed(Operation):
+    """`x @ matrix + offset`, where the sparse matrix joins only nearby nodes. Each column has its coordinates."""
+
+    matrix: sparse.csc_array
+    offset: np.ndarray
+    input_nodes: np.ndarray
+    output_nodes: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def _fits(self) -> bool:
+        has_nodes = self.matrix.shape == (len(self.input_nodes), len(self.output_nodes))
+        return has_nodes and self.sources[0].width == self.matrix.shape[0] and _spans(self.width, self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseLinear(Operation):
+    """The same curve of each value: see `numerics.curve`."""
+
+    knots: np.ndarray
+    values: np.ndarray
+
+    def _fits(self) -> bool:
+        return len(self.knots) > 1 and self.values.shape == self.knots.shape and bool(np.all(np.diff(self.knots) > 0))
+
+
+@dataclass(frozen=True, eq=False)
 class KernelSum(Operation):
     """The prediction of a kernel regression: see `numerics.kernel`."""
 

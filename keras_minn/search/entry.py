@@ -32,6 +32,11 @@ class Entry:
     def fitted_base(self) -> Base | None:
         return Base(self.base.spec, self.base.state) if self.base and self.base.spec else None
 
+    @property
+    def name(self) -> str:
+        """Its name for people."""
+        return (self.base.family.corrected if self.base else None) or self.family.name
+
     def update(self, state: State) -> None:
         self.state = state
         self.member = None

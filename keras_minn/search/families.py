@@ -13,6 +13,7 @@ from keras_minn.search.additive import Additive
 from keras_minn.search.candidate import Candidate
 from keras_minn.search.dense import PODDense
 from keras_minn.search.design import Design, Kind
+from keras_minn.search.informed import Informed
 from keras_minn.search.regression import Kernel, Linear, Mean
 from keras_minn.search.stepping import Stepping
 from keras_minn.search.training_set import TrainingSet
@@ -31,6 +32,7 @@ class Family:
         corrects: whether it builds on the best regression.
         seconds_a_sample: the most that its trial may take for each sample.
         applies: whether it is for samples of this kind at all. The report lists only those that are.
+        corrected: the name for people of a correction that builds on it, if that is not the correction's own.
     """
 
     key: str
@@ -41,6 +43,7 @@ class Family:
     corrects: bool = False
     seconds_a_sample: float = math.inf
     applies: Callable[[TrainingSet, Design], bool] | None = None
+    corrected: str | None = None
 
 
 def _in_time(samples: TrainingSet, design: Design) -> bool:
@@ -51,12 +54,25 @@ def _one_at_a_time(samples: TrainingSet, design: Design) -> bool:
     return design.kind is Kind.ONE_AT_A_TIME
 
 
+def _between_fields(samples: TrainingSet, design: Design) -> bool:
+    takes_a_field = any(variable.is_field for variable in samples.source.inputs)
+    return samples.comparable and takes_a_field and all(variable.is_field for variable in samples.columns.variables)
+
+
 STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True, applies=_in_time)
 FAMILIES = (
     Family("mean", "training mean", Mean, 0.01),
     Family("linear", "linear map", Linear, 0.02),
     Family("kernel", "POD with kernel regression", Kernel, 0.08),
     Family("additive", "a sum of one curve for each parameter", Additive, 0.04, applies=_one_at_a_time),
+    Family(
+        "informed",
+        "mesh-informed map",
+        Informed,
+        0.15,
+        applies=_between_fields,
+        corrected="mesh-informed map with a U-net correction",
+    ),
     STEPPING,
     Family("unet", "U-net", UNetCandidate, 0.07, network=True),
     Family("correction", "POD with a U-net correction", UNetCandidate, 0.05, network=True, corrects=True),
@@ -72,4 +88,4 @@ def family_by_key(key: str) -> Family:
 
 def is_network(name: str) -> bool:
     """Whether the family that a report lists by this name is a network."""
-    return any(family.network for family in FAMILIES if family.name == name)
+    return any(name == family.corrected or (family.network and name == family.name) for family in FAMILIES)

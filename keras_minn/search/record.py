@@ -50,7 +50,7 @@ def record(race: Race, chosen: Option) -> tuple[Curves, Details]:
 
 def _candidate(entry: Entry, chosen: Option) -> Details:
     return {
-        "family": entry.family.name,
+        "family": entry.name,
         "validation_error": entry.state.error if entry.state.is_scored else None,
         "seconds": round(entry.seconds, 2),
         "rate": round(entry.rate, 1) or None,
@@ -136,7 +136,7 @@ def _reason(race: Race, chosen: Option) -> str:
         return "No other model was tried."
     rival = min(others, key=ratio)
     theirs, ours = (percent(float(errors.mean())) for errors in rival.compared(chosen))
-    name = next(iter(rival.shares)).family.name
+    name = next(iter(rival.shares)).name
     figures = f"{ours} at {chosen.rate:,.0f} predictions a second, against {theirs} at {rival.rate:,.0f} for {name}"
     if ratio(rival) >= 1:
         return f"It had a lower validation error than any other single model: {figures}."

@@ -121,7 +121,7 @@ class Schedule:
         if not bar.disable and race.turn and race.scored and now > bar.n + _BAR_STEP:
             race.catch_up()
             best = min(entry.state.error for entry in race.scored)
-            bar.set_postfix_str(f"validation error {best:.2%}, training {race.turn.entry.family.name}", refresh=False)
+            bar.set_postfix_str(f"validation error {best:.2%}, training {race.turn.entry.name}", refresh=False)
             bar.update(now - bar.n)
 
     def _race(self, job: Job) -> Race:
