@@ -87,7 +87,8 @@ def _tensor(operation: graph.Operation, *sources: Any) -> Any:
         case graph.Sum():
             return _weighted_sum(operation, sources)
         case graph.Apply(network=UNet() as network):
-            layer = MeshUNet(None, network.filters, network.widths, blocks=network.blocks, _levels=operation.levels)
+            given: dict[str, Any] = {"_levels": operation.levels, "_lift_bias": network.lift_bias}
+            layer = MeshUNet(None, network.filters, network.widths, blocks=network.blocks, **given)
             y = layer(*sources)
             for name, part in layer.parts.items():
                 _assign(part, name, operation.weights)

@@ -61,7 +61,9 @@ class MeshUNet(keras.layers.Layer):
         **kwargs: Any,
     ) -> None:
         hierarchy = kwargs.pop("_levels", None)
+        lift_bias = kwargs.pop("_lift_bias", "channel")
         super().__init__(**kwargs)
+        self._lift_bias = lift_bias
         self.filters = check_count(filters, "filters")
         widths = _counts(widths, "widths", 1)
         blocks = _counts(blocks, "blocks", 0)
@@ -76,7 +78,7 @@ class MeshUNet(keras.layers.Layer):
 
     def build(self, input_shape: tuple) -> None:
         channels = count_channels(self.name, input_shape, self._levels.sizes[0])
-        self._network = UNet(channels, self.filters, tuple(self.widths), tuple(self.blocks))
+        self._network = UNet(channels, self.filters, tuple(self.widths), tuple(self.blocks), self._lift_bias)
         shapes = self._network.shapes(self._levels)
         self.parts: dict[str, Any] = {}
         for step in _in_saved_order(self._network.steps):
@@ -94,6 +96,11 @@ class MeshUNet(keras.layers.Layer):
         if stencil := step.stencil_in(self._levels):
             part = MeshConv(None, None, step.width, _stencil=stencil, **options)
             part.build((None, stencil.inputs, channels))
+        elif step.bias == "node":
+            del options["use_bias"]
+            nodes = self._levels.sizes[step.level]
+            part = keras.layers.EinsumDense("anc,cd->and", (nodes, step.width), bias_axes="nd", **options)
+            part.build((None, nodes, channels))
         else:
             part = keras.layers.Dense(step.width, **options)
             part.build((None, 1, channels))
@@ -119,7 +126,11 @@ class MeshUNet(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         fits_format_1 = all(self.blocks) and self._levels.within[0].given is None
-        stored = encode({"levels": self._levels.to_arrays()}, version=1 if fits_format_1 else 2)
+        levels = {"levels": self._levels.to_arrays()}
+        if self._lift_bias == "node":
+            stored = encode({**levels, "_lift_bias": self._lift_bias}, version=3)
+        else:
+            stored = encode(levels, version=1 if fits_format_1 else 2)
         sizes = {"filters": self.filters, "widths": list(self.widths), "blocks": list(self.blocks)}
         return {**super().get_config(), **stored, **sizes}
 
@@ -141,12 +152,15 @@ def _counts(given: Any, name: str, least: int) -> list[int]:
     return [check_count(count, name, least) for count in counts]
 
 
-def _mix(part: keras.layers.Dense, h: tf.Tensor) -> tf.Tensor:
+def _mix(part: keras.layers.Dense | keras.layers.EinsumDense, h: tf.Tensor) -> tf.Tensor:
     """Apply a dense layer as one plain product, where calling the layer would make a batch of small ones."""
     y = tf.reshape(h, [-1, h.shape[2]]) @ keras.ops.cast(part.kernel, h.dtype)
+    shape = [h.shape[0], -1, part.kernel.shape[1]]
+    if isinstance(part, keras.layers.EinsumDense):  # it has a bias for each node
+        return tf.reshape(y, shape) + keras.ops.cast(part.bias, h.dtype)[:, None]
     if part.use_bias:
         y = y + keras.ops.cast(part.bias, h.dtype)
-    return tf.reshape(y, [h.shape[0], -1, part.units])
+    return tf.reshape(y, shape)
 
 
 def _rectify(x: tf.Tensor) -> tf.Tensor:

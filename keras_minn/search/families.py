@@ -13,7 +13,7 @@ from keras_minn.search.additive import Additive
 from keras_minn.search.candidate import Candidate
 from keras_minn.search.dense import PODDense
 from keras_minn.search.design import Design, Kind
-from keras_minn.search.informed import Informed
+from keras_minn.search.informed import Informed, is_between_fields
 from keras_minn.search.regression import Kernel, Linear, Mean
 from keras_minn.search.stepping import Stepping
 from keras_minn.search.training_set import TrainingSet
@@ -55,8 +55,7 @@ def _one_at_a_time(samples: TrainingSet, design: Design) -> bool:
 
 
 def _between_fields(samples: TrainingSet, design: Design) -> bool:
-    takes_a_field = any(variable.is_field for variable in samples.source.inputs)
-    return samples.comparable and takes_a_field and all(variable.is_field for variable in samples.columns.variables)
+    return is_between_fields(samples)
 
 
 STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True, applies=_in_time)

@@ -5,7 +5,7 @@ prediction from all the others.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,47 @@ _RATE_MARGIN = 1.1  # a design must be this much quicker than asked, as the meas
 _SITES_AT_ONCE = 512
 
 
+@dataclass(frozen=True, eq=False)
+class _FirstLook:
+    """An untuned map, and on a few sites its `error`, that of the mean output and that of the linear map."""
+
+    guess: Tuning
+    error: float
+    of_mean: float
+    of_linear_map: float
+
+    @property
+    def is_nearly_linear(self) -> bool:
+        return self.error < _NEARLY_LINEAR * self.of_mean
+
+    @property
+    def is_ahead(self) -> bool:
+        return self.error < _CLEARLY_BETTER * min(self.of_mean, self.of_linear_map)
+
+    @property
+    def is_promising(self) -> bool:
+        """Whether it is ahead, or explains so much that tuning may get it there."""
+        return self.is_ahead or (self.is_nearly_linear and self.error < _TUNING_GAIN * self.of_linear_map)
+
+
+def is_between_fields(samples: TrainingSet) -> bool:
+    """Whether a field is among the inputs, and all outputs are fields, on meshes that do not change."""
+    takes_a_field = any(variable.is_field for variable in samples.source.inputs)
+    return samples.comparable and takes_a_field and all(variable.is_field for variable in samples.columns.variables)
+
+
+def can_learn_each_node(samples: TrainingSet) -> bool:
+    """Whether weights of each node's own explain most of the outputs, so that the samples show each node's law."""
+    if not is_between_fields(samples):
+        return False
+    try:
+        _check_samples(samples, _layout_of(samples))
+    except Unsuitable:
+        return False
+    look = _first_look(samples)
+    return look.is_nearly_linear and look.is_ahead
+
+
 class Informed(ClosedForm):
     """A map between fields on fixed meshes. The design's `most` limits how many sites of each field an output sees."""
 
@@ -45,13 +86,12 @@ class Informed(ClosedForm):
         _check_samples(samples, layout)
         counts = [count for count in COUNTS if _is_affordable(samples, layout, count, limits.trial)]
         if _FEWEST_COUNT not in counts:
-            raise Unsuitable("there are too many outputs for the time or the memory")
-        probe = Probe(samples, layout)
-        guess = probe.first_guess(counts[-1])
-        if not _is_promising(probe, guess):
+            raise Unsuitable("there are too many outputs for the time")
+        look = _first_look(samples)
+        if not look.is_promising:
             raise Unsuitable("on some nodes, it did no better than the linear map")
         while limits.rate and counts[-1] > _FEWEST_COUNT:
-            if _rate(samples, guess, counts[-1], machine) >= _RATE_MARGIN * limits.rate:
+            if _rate(samples, look.guess, counts[-1], machine) >= _RATE_MARGIN * limits.rate:
                 break
             counts.pop()
         return {"most": counts[-1]}
@@ -90,15 +130,17 @@ def _check_samples(samples: TrainingSet, layout: Layout) -> None:
         raise Unsuitable("no steady input field lies in the outputs' coordinates")
     if _SAMPLES_A_MODE * layout.near_modes <= len(samples):
         raise Unsuitable("the input fields have few modes, which the POD models see in full")
+    if not _is_affordable(samples, layout, _FEWEST_COUNT, np.inf):
+        raise Unsuitable("there are too many outputs for each to have weights of its own")
 
 
-def _is_promising(probe: Probe, guess: Tuning) -> bool:
-    """Whether the first guess clearly beats the linear map, or explains so much that tuning may get it there."""
-    error = probe.error(guess)
-    of_mean = probe.error_of_mean()
-    of_linear_map = probe.error_of_linear_map()
-    is_nearly_linear = error < _NEARLY_LINEAR * of_mean and error < _TUNING_GAIN * of_linear_map
-    return is_nearly_linear or error < _CLEARLY_BETTER * min(of_mean, of_linear_map)
+def _first_look(samples: TrainingSet) -> _FirstLook:
+    def look() -> _FirstLook:
+        probe = Probe(samples, _layout_of(samples))
+        guess = probe.first_guess(COUNTS[-1])
+        return _FirstLook(guess, probe.error(guess), probe.error_of_mean(), probe.error_of_linear_map())
+
+    return samples.remembered(_FirstLook, look)
 
 
 def _fit_seconds(samples: TrainingSet, layout: Layout, count: int) -> float:

@@ -202,7 +202,8 @@ def _design_of_start(samples: TrainingSet, encoder: Encoder, limits: Limits, mac
             continue
         if network.shapes(binding.levels) == {name: array.shape for name, array in weights.items()}:
             size = sizes.Size(network.widths, network.blocks)
-            return {**sized_design(samples, encoder, size, limits.budget, machine.threads), "start": place}
+            design = sized_design(samples, encoder, size, limits.budget, machine.threads)
+            return {**design, "lift_bias": network.lift_bias, "start": place}
     return None
 
 
@@ -237,5 +238,6 @@ def program_of(samples: TrainingSet, encoder: Encoder, design: Design, row: int 
     if binding.levels is None:
         network = Residual(binding.channels, encoder.filters, design["width"], design["depth"])
     else:
-        network = UNet(binding.channels, encoder.filters, tuple(design["widths"]), tuple(design["blocks"]))
+        widths, blocks = tuple(design["widths"]), tuple(design["blocks"])
+        network = UNet(binding.channels, encoder.filters, widths, blocks, design.get("lift_bias", "channel"))
     return Program(network, binding.levels, True, recurrent=encoder.shown.recurrent)

@@ -9,9 +9,10 @@ import numpy as np
 from keras_minn.native.predictor import Predictor
 from keras_minn.networks.encoder import Encoder, Shown
 from keras_minn.networks.members import AllSteps, Member
-from keras_minn.search.candidate import Base, Spec, State, Unsuitable
+from keras_minn.search.candidate import Base, Design, Limits, Spec, State, Unsuitable
 from keras_minn.search.descent import TINY
 from keras_minn.search.encoding import domain_of, fitted_encoder
+from keras_minn.search.informed import can_learn_each_node
 from keras_minn.search.machine import Machine
 from keras_minn.search.nodal import MANY_SAMPLES, Nodal
 from keras_minn.search.training_set import TrainingSet
@@ -60,6 +61,16 @@ class UNetCandidate(Nodal):
         return samples.remembered(
             (Encoder, target), lambda: fitted_encoder(samples, shown, lambda k: _given(target, k))
         )
+
+    @classmethod
+    def choose_design(cls, samples: TrainingSet, limits: Limits, machine: Machine, base: Base | None = None) -> Design:
+        """Its first step has a bias at each node, which learns the material there, if the samples can show that.
+
+        Where they cannot, such a bias only overfits.
+        """
+        design = super().choose_design(samples, limits, machine, base)
+        is_new = base is None and "start" not in design
+        return {**design, "lift_bias": "node"} if is_new and can_learn_each_node(samples) else design
 
     def __init__(self, spec: Spec, state: State, samples: TrainingSet, machine: Machine) -> None:
         super().__init__(spec, state, samples, machine)

@@ -16,7 +16,7 @@ from keras_minn.search.machine import Machine
 from keras_minn.search.regression import Linear
 from keras_minn.search.unet import UNetCandidate
 from tests.keras_minn.search.examples import predicted, samples_of, searched, snapshots, waves
-from tests.keras_minn.search.test_candidates import check_engines_agree, trained
+from tests.keras_minn.search.test_candidates import check_engines_agree, design_of, trained
 
 MESH = fem.Mesh.grid(13, 12)
 SPACE = fem.FESpace(MESH)
@@ -149,6 +149,18 @@ def test_a_unet_corrects_it(tmp_path):
     correction = trained(UNetCandidate, samples, 5, base=base)
     assert correction.state.error < 0.8 * base.state.error
     check_engines_agree(correction, tmp_path, base)
+
+
+@pytest.mark.parametrize("blocks", [(1,), (0, 1)])
+def test_a_unet_has_a_bias_at_each_node_only_where_the_samples_show_each_law(blocks, machine, tmp_path):
+    assert "lift_bias" not in UNetCandidate.choose_design(samples_of(snapshots("plane")), Limits(20, 1), machine)
+    samples = samples_of(part("linear"))
+    assert UNetCandidate.choose_design(samples, Limits(20, 1), machine)["lift_bias"] == "node"
+    design = design_of(samples, 1, (16,), blocks) | {"lift_bias": "node"}
+    candidate = trained(UNetCandidate, samples, design=design)
+    bias = candidate.describe().weights["lift/bias"]
+    assert bias.shape == (SPACE.dim, 16) and bias.std(axis=0).min() > 1e-3
+    np.testing.assert_allclose(check_engines_agree(candidate, tmp_path), candidate.state.predictions, atol=2e-5)
 
 
 def test_it_wins_a_race_and_its_correction_is_named_after_it(machine):
