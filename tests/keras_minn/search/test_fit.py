@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_info
 
 import fem
 from keras_minn import fit_surrogate
+from keras_minn.checkpoint import stored_state
 from keras_minn.layers.from_graph import keras_model
 from keras_minn.networks.members import Ready
 from keras_minn.report.scores import mean_error, relative_l2
@@ -177,12 +178,13 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(clock, tmp_path, machine
     clock.fails_at = 15
     with pytest.raises(KeyboardInterrupt):
         searched(data, BUDGET, machine, checkpoint=path)
+    checks = max(len(entry["state"]["curve"]) for entry in stored_state(path)["race"]["entries"])
     clock.now, clock.fails_at = 0, np.inf
     resumed = searched(data, BUDGET, machine, checkpoint=path).curves["val_loss"]
     assert clock.now < 0.55 * BUDGET
     clock.now = 0
     unbroken = searched(data, BUDGET, machine, checkpoint=tmp_path / "other.npz").curves["val_loss"]
-    assert resumed[:8] == pytest.approx(unbroken[:8])
+    assert checks > 5 and resumed[:checks] == pytest.approx(unbroken[:checks])
     assert resumed[-1] == pytest.approx(unbroken[-1], rel=0.5)
     with pytest.raises(ValueError, match="another run"):
         searched(data.take(slice(70)), BUDGET, machine, checkpoint=path)
