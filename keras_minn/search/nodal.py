@@ -238,6 +238,7 @@ def program_of(samples: TrainingSet, encoder: Encoder, design: Design, row: int 
     if binding.levels is None:
         network = Residual(binding.channels, encoder.filters, design["width"], design["depth"])
     else:
-        widths, blocks = tuple(design["widths"]), tuple(design["blocks"])
+        widths = tuple(design["widths"])
+        blocks = tuple(design["blocks"])
         network = UNet(binding.channels, encoder.filters, widths, blocks, design.get("lift_bias", "channel"))
     return Program(network, binding.levels, True, recurrent=encoder.shown.recurrent)
