@@ -7,7 +7,7 @@ FOLDER holds the `.npz` files that `docs/performance.md` lists. Each job is `min
 
 import argparse
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,9 @@ import numpy as np
 import fem
 import keras_minn as minn
 from benchmarks import markdown
+from fem.morph.nearest import Nearest
 from fem.output import Output
+from fem.shapes import stacked
 from keras_minn.engines import compared
 
 Arrays = dict[str, np.ndarray]
@@ -78,6 +80,17 @@ def plates(arrays: Arrays) -> fem.Dataset:
     return fem.Dataset(arrays["angle"], outputs, None, spaces, meshes=meshes)
 
 
+def remeshed(names: Sequence[str], arrays: Arrays) -> fem.Dataset:
+    """These fields and numbers, from the inputs and each sample's own mesh."""
+    meshes = meshes_of(arrays)
+    outputs, spaces = {}, {}
+    for name in names:
+        is_field = len(arrays[name]) == len(arrays["points"])
+        outputs[name] = by_sample(arrays, name) if is_field else arrays[name]
+        spaces[name] = fem.FESpace(meshes[0], components=arrays[name][0].size) if is_field else None
+    return fem.Dataset(arrays["inputs"], outputs, None, spaces, meshes=meshes)
+
+
 FLOW = "velocity", "pressure", "squared norm"
 # The file, its dataset, the budget, and how many steps of each run train.
 JOBS: dict[str, tuple[str, Callable[[Arrays], fem.Dataset], float, int | None]] = {
@@ -90,12 +103,42 @@ JOBS: dict[str, tuple[str, Callable[[Arrays], fem.Dataset], float, int | None]] 
     "sag": ("dalton_beam2d", partial(moved, 2), 90, None),
     "plates": ("plates", plates, 300, None),
     "quench": ("quench", quench, 60, None),
+    "brackets": ("brackets", partial(remeshed, ("displacement", "von_mises")), 60, None),
+    "brackets without a mesh": ("brackets", partial(remeshed, ("displacement", "von_mises")), 60, None),
+    "plastic": ("plastic_bracket", partial(remeshed, ("displacement", "stress")), 60, None),
+    "hydrofoils": ("hydrofoils", partial(remeshed, ("velocity",)), 90, None),
 }
+
+
+RATES = {"brackets without a mesh": 5000}
+
+
+def without_meshes(surrogate: minn.Surrogate, test: fem.Dataset) -> str:
+    """The errors of the predicted meshes' fields at the true points, and of their boundaries over the size."""
+    predictions = surrogate.predict(test.inputs, warn=False)
+    meshes = [surrogate.mesh_for(row) for row in test.inputs]
+    found = []
+    for output in test.output_parts:
+        carried = []
+        for mesh, true, values in zip(meshes, test.meshes, predictions[output.name], strict=True):
+            space = fem.FESpace(mesh, components=output.space.components)
+            carried.append(space.evaluate(values, true.points, tolerance=1).ravel())
+        found.append(f"{output.name} {100 * output.errors(stacked(carried)).mean():.3g}")
+    misses = []
+    for mesh, true in zip(meshes, test.meshes, strict=True):
+        gaps = Nearest(true.points[true.boundary_facets])(mesh.points[np.unique(mesh.boundary_facets)]).gaps
+        misses.append(np.sqrt(np.mean(gaps**2)) / np.ptp(true.points, axis=0).max())
+    return "; ".join([*found, f"the boundary's points {100 * np.mean(misses):.2g}"])
 
 
 def errors(output: Output, predictions: np.ndarray, trained: int | None) -> Iterator[tuple[str, float]]:
     if trained is None or output.times is None:
         yield output.name, output.errors(predictions).mean()
+        if output.name == "von_mises":
+            yield (
+                "its peak",
+                np.mean([abs(a.max() / b.max() - 1) for a, b in zip(predictions, output.values, strict=True)]),
+            )
         return
     for label, steps in (("the trained steps", slice(trained)), ("the steps beyond", slice(trained, None))):
         part = replace(output, values=output.values[:, steps], times=output.times[steps])
@@ -117,9 +160,11 @@ def main() -> None:
             early = {"outputs": arrays["outputs"][:, :steps], "times": arrays["times"][:steps]}
             train, horizon = build(arrays | early).take(arrays["train"]), float(arrays["times"][-1])
         started = time.perf_counter()
-        surrogate = minn.train(train, budget, test=test, verbose=0, horizon=horizon)
+        surrogate = minn.train(train, budget, test=test, verbose=0, horizon=horizon, rate=RATES.get(job))
         seconds = time.perf_counter() - started
         found = "; ".join(f"{k} {100 * e:.3g}" for pair in compared(surrogate, test) for k, e in errors(*pair, steps))
+        if job in RATES:
+            found = without_meshes(surrogate, test)
         report = surrogate.report
         print(f"| {job} | {found} | {seconds:.0f} | {report['rate']:,.0f} | {report['chosen']} |", flush=True)
 

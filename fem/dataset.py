@@ -70,8 +70,8 @@ class Dataset:
         parameter_names: a name for each plain parameter, through all the inputs. Load histories need none.
         times: of the steps, if a sample is a run and its outputs are `(runs, steps, dim)`. Runs that differ in their
             times take a list of those, and a list of outputs. Parameters of shape `(runs, steps)` or
-            `(runs, steps, loads)` are a load history, unless `parameter_names` names the former. Named outputs with
-            no axis of steps hold for the whole run.
+            `(runs, steps, loads)` are a load history, unless `parameter_names` names the former. An input field
+            may change at every step too. Fields and named outputs with no axis of steps hold for the whole run.
         meshes: a `Mesh` for each sample, if their shapes vary. A field then lists a row for each, or in time an array
             `(steps, dim)`, and its space may lie on any of them. `inputs` may be None.
 

@@ -11,7 +11,15 @@ import numpy as np
 from fem.categories import expanded, has_text
 from fem.checks import real_array
 from fem.dataset_contents import Contents, InputPart, unnamed_parameters
-from fem.dataset_outputs import check_count, checked_output, checked_outputs, is_ragged, listed_numbers, naming_the_mesh
+from fem.dataset_outputs import (
+    check_count,
+    checked_on,
+    checked_output,
+    checked_outputs,
+    is_ragged,
+    listed_numbers,
+    naming_the_mesh,
+)
 from fem.mesh import Mesh
 from fem.output import Output
 from fem.roster import Roster
@@ -140,10 +148,7 @@ def _histories(
     """For each input, its load history if it is one. Rows as long as the times are none if each column has a name."""
     if times is None:
         return [None] * len(given)
-    for each in given:
-        if each.space is not None:
-            _check_field_is_steady(each, times, meshes)
-    possible = [_history(each, times) for each in given]
+    possible = [_history(each, times, meshes) for each in given]
     if not any(possible) or not len(parameter_names):
         return possible
 
@@ -151,36 +156,34 @@ def _histories(
     plain_columns = 0
     history_columns = 0
     for each, history in zip(given, possible, strict=True):
+        if each.space is not None:
+            certain.append(history)
+            continue
         if history and (is_ragged(each.values) or np.ndim(each.values) > 2):
             certain.append(history)
             history_columns += history.steps * history.dim
             continue
         certain.append(None)
-        if each.space is None:
-            plain_columns += math.prod(np.shape(each.values)[1:])
+        plain_columns += math.prod(np.shape(each.values)[1:])
     all_are_named = len(parameter_names) in (plain_columns, plain_columns + history_columns)
     return certain if all_are_named else possible
 
 
-def _history(given: _Input, times: np.ndarray) -> Output | None:
-    """The input as numbers in time, if it has a few for each step."""
+def _history(given: _Input, times: np.ndarray, meshes: np.ndarray | None) -> Output | None:
+    """The input in time, if it has a field or a few numbers for each step."""
     if given.space is not None:
-        return None
+        if not _has_steps(given, times, meshes):
+            return None
+        return checked_on(given.role, given.values, given.space, times, meshes, given.role)
     if is_ragged(given.values) or np.shape(given.values)[1:2] == times.shape[-1:]:
         return checked_output(given.role, given.values, None, times, given.role)
     return None
 
 
-def _check_field_is_steady(given: _Input, times: np.ndarray, meshes: np.ndarray | None) -> None:
+def _has_steps(field: _Input, times: np.ndarray, meshes: np.ndarray | None) -> bool:
     if meshes is None:
-        has_steps = is_ragged(given.values) or _is_run(np.shape(given.values)[1:], given.space, times)
-    else:
-        has_steps = _is_run(np.shape(given.values[0]), space_on(given.space, meshes[0]), times)
-    if has_steps:
-        raise ValueError(
-            f"The {given.role} are a field at every step, but an input field must hold for the whole run. "
-            "Give the first step alone, or describe the load by a few numbers a step."
-        )
+        return is_ragged(field.values) or _is_run(np.shape(field.values)[1:], field.space, times)
+    return _is_run(np.shape(field.values[0]), space_on(field.space, meshes[0]), times)
 
 
 def _is_run(shape: tuple[int, ...], space: Any, times: np.ndarray) -> bool:

@@ -20,7 +20,8 @@ from fem.times import common_grid
 class InputPart:
     """One of a dataset's inputs: its `space` (`None` for parameters), its `columns` of `inputs`, and its `name`.
 
-    A load history holds so many `loads` for each step of a run, step after step. Any other input has none.
+    A load history holds so many `loads` for each step of a run, step after step. So does a field that
+    changes at every step, whose loads are its dofs. Any other input has none.
     """
 
     space: FESpace | None
@@ -32,6 +33,11 @@ class InputPart:
     def width(self) -> int:
         """The number of its columns."""
         return self.columns.stop - self.columns.start
+
+    @property
+    def steps(self) -> int:
+        """How many it has values for; one if it holds for a whole run."""
+        return self.width // self.loads if self.loads else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +149,9 @@ def parts_on(parts: Sequence[InputPart], mesh: Mesh) -> tuple[InputPart, ...]:
     start = 0
     for part in parts:
         space = space_on(part.space, mesh)
-        end = start + (part.width if space is None else space.dim)
-        placed.append(replace(part, space=space, columns=slice(start, end)))
+        end = start + (part.width if space is None else part.steps * space.dim)
+        loads = space.dim if space and part.loads else part.loads
+        placed.append(replace(part, space=space, columns=slice(start, end), loads=loads))
         start = end
     return tuple(placed)
 

@@ -26,6 +26,7 @@ def arguments_of(fields: Sequence[Field], output_names: Sequence[str]) -> tuple[
             f"The {outputs[0].role} have no inputs, and no meshes that differ from sample to sample, so there is "
             "nothing to learn from. Give the parameters or fields that were varied with inputs=."
         )
+    _check_no_answers(inputs, outputs)
     input_names = _distinct_names(inputs)
     arguments: dict[str, Any] = {
         "inputs": [field.values for field in inputs] or None,
@@ -46,6 +47,18 @@ def arguments_of(fields: Sequence[Field], output_names: Sequence[str]) -> tuple[
         arguments["output_space"] = {name: field.space for name, field in by_name.items()}
     layouts = [field.layout if meshes is None else None for field in (*inputs, *outputs)]
     return arguments, layouts
+
+
+def _check_no_answers(inputs: Sequence[Field], outputs: Sequence[Field]) -> None:
+    """Refuse an input field in time that is one of the outputs, where its first step was most likely meant."""
+    for field in inputs:
+        if field.space is None or not field.steps:
+            continue
+        if any(all(map(np.array_equal, field.rows, output.rows)) for output in outputs):
+            raise ValueError(
+                f"The {field.role} are an output at every step, which gives the answer away. "
+                "NAME@first takes the first step of each file."
+            )
 
 
 def _share_spaces(fields: Sequence[Field]) -> None:

@@ -13,7 +13,7 @@ The arrays, none of them pickled, are:
 - `input_names`, `output_name`, `parameter_names`.
 - `output_names`, `outputs_1`, ..., `output_space_0/...`: named outputs and their spaces.
 - `component_names_0`, ...: the names of an output's components, if it has any.
-- `times`, `loads`: the times of the steps, and for each input how many numbers it has a step, if it is a load history.
+- `times`, `loads`: the times of the steps, and for each input how many numbers it has a step, if it changes in time.
 - `input_ends`, `layout_0/...`: where each of several inputs ends, and how the user's arrays were ordered.
 - `mesh_0/...`, `same_cells`: where shapes vary, each sample's mesh. The rows of `inputs` and `outputs` then lie end to
   end.
@@ -34,7 +34,7 @@ from fem.dataset_contents import Contents, parameter_columns
 from fem.formats import npz
 from fem.mesh import Mesh
 from fem.nodes import NodeSet
-from fem.shapes import space_on
+from fem.shapes import space_on, stacked
 from fem.snapshots.layout import Layout
 from fem.space import FESpace
 
@@ -63,7 +63,9 @@ def to_arrays(data: Contents) -> dict[str, np.ndarray]:
 
 def _oldest_version(data: Contents, arrays: Arrays) -> int:
     is_complex = any(layout and layout.is_complex for layout in _layouts(data))
-    if "categories" in arrays or is_complex or any(part.component_names for part in data.output_parts):
+    has_component_names = any(part.component_names for part in data.output_parts)
+    has_changing_fields = any(part.space and part.loads for part in data.input_parts)
+    if "categories" in arrays or is_complex or has_component_names or has_changing_fields:
         return 5
     if data.meshes is not None:
         return 4 if data.times is None else 5
@@ -202,25 +204,29 @@ def _stored_meshes(arrays: Arrays) -> list[Mesh]:
 def _stored_inputs(arrays: Arrays, spaces: Sequence[Any], meshes: Sequence[Mesh] | None) -> list[Any]:
     """For each input, its values in all samples."""
     values = arrays["inputs"]
+    in_time = np.flatnonzero(arrays.get("loads", ())).tolist()
+    steps = [arrays["times"].shape[-1] if i in in_time else 1 for i in range(len(spaces))]
     blocks: list[Any]
     if meshes is not None:
         widths = np.diff(arrays["input_ends"], prepend=0).tolist()
-        blocks = _cut_inputs(values, spaces, widths, meshes)
+        blocks = _cut_inputs(values, spaces, widths, steps, meshes)
     elif "input_ends" in arrays:
         blocks = np.split(values, arrays["input_ends"][:-1], axis=1)
     else:
         blocks = [values]
-    for i in np.flatnonzero(arrays.get("loads", ())).tolist():
-        blocks[i] = np.reshape(blocks[i], (len(blocks[i]), arrays["times"].shape[-1], -1))
+    for i in in_time:
+        blocks[i] = stacked([np.reshape(run, (steps[i], -1)) for run in blocks[i]])
     return blocks
 
 
-def _cut_inputs(flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int], meshes: Sequence[Mesh]) -> list[Any]:
+def _cut_inputs(
+    flat: np.ndarray, spaces: Sequence[Any], widths: Sequence[int], steps: Sequence[int], meshes: Sequence[Mesh]
+) -> list[Any]:
     """For each input, its rows, from all rows end to end. Plain numbers have the same `widths` in every sample."""
     sizes = []
     for mesh in meshes:
-        for space, width in zip(spaces, widths, strict=True):
-            sizes.append(width if space is None else space_on(space, mesh).dim)
+        for space, width, count in zip(spaces, widths, steps, strict=True):
+            sizes.append(width if space is None else count * space_on(space, mesh).dim)
     pieces = _cut(flat, sizes)
     return [pieces[i :: len(spaces)] for i in range(len(spaces))]
 

@@ -19,9 +19,9 @@ def checked_outputs(
     """The outputs of a dataset: a dict of arrays by name, or one array that is called `name`."""
     if isinstance(outputs, Mapping):
         spaces = _spaces_by_name(outputs, space or default_space)
-        parts = [_checked(key, outputs[key], spaces[key], times, meshes, f"outputs {key!r}") for key in outputs]
+        parts = [checked_on(key, outputs[key], spaces[key], times, meshes, f"outputs {key!r}") for key in outputs]
     elif space or default_space:
-        parts = [_checked(name, outputs, space or default_space, times, meshes, "outputs")]
+        parts = [checked_on(name, outputs, space or default_space, times, meshes, "outputs")]
     else:
         raise ValueError(
             "A Dataset needs the space of its outputs: pass output_space=fem.FESpace(mesh). For plain numbers, pass "
@@ -49,9 +49,10 @@ def _spaces_by_name(outputs: Mapping, spaces: Any) -> Mapping:
     return spaces
 
 
-def _checked(
+def checked_on(
     name: str, values: Any, space: Any, times: np.ndarray | None, meshes: np.ndarray | None, role: str
 ) -> Output:
+    """One array as an output, on one mesh or on the samples' own `meshes`."""
     if meshes is None:
         return checked_output(name, values, space, times, role)
     check_count(values, meshes)

@@ -61,9 +61,9 @@ def _one_mesh(contents: Contents) -> Mesh | None:
 
 def _input_variable(part: InputPart, shapes: Shapes) -> Variable:
     if part.space is not None:
-        return _field(part.name, part.space, 1, shapes)
+        return _field(part.name, part.space, part.steps, shapes)
     if part.loads:
-        return Variable(part.name, part.loads, steps=part.width // part.loads)
+        return Variable(part.name, part.loads, steps=part.steps)
     return Variable(part.name, part.width)
 
 

@@ -18,7 +18,7 @@ from fem.formats.text import spellings
 from fem.mesh import Mesh
 from fem.output import Output
 from fem.shapes import stacked
-from fem.snapshots import noise, own_meshes, pairing, sites, sources, tables, text_columns
+from fem.snapshots import noise, own_meshes, pairing, runs, sites, sources, tables, text_columns
 from fem.snapshots.checking import as_samples, is_linear
 from fem.snapshots.doubts import Code
 from fem.snapshots.fields import Field
@@ -89,6 +89,7 @@ def read_inputs(
     expected = _expected(known)
     dofs = sources.load_dofs(dof_coordinates)
 
+    loaded = [_as_runs(source, part) for source, part in zip(loaded, parts, strict=True)]
     lone = [_is_one_sample(source, each) for (source, _), each in zip(loaded, expected, strict=True)]
     loaded = [_with_sample_axis(each) if is_lone else each for each, is_lone in zip(loaded, lone, strict=True)]
     dof_sites = _dof_sites(known, dofs) if meshes is None else {}
@@ -100,9 +101,9 @@ def read_inputs(
     for field, part in zip(fields, parts, strict=True):
         if part.space is None:
             continue
-        if meshes is None:
+        if meshes is None and not part.loads:
             _doubt_new_noise(field, known.inputs[:, part.columns])
-        else:
+        elif meshes is not None:
             read = partial(_field_on_mesh, part, dofs)
             own_meshes.joined(field, own_meshes.read_each(field, meshes.meshes, read))
 
@@ -196,6 +197,17 @@ def _categories_of(part: InputPart, categories: Sequence[Category]) -> list[Cate
     return own
 
 
+def _as_runs(source: Source, part: InputPart) -> Source:
+    """A field that changes at every step, with a sample for each run. Other inputs stay as they are."""
+    stored, role = source
+    if part.space is None or not part.loads or not isinstance(stored, Stored) or stored.lengths:
+        return source
+    if stored.runs:
+        return runs.of_series(stored, 0), role
+    is_one_run = len(stored.values) == part.steps and stored.values.shape[1:2] != (part.steps,)
+    return (runs.of_series(replace(stored, runs=(("0", part.steps),)), 0), role) if is_one_run else source
+
+
 def _is_one_sample(source: Stored | TableFile, expected: _Expected) -> bool:
     """Whether the array is one sample that has no axis for the samples."""
     if not isinstance(source, Stored) or source.samples_first:
@@ -241,7 +253,7 @@ def _readings(
         return read(own_meshes.on_one_mesh(source), expected, samples_in, partners)
     if meshes is None:
         given = dof_sites[part.space.mesh] if isinstance(part.space, FESpace) else []
-        return _field(source, part.space, expected.layout, samples_in, given)
+        return _field_of(part, source, expected.layout, samples_in, given)
     stored, role = source
     if not isinstance(stored, Stored):
         raise ValueError(f"The {role} are one table, but a field needs a file for each mesh. Give their pattern.")
@@ -306,7 +318,7 @@ def _history(source: Source, expected: _Expected, samples_in: str | None, partne
     """The readings as a load history, which has some loads for each step of a run."""
     stored, role = source
     loads = expected.part.loads
-    steps = expected.width // loads
+    steps = expected.part.steps
     ways = as_numbers(stored, role, samples_in, partners)
     fitting = [way for way in ways if way.stored.values.shape[1:] in ((steps, loads), (steps * loads,))]
     if fitting:
@@ -391,10 +403,25 @@ def _is_alike(column: str, name: str) -> bool:
 
 def _field_on_mesh(part: InputPart, dofs: Dofs, piece: Stored, role: str, mesh: Mesh) -> Field:
     """One sample of an input field, on its own mesh."""
-    space = parts_on([part], mesh)[0].space
-    assert space is not None
-    ways = _field((piece, role), space, None, None, sites.dof_sites(dofs, [mesh])[0])
+    (own,) = parts_on([part], mesh)
+    ways = _field_of(own, (piece, role), None, None, sites.dof_sites(dofs, [mesh])[0])
     return pairing.consistent([ways])[0][0]
+
+
+def _field_of(
+    part: InputPart, source: Source, layout: Layout | None, samples_in: str | None, given: list[sites.Sites]
+) -> Readings:
+    """The readings as this input field, which may change at every step."""
+    stored, role = source
+    space = part.space
+    assert space is not None
+    if not part.loads:
+        return _field(source, space, layout, samples_in, given)
+    has_steps = isinstance(stored, Stored) and stored.values.ndim > 2 and stored.values.shape[1] == part.steps
+    if not (isinstance(stored, Stored) and has_steps):
+        wanted = f"a series for each run, or an array of shape (runs, {part.steps}, {space.dim})"
+        return [ValueError(f"The {role} must be a field at each of the {part.steps} times of training. Give {wanted}.")]
+    return runs.step_by_step(stored, lambda step: _field((step, role), space, layout, "rows", given))
 
 
 def _field(

@@ -1,5 +1,6 @@
 """Samples that each have their own mesh."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -18,6 +19,7 @@ _LEAST_MOVE = 1e-5  # of a mesh's extent: points that lie nearer than this to th
 _FEW_DIGITS = range(6, 10)  # from the fewest that programs print, to those of single precision
 _NEARLY = 1e-5  # of the last printed place: what arithmetic in double precision leaves
 _MASSES: WeakKeyDictionary[Mesh, dict[int, sparse.csr_array]] = WeakKeyDictionary()
+_MEASURES: WeakKeyDictionary[Mesh, dict[str, float]] = WeakKeyDictionary()
 
 
 def checked_meshes(meshes: Sequence[Mesh]) -> np.ndarray:
@@ -144,6 +146,12 @@ def stacked(rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
 
 def measures(mesh: Mesh) -> dict[str, float]:
     """A few numbers that describe a shape, by name. All but the count of boundaries are lengths."""
+    if mesh not in _MEASURES:  # they take longer to find than a prediction
+        _MEASURES[mesh] = _new_measures(mesh)
+    return dict(_MEASURES[mesh])
+
+
+def _new_measures(mesh: Mesh) -> dict[str, float]:
     points = mesh.points
     corners = mesh.cells.shape[1]
     weights = np.bincount(mesh.cells.ravel(), np.repeat(mesh.cell_measures, corners)) / (corners * mesh.measure)
@@ -156,6 +164,20 @@ def measures(mesh: Mesh) -> dict[str, float]:
             found[f"{name} {axis}"] = float(value)
     found["number of separate boundaries"] = float(_count_boundaries(mesh))
     return found
+
+
+def enclosed_measure(mesh: Mesh) -> float:
+    """The volume inside a closed surface, or the area inside a closed plane curve. Any other mesh gives its own."""
+    axes = mesh.points.shape[1]
+    if mesh.dim != axes - 1 or len(mesh.boundary_facets):
+        return mesh.measure
+    cones = np.linalg.det((mesh.points - mesh.points.mean(axis=0))[mesh.cells])
+    return abs(float(cones.sum())) / math.factorial(axes)
+
+
+def with_points(mesh: Mesh, points: np.ndarray) -> Mesh:
+    """The same cells and groups on other points."""
+    return Mesh(points, mesh.cells, mesh.boundaries, cell_type=mesh.cell_type, regions=mesh.regions)
 
 
 def _count_boundaries(mesh: Mesh) -> int:

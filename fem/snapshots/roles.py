@@ -34,14 +34,17 @@ class Roles:
     samples_in: str | None
 
     def of_input(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:
-        """The readings as parameters, a steady field or a load history. `alone` says that it is the only input."""
+        """The readings as parameters, a field or a load history. `alone` says that it is the only input."""
         if isinstance(source, TableFile):
             source = replace(source, takes_text=True)
-        if isinstance(source, Stored) and source.lengths:
-            raise ValueError(
-                f"The {role} have several steps in each run, but an input field must hold for the whole run. "
-                "NAME@first takes the first step of each file."
+
+        def field_in_time(timed: Stored) -> Readings:
+            return runs.step_by_step(
+                timed, lambda step: replace(self, parameters=False)._steady_input(step, role, alone)
             )
+
+        if isinstance(source, Stored) and source.lengths:
+            return field_in_time(source)
         steady = self._steady_input(source, role, alone)
         timed = self._with_steps(source, role)
         if timed is None or (self.parameters and timed.values.ndim == 2):
@@ -52,10 +55,11 @@ class Roles:
             return fields
         width = timed.values[0, 0].size
         if not self.parameters and not self._is_few(width):
-            raise ValueError(
-                f"The {role} have {width} values at every step, but an input field must hold for the whole run. "
-                "Give the first step alone; or, if these are plain loads, pass parameters=True."
+            misfit = ValueError(
+                f"The {role} have {width} values at every step, which are no field on the mesh. Check the mesh; or, "
+                "if these are plain loads, pass parameters=True."
             )
+            return [*filter(_is_field, field_in_time(timed))] or [misfit]
         return runs.step_by_step(timed, lambda step: self._numbers(step, role))
 
     def of_output(self, source: Stored | TableFile, role: str, alone: bool) -> Readings:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from fem import Dataset, Mesh
+from fem import Mesh
 from fem.shapes import check_own_mesh
 from fem.snapshots.sources import members
 
@@ -68,10 +68,11 @@ def check_file(out: Path, suffixes: Sequence[str], overwrite: bool) -> None:
     check_writable(out, out)
 
 
-def chosen_mesh(args: Namespace, known: Dataset) -> Mesh | None:
+def chosen_mesh(args: Namespace, surrogate: Surrogate) -> Mesh | None:
     """The mesh after --mesh, if the folder's shapes vary. Any other folder takes its own mesh, or none."""
+    known = surrogate.test
     if args.mesh is None:
-        if known.meshes is None:
+        if not surrogate.needs_mesh:
             return None
         raise ValueError(f"{args.folder} was trained on shapes that vary; give the new shape with --mesh FILE")
     files = members(args.mesh) or [args.mesh]

@@ -3,18 +3,21 @@
 import os
 import tempfile
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem import Dataset, Mesh
-from fem.dataset import on_mesh
+from fem import Dataset, FESpace, Mesh
+from fem.dataset import is_named, on_mesh, with_outputs
 from fem.files import atomic_path
+from fem.output import Output
 
 from ..export import export_saved_model
 from ..export.onnx_format import check_onnx, export_onnx
 from ..folder.writing import check_writable
+from ..networks.geometry import LONE_NAME, points_name
 from ..surrogate.surrogate import Surrogate
 from ..trust.guards import Subject
 from ..trust.trust import shortened
@@ -30,10 +33,13 @@ def execute(args: Namespace) -> None:
     _check_targets(args)
     surrogate = open_surrogate(args.folder)
     samples = surrogate.test
-    mesh = chosen_mesh(args, samples)
+    mesh = chosen_mesh(args, surrogate)
     if mesh is not None:
         samples = _example(samples, mesh)
         _check_shape(surrogate, samples, mesh)
+    elif samples.meshes is not None:
+        surrogate.graph()  # refuses a model that needs a graph for each mesh
+        samples = _with_points(surrogate)
     beside = check_onnx(args.onnx, samples, args.overwrite) if args.onnx else []
 
     start_tensorflow()
@@ -72,9 +78,20 @@ def _example(test: Dataset, mesh: Mesh) -> Dataset:
         if part.space:
             components = part.space.components
             means = values.reshape(-1, components).mean(axis=0)
-            values = np.tile(means, part.space.dim // components)
+            values = np.tile(means, part.width // components)
         one.inputs[0, part.columns] = values
     return one
+
+
+def _with_points(surrogate: Surrogate) -> Dataset:
+    """The first test sample's inputs on their predicted mesh, with its points as one more output."""
+    test = surrogate.test
+    mesh = surrogate.mesh_for(test.inputs[0])
+    one = _example(test, mesh)
+    outputs = [each if is_named(test) else replace(each, name=LONE_NAME) for each in one.output_parts]
+    vectors = FESpace(mesh, 1, mesh.points.shape[1])
+    points = Output(points_name([each.name for each in outputs]), vectors, mesh.points.reshape(1, -1))
+    return with_outputs(one, [*outputs, points], named=True)
 
 
 def _check_shape(surrogate: Surrogate, example: Dataset, mesh: Mesh) -> None:

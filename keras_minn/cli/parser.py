@@ -170,7 +170,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     # Optional only because --inputs takes it along if it comes after them.
     add("folder", nargs="?", type=Path, metavar="DIR", help="a result folder of `train` or `run`")
     _add_inputs(parser, "as for training (data.npz:name)")
-    add("--mesh", metavar="FILE", help="the new shape, where shapes vary; with a quoted pattern, --out is a folder")
+    add("--mesh", metavar="FILE", help="the new shape, unless the inputs explain it; a pattern makes --out a folder")
     add("--out", required=True, type=Path, metavar="FILE", help=".npy, .npz, .csv, .mat, .vtu, .pvd or .xdmf")
     add("--times", nargs="+", metavar="T", help="numbers, or a file of them (default: the times of training)")
     add("--bounds", type=Path, metavar="FILE", help="also write a bound on each prediction's L2 error")

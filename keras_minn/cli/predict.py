@@ -1,12 +1,13 @@
 """``keras-minn predict``: a result folder's surrogate on new inputs.
 
-With a pattern of meshes, each sample has its own, and the fields go to a folder with a file for each.
+With a pattern of meshes, or with inputs that explain the shape, each sample has its own mesh. The fields then go to a
+folder with a file for each.
 """
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from fem.dataset import is_named, on_mesh
 from fem.files import together
 from fem.output import Output
 from fem.read_inputs import NewInputs, laid_out, read_inputs
+from fem.shapes import checked_meshes
 from fem.snapshots import own_meshes, pipeline, runs, sources, writing
 from fem.write_predictions import Destination, band_outputs, beside_bands
 
@@ -85,13 +87,14 @@ class _Answer:
 
 def execute(args: Namespace) -> None:
     has_pattern = bool(args.mesh and sources.members(args.mesh) and read_report(args.folder).get("shapes"))
-    if not has_pattern:
+    may_be_folder = has_pattern or (args.mesh is None and read_report(args.folder).get("shapes"))
+    if not may_be_folder:
         check_file(args.out, writing.SUFFIXES, overwrite=True)  # only its name, as it may stand for other files
     if args.bounds:
         check_file(args.bounds, writing.ARRAY_SUFFIXES, args.overwrite)
 
     job = _read_job(args, has_pattern)
-    needs_folder = has_pattern and not _fits_one_table(job, args.out)
+    needs_folder = job.inputs.meshes is not None and not _fits_one_table(job, args.out)
     targets: list[_Folder | _Files | _Bounds] = [_Folder(job, args) if needs_folder else _Files(job, args)]
     if args.bounds:
         targets.append(_Bounds(job, args))
@@ -114,12 +117,21 @@ def _read_job(args: Namespace, has_pattern: bool) -> _Job:
     if args.bounds or args.band:
         conformal_rank(len(known), coverage)  # refuses a coverage that the test samples are too few for
     meshes = own_meshes.given_meshes(args.mesh) if has_pattern else None
-    mesh = None if has_pattern else chosen_mesh(args, known)
+    mesh = None if has_pattern else chosen_mesh(args, surrogate)
     if mesh is not None:
         known = on_mesh(known, mesh)
     inputs = read_inputs(known, args.inputs, args.samples_in, args.dof_coordinates, meshes)
     times = _times(args.times) if args.times else None
-    return _Job(surrogate, known, inputs, mesh, times, coverage)
+    job = _Job(surrogate, known, inputs, mesh, times, coverage)
+    return _on_predicted_meshes(job, args.out) if args.mesh is None and known.meshes is not None else job
+
+
+def _on_predicted_meshes(job: _Job, out: Path) -> _Job:
+    """The job on the shapes that its inputs explain. One sample may go to a file, as on a given mesh."""
+    meshes = [job.surrogate.mesh_for(row) for row in job.inputs.rows]
+    if len(meshes) == 1 and out.suffix.lower() in writing.SUFFIXES:
+        return replace(job, known=on_mesh(job.known, meshes[0]), mesh=meshes[0])
+    return replace(job, inputs=replace(job.inputs, meshes=checked_meshes(meshes), single=False))
 
 
 def _times(words: list[str]) -> np.ndarray:
@@ -230,9 +242,8 @@ class _Folder:
         if args.bounds and args.bounds.resolve().is_relative_to(out.resolve()):
             raise ValueError(f"--bounds {args.bounds} would be replaced with --out {out}; name a file beside it")
         if out.suffix.lower() in writing.SUFFIXES:
-            raise ValueError(
-                f"a pattern of meshes gives a file for each, so --out must name a folder, such as {out.stem}"
-            )
+            meshes = "a pattern of meshes gives" if args.mesh else "the samples have different shapes, which gives"
+            raise ValueError(f"{meshes} a file for each, so --out must name a folder, such as {out.stem}")
         check_destination(out, args.overwrite)
         if out.is_dir() and any(out.iterdir()) and not _holds_predictions(out):
             raise FileExistsError(f"{out} holds other results than predictions, which are kept; choose another name")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -15,6 +15,8 @@ from fem import Mesh
 if TYPE_CHECKING:
     import keras
 
+    from fem.morph.faults import Fault
+    from keras_minn.networks.geometry import Geometry
     from keras_minn.networks.graph import Operation
     from keras_minn.networks.model import Model
 
@@ -30,13 +32,24 @@ class Engine(ABC):
     Attributes:
         times: of the steps that it gives, or None if it is steady.
         span: the last time that it was trained on, or None if it is steady.
-        shapes_vary: whether it needs a mesh. Otherwise it ignores any that it is given.
+        shapes_vary: whether it takes a mesh. Otherwise it ignores any that it is given.
+        geometry: the shape from the inputs, if they explain it. The mesh may then be None.
     """
+
+    geometry: Geometry | None = None
 
     def __init__(self, times: np.ndarray | None, span: float | None, shapes_vary: bool) -> None:
         self.times = times
         self.span = span
         self.shapes_vary = shapes_vary
+
+    def meshes_for(self, rows: np.ndarray) -> Iterator[Mesh]:
+        """The mesh that its `geometry` predicts for each row."""
+        raise NotImplementedError
+
+    def fault_on(self, mesh: Mesh) -> Fault | None:
+        """What is wrong with its morph onto this mesh, if it makes one."""
+        return None
 
     @abstractmethod
     def __call__(self, rows: np.ndarray, mesh: Mesh | None) -> Outputs:

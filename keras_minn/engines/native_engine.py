@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -9,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem import Mesh
+from fem.morph.faults import Fault
 from keras_minn._registration import require_tensorflow
 from keras_minn.checkpoint import fingerprint
 from keras_minn.folder.reading import GRAPH, KERAS_MODEL, model_identity
@@ -34,9 +36,16 @@ class NativeEngine(Engine):
     def __init__(self, model: Model) -> None:
         super().__init__(model.times, model.span, model.shapes_vary)
         self._runner = Runner(model)
+        self.geometry = model.geometry
 
     def __call__(self, rows: np.ndarray, mesh: Mesh | None) -> Outputs:
         return self._runner(rows, mesh)
+
+    def meshes_for(self, rows: np.ndarray) -> Iterator[Mesh]:
+        return self._runner.meshes_for(rows)
+
+    def fault_on(self, mesh: Mesh) -> Fault | None:
+        return self._runner.model.fault_on(mesh)
 
     def input_width(self, mesh: Mesh | None) -> int:
         return self._runner.model.input_width(mesh)
@@ -50,7 +59,15 @@ class NativeEngine(Engine):
         return self._runner.model
 
     def graph(self, mesh: Mesh | None) -> Operation:
-        return self._runner.model.graph(mesh)
+        model = self._runner.model
+        if mesh is not None or model.geometry is None:
+            return model.graph(mesh)
+        if not model.has_one_graph:
+            raise ValueError(
+                "This surrogate runs a network on each predicted mesh, so no one graph serves all shapes. Give the "
+                "mesh (--mesh on the command line), or train with a least rate such as 1000 (--rate)."
+            )
+        return model.graph_with_points()
 
     def to_keras(self, mesh: Mesh | None) -> keras.Model:
         graph = self.graph(mesh)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem.dataset import Dataset, is_named, parameter_columns
+from fem.dataset import Dataset, is_named, on_mesh, parameter_columns
 from fem.output import Output
 
 from ..engines.comparison import at_steps_of
@@ -47,7 +47,7 @@ class Slider:
 
 
 class Case:
-    """The test sample in `row`, or its inputs with other `parameters`.
+    """The test sample in `row`, or its inputs with other `parameters`. If those explain the shape, it follows.
 
     A test sample is shown with its held-out prediction, as the surrogate may have learnt it since.
     """
@@ -65,6 +65,10 @@ class Case:
         if parameters is not None:
             self.inputs[0, self._columns] = parameters
         self.is_test = np.array_equal(self.inputs, sample.inputs)
+
+        if not (self.is_test or self._mesh is None or surrogate.needs_mesh):
+            self._mesh = surrogate.mesh_for(self.inputs)
+            sample = on_mesh(sample, self._mesh)
 
         predictions = surrogate.predict(self.inputs, mesh=self._mesh, warn=False)
         self._trust = surrogate.trust.at(self.inputs, self._mesh)

@@ -89,7 +89,7 @@ class Explorer:
         pictured = outputs_of(report)[0].figures.get("pictured_samples", {})
         # What has no slider comes from the test sample that is picked.
         picked = [part.name for part in test.input_parts if part.space or part.loads]
-        if test.meshes is not None:
+        if surrogate.needs_mesh:
             picked.insert(0, "shape")
         return {
             "title": title,
@@ -144,7 +144,7 @@ class Explorer:
         is_in_first = _is_line(space) and role in ("truth", "band")
         values = fields.get(role)
         if role in self._input_fields:
-            space, values = _input_field(case, self._input_fields[role])
+            space, values = _input_field(case, self._input_fields[role], question.step)
         if values is None or is_in_first or not np.isfinite(values).all():
             return [first]
         if role == "error" and values.min() < 0:
@@ -202,13 +202,14 @@ def _fields_at_step(case: Case, predicted: Predicted, question: Question) -> dic
     return {name: _shown(field, predicted, question)[0] for name, field in fields.items()}
 
 
-def _input_field(case: Case, number: int) -> tuple[FESpace, np.ndarray]:
-    """An input's space, and its values or their lengths."""
+def _input_field(case: Case, number: int, step: int) -> tuple[FESpace, np.ndarray]:
+    """An input's space, and its values or their lengths at this step."""
     part = case.sample.input_parts[number]
     assert part.space is not None
     components = getattr(part.space, "components", 1)  # a NodeSet has none
     component = None if components > 1 else 0
-    return part.space, component_of(case.inputs[0, part.columns], components, component)
+    values = case.inputs[0, part.columns].reshape(part.steps, -1)[min(step, part.steps - 1)]
+    return part.space, component_of(values, components, component)
 
 
 def _numbers(case: Case, predicted: Predicted, asked_step: int) -> list[Json]:

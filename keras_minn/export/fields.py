@@ -5,6 +5,7 @@
 - `name`, `kind`, and `columns`: from, and up to but without;
 - for parameters, their `names`, and any `categories`: each has a `name`, its `levels`, and for each level one of the
   `columns` of all inputs. A row must hold 1 in one of those and 0 in the others;
+- for an input that changes at every step, how many `loads` a step has;
 - for a field, its `degree`, `components`, `bubble`, `mesh`, and which array has its `nodes`.
 
 With named outputs or time (version 2), `outputs` is a list, a `kind` may be `numbers` or `history`, and an output in

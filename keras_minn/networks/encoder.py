@@ -29,7 +29,8 @@ class Shown:
     """What a network is given after the inputs: so many `steps` of the outputs, and so many `numbers`.
 
     A network that takes one step of a run is `recurrent`. It must learn one law for all places and times, so it is not
-    shown the outputs' moments, nor whole histories, nor the input that is the `first` state.
+    shown the outputs' moments, nor whole histories, nor the input that is the `first` state. Between the state
+    and the numbers, it gets each input field that changes, at both ends of the step.
     """
 
     steps: int = 0
@@ -153,8 +154,11 @@ class Encoder:
         channels: list[_Channel] = []
         variables = self.inputs.variables
         for place, (variable, own) in enumerate(zip(variables, columns_of(variables, mesh), strict=True)):
-            if not variable.has_steps and not self.shown.hides(place, variable):
-                channels += _channels_of(variable, domain, own.start, variable.components <= MOST_WITH_SLOPES)
+            if self.shown.hides(place, variable) or (variable.has_steps and not variable.is_field):
+                continue
+            with_slopes = variable.steps * variable.components <= MOST_WITH_SLOPES
+            for step in range(variable.steps):
+                channels += _channels_of(variable, domain, own.start + step * variable.dim(mesh), with_slopes)
         start = self.inputs.width(mesh)
         channels += _channels_of(Variable("remote", self.remote_width), domain, start)
         start += self.remote_width
@@ -162,6 +166,10 @@ class Encoder:
         for _ in range(self.shown.steps):
             for variable in self.outputs.variables:
                 channels += _channels_of(variable, domain, start, with_slopes)
+                start += variable.dim(mesh)
+        for variable in changing_fields(variables) if self.shown.recurrent else ():
+            for _ in range(2):  # before the step and after it
+                channels += _channels_of(variable, domain, start, variable.components <= MOST_WITH_SLOPES)
                 start += variable.dim(mesh)
         channels += _channels_of(Variable("numbers", self.shown.numbers), domain, start)
         return channels, start + self.shown.numbers
@@ -180,6 +188,11 @@ class Encoder:
             values = self.filters * weights.col[:, None] + first.start + components
             entries.add(weights.data[:, None], dim * steps + dofs, outputs.components * steps + values)
         return entries.matrix((self.steps * dim, self.filters * domain.nodes))
+
+
+def changing_fields(inputs: Sequence[Variable]) -> list[Variable]:
+    """The inputs that are a field at every step."""
+    return [variable for variable in inputs if variable.is_field and variable.has_steps]
 
 
 @dataclass(frozen=True)

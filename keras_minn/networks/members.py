@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from keras_minn.networks.graph import Operation
 from keras_minn.networks.network import Network, Weights
 from keras_minn.networks.on_mesh import OnMesh
 from keras_minn.networks.scaling import InputScaling, OutputScaling
+from keras_minn.networks.table import Measured, by_components, on_sites
 
 
 class Member(ABC):
@@ -45,6 +47,70 @@ class Constant(Member):
     def graph(self, on: OnMesh) -> Operation:
         row = self.outputs.from_places(self.values, on.mesh).ravel()
         return ops.constant(on.once(self.inputs.graph), row)
+
+
+@dataclass(frozen=True, eq=False)
+class Carrier:
+    """From a `y` that was learnt on a `table`, with the scaling `inner`, to the `y` of the sample's own mesh."""
+
+    table: Measured
+    inner: OutputScaling
+    outer: OutputScaling
+
+    def carried(self, y: np.ndarray, mesh: Mesh) -> np.ndarray:
+        """One row."""
+        steps = y.reshape(self.inner.fixed.shape).copy()
+        steps[self.inner.fixed] = self._fixed_values
+        steps = steps * self._factors + self._offsets
+        parts = []
+        for variable, own in zip(self.outer.columns.variables, self.inner.columns.slices(None), strict=True):
+            values = steps[:, own].reshape(len(steps), -1, variable.components)
+            parts.append(on_sites(self.table.onto_shape(variable, mesh), values).reshape(len(steps), -1))
+        return np.hstack(parts, dtype=np.float32).ravel()
+
+    def graph(self, y: Operation, on: OnMesh) -> Operation:
+        """The operation that does the same."""
+        assert on.mesh is not None
+        if self.inner.fixed.any():
+            y = ops.Fix((ops.weighted_sum({y: 1.0}),), np.flatnonzero(self.inner.fixed), self._fixed_values)
+        steps = self.inner.columns.steps
+        y = ops.Normalize((y,), np.tile(-self._offsets / self._factors, steps), np.tile(1 / self._factors, steps))
+        if on.displacement is not None:  # the mesh is the reference itself
+            return y
+        variables = self.outer.columns.variables
+        blocks = [by_components(self.table.onto_shape(each, on.mesh), each, on.mesh) for each in variables]
+        return ops.Affine((y,), sparse.csc_array(sparse.block_diag(blocks, "csr").T), steps=steps)
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        return self._scales(self.inner) / self._scales(self.outer)
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        return self.inner.columns.from_components(self.inner.means - self.outer.means, None) / self._scales(self.outer)
+
+    @cached_property
+    def _fixed_values(self) -> np.ndarray:
+        """The inner `y` where it never varies, which a network has not learnt."""
+        _, columns = np.nonzero(self.inner.fixed)
+        means = self.inner.columns.from_components(self.inner.means, None)
+        return (self.inner.fixed_values - means[columns]) / self._scales(self.inner)[columns]
+
+    def _scales(self, scaling: OutputScaling) -> np.ndarray:
+        """The scale of each column of a step in the table."""
+        return np.repeat(scaling.scales, [variable.dim(None) for variable in self.inner.columns.variables])
+
+
+@dataclass(frozen=True, eq=False)
+class Carried(Member):
+    """An `operation` that starts from a row of the carrier's table, and whose result is carried to the mesh."""
+
+    carrier: Carrier
+    operation: Operation
+
+    def graph(self, on: OnMesh) -> Operation:
+        (y,) = ops.restarted([self.operation], on.once(self.carrier.table.start))
+        return self.carrier.graph(y, on)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +167,12 @@ class Start:
     marks: np.ndarray
 
     def load_columns(self, inputs: Sequence[Variable], mesh: Mesh | None) -> np.ndarray:
-        """For each step, the columns of `x` that hold the load histories at both of its ends."""
+        """For each step, the columns of `x` that hold the load histories at both of its ends, fields first."""
         count = len(self.marks)
         ends = (np.arange(count + 1) - self.lead).clip(0)
         parts = [np.zeros((count, 0), int)]
-        for variable, own in zip(inputs, columns_of(inputs, mesh), strict=True):
+        placed = zip(inputs, columns_of(inputs, mesh), strict=True)
+        for variable, own in sorted(placed, key=lambda pair: not pair[0].is_field):
             if variable.has_steps:
                 by_step = np.arange(own.start, own.stop).reshape(variable.steps, -1)
                 parts += [by_step[ends[:-1]], by_step[ends[1:]]]

@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from fem.mesh import Mesh
+from fem.morph.faults import Fault
 from fem.samples import Variable
 from keras_minn.networks import graph as ops
+from keras_minn.networks.geometry import LONE_NAME, Geometry, points_name
 from keras_minn.networks.graph import Operation
-from keras_minn.networks.members import Member, OnNodes, Stepper
+from keras_minn.networks.members import AllSteps, Carried, Member, OnNodes, Stepper
 from keras_minn.networks.network import Network, Weights
 from keras_minn.networks.on_mesh import OnMesh
 from keras_minn.networks.scaling import OutputScaling
-from keras_minn.networks.table import Table
+from keras_minn.networks.table import Morphed, Table
 from keras_minn.networks.transform import Transform
 
 
@@ -34,6 +36,16 @@ class Part(ABC):
     @abstractmethod
     def networks(self) -> list[Trained]:
         """All its networks."""
+
+    @property
+    def runs_on_mesh(self) -> bool:
+        """Whether a network of it runs on each sample's own mesh."""
+        return False
+
+    @property
+    def tables(self) -> list[Table]:
+        """Those that it starts from, beside the model's."""
+        return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +85,23 @@ class Average(Part):
 
     def networks(self) -> list[Trained]:
         members = dict.fromkeys([*self.members, self.stepper])
-        return [Trained(member.network, member.weights) for member in members if isinstance(member, OnNodes)]
+        on_nodes = [Trained(member.network, member.weights) for member in members if isinstance(member, OnNodes)]
+        on_tables = FromTable([member.operation for member in self._carried])
+        return on_nodes + on_tables.networks()
+
+    @property
+    def runs_on_mesh(self) -> bool:
+        return any(isinstance(member, OnNodes) for member in [*self.members, self.stepper])
+
+    @property
+    def tables(self) -> list[Table]:
+        return [member.carrier.table for member in self._carried]
+
+    @property
+    def _carried(self) -> list[Carried]:
+        """The members, and the bases of corrections, that were learnt on a table."""
+        bases = [member.base for member in self.members if isinstance(member, AllSteps)]
+        return [member for member in dict.fromkeys([*self.members, *bases]) if isinstance(member, Carried)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +130,12 @@ class Heading:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The `parts` give the outputs, and the `headings` put them in order."""
+    """The `parts` give the outputs, and the `headings` put them in order. With a `geometry` it needs no mesh."""
 
     table: Table
     parts: Sequence[Part]
     headings: Sequence[Heading]
+    geometry: Geometry | None = None
 
     @classmethod
     def of_graph(cls, last: Operation) -> Self:
@@ -149,10 +178,37 @@ class Model:
         return self.table.input_width(mesh)
 
     def graph(self, mesh: Mesh | None) -> Operation:
-        """The graph from rows of raw inputs on this mesh to the results."""
-        self.table.check(mesh)
-        on = OnMesh(mesh)
+        """The graph from rows of raw inputs on this mesh to the results.
+
+        A model that `has_one_graph` takes None too. Its fields then lie on the mesh that it predicts.
+        """
+        if mesh is None and self.geometry and self.has_one_graph:
+            on = self.geometry.on
+        else:
+            self.table.check(mesh)
+            on = OnMesh(mesh)
         return self._headed([part.outputs(on, self.table) for part in self.parts])
+
+    @property
+    def has_one_graph(self) -> bool:
+        """Whether one graph serves all inputs, with no mesh to prepare for each."""
+        if not self.shapes_vary:
+            return True
+        return self.geometry is not None and not any(part.runs_on_mesh for part in self.parts)
+
+    def graph_with_points(self) -> Operation:
+        """That one graph, with the predicted points as one more result."""
+        assert self.geometry is not None
+        results = [replace(each, name=each.name or LONE_NAME) for each in ops.results_of(self.graph(None))]
+        name = points_name([each.name for each in results])
+        return ops.Concatenate((*results, ops.Result((self.geometry.points,), name)))
+
+    def fault_on(self, mesh: Mesh) -> Fault | None:
+        """What is wrong with the morph onto this mesh, if the model makes one."""
+        for table in (table for part in self.parts for table in part.tables):
+            if isinstance(table, Morphed):
+                return table.morphing.morph(mesh).fault
+        return None
 
     def table_graph(self) -> Operation | None:
         """The graph from rows of the table, which serves every mesh; None if a network runs on the mesh itself."""

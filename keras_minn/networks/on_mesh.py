@@ -4,15 +4,24 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fem.mesh import Mesh
+from keras_minn.networks.graph import Operation
 
 T = TypeVar("T")
 
 
 class OnMesh:
-    """The parts of a model ask it for what they share, so that each piece of a graph is built once."""
+    """The parts of a model ask it for what they share, so that each piece of a graph is built once.
 
-    def __init__(self, mesh: Mesh | None) -> None:
+    Where the inputs explain the shape, the mesh may be the reference of all shapes. Each sample's `displacement` from
+    it, and its `measures`, are then operations too.
+    """
+
+    def __init__(
+        self, mesh: Mesh | None, displacement: Operation | None = None, measures: Operation | None = None
+    ) -> None:
         self.mesh = mesh
+        self.displacement = displacement
+        self.measures = measures
         self._made: dict[Callable, Any] = {}
 
     def once(self, make: Callable[["OnMesh"], T]) -> T:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import fem
 from fem.formats import npz
+from fem.morph.morphing import Morphing
 from fem.samples import Variable
 from keras_minn import _arrays
 from keras_minn.domain.background import Background
@@ -16,13 +17,14 @@ from keras_minn.domain.levels import Levels
 from keras_minn.domain.shared_levels import SharedLevels
 from keras_minn.networks.columns import Columns
 from keras_minn.networks.encoder import Encoder, Modes, Shown
+from keras_minn.networks.geometry import Geometry
 from keras_minn.networks.graph import Concatenate, Input, Operation, in_order, inputs
-from keras_minn.networks.members import AllSteps, Constant, Start, Stepper
+from keras_minn.networks.members import AllSteps, Carried, Carrier, Constant, Start, Stepper
 from keras_minn.networks.model import Average, FromTable, Heading, Model
 from keras_minn.networks.network import Network
 from keras_minn.networks.scaling import InputScaling, OutputScaling
 from keras_minn.networks.storage_v2 import model_of_shapes
-from keras_minn.networks.table import Measured, Moved
+from keras_minn.networks.table import Measured, Morphed, Moved
 from keras_minn.networks.transform import Transform
 
 # 2 added models of shapes. 3 holds those in another form, and added operations; a graph without them is written as 1.
@@ -36,10 +38,12 @@ _NETWORKS: dict[str, Any] = {kind.__name__: kind for kind in Network.__subclasse
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Model, Heading, Transform, Measured, Moved, Average, AllSteps, Stepper, Start, Constant),
+        *(Model, Heading, Transform, Measured, Moved, Morphed, Geometry),
+        *(Average, AllSteps, Stepper, Start, Constant, Carried, Carrier),
         *(Encoder, Modes, Shown, SharedLevels, InputScaling, OutputScaling, Columns, Variable),
     )
 }
+_BY_OWN_RULE = FromTable, Operation, Network, Background, Morphing, fem.FESpace, fem.Mesh
 
 
 def write_model(path: Path, model: Model, twin: str = "") -> None:
@@ -83,10 +87,11 @@ def to_objects(root: object) -> list[dict[str, Any]]:
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [plain(each) for each in value]
-        if not isinstance(value, (*_RECORDS.values(), FromTable, Network, Background, fem.Mesh)):
+        if not isinstance(value, (*_RECORDS.values(), *_BY_OWN_RULE)):
             return value
         if id(value) not in places:
-            objects.append({"kind": type(value).__name__, "fields": contents(value)})
+            kind = "Operation" if isinstance(value, Operation) else type(value).__name__
+            objects.append({"kind": kind, "fields": contents(value)})
             places[id(value)] = len(objects) - 1
         return {"object": places[id(value)]}
 
@@ -96,8 +101,15 @@ def to_objects(root: object) -> list[dict[str, Any]]:
                 return graph_to_plain(Concatenate(tuple(value.operations)))
             case Background():
                 return value.to_arrays()
+            case Operation():
+                return graph_to_plain(value)
+            case Morphing():
+                return {"reference": plain(value.reference), "reach": value.reach}
+            case fem.FESpace():
+                return {"mesh": plain(value.mesh), "degree": value.degree, "components": value.components}
             case fem.Mesh():
-                return {"points": value.points, "cells": value.cells, "cell_type": value.cell_type}
+                groups = {"boundaries": dict(value.boundaries), "regions": dict(value.regions)}
+                return {"points": value.points, "cells": value.cells, "cell_type": value.cell_type, **groups}
         return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
 
     plain(root)
@@ -122,7 +134,10 @@ def from_objects(stored: list[dict[str, Any]]) -> Any:
                 return Background.from_arrays(contents)
             case "Mesh":
                 return fem.Mesh(**contents)
-        return (_RECORDS | _NETWORKS)[kind](**{name: whole(value) for name, value in contents.items()})
+            case "Operation":
+                return graph_from_plain(contents)
+        classes = _RECORDS | _NETWORKS | {"Morphing": Morphing, "FESpace": fem.FESpace}
+        return classes[kind](**{name: whole(value) for name, value in contents.items()})
 
     for each in stored:
         objects.append(built(each["kind"], each["fields"]))

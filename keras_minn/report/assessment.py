@@ -11,6 +11,7 @@ from fem.dataset import Dataset, is_named
 
 from ..engines import Compared, Engine, compared
 from ..folder.writing import as_report
+from ..search.table import on_reference
 from ..suggest.solved import FILE as SOLVED_FILE
 from ..suggest.solved import Solved, is_parametric
 from ..trust.band import Band
@@ -28,7 +29,7 @@ from .peaks import PeakFigures
 from .problems import optional
 from .runs import Runs
 from .scores import Error
-from .verdict import verdict
+from .verdict import on_shapes, verdict
 
 KIND = "surrogate"  # of report
 
@@ -111,10 +112,10 @@ def assess(
     with optional(problems, "the bands"):
         bands = bands_of(pairs, test, doubts)
     solved = None
-    if is_parametric(train):
+    if is_parametric(train, engine.geometry is not None):
         with optional(problems, SOLVED_FILE):
             holds_test = len(train) == len(training.runs.ids) and training.has_learnt_test
-            solved = Solved.of(train) if holds_test else Solved.of(train, test)
+            solved = _solved(engine, train) if holds_test else _solved(engine, train, test)
     calibrations = calibrations_of(pairs, engine.times)
     held_out = HeldOut(test, engine.times, partial(list, pairs), calibrations, bands, doubts)
 
@@ -123,7 +124,7 @@ def assess(
         _add_peaks(contents, held_out)
     contents["verdict"] = []
     with optional(problems, "the verdict"):
-        contents["verdict"] = _verdicts(contents, training.curves, test.output_name)
+        contents["verdict"] = [*_verdicts(contents, training.curves, test.output_name), *on_shapes(contents)]
     contents["problems"] = problems
     report = as_report(KIND, contents, format_version(test))
     drawings = Drawings(held_out, pairs, figures, training.curves)
@@ -134,6 +135,12 @@ def format_version(test: Dataset) -> int:
     """The oldest version of the report that can hold results of this kind."""
     is_plain = not is_named(test) and test.times is None and test.meshes is None
     return 1 if is_plain else 2
+
+
+def _solved(engine: Engine, *parts: Dataset) -> Solved:
+    """Runs on different shapes are compared on the reference mesh."""
+    geometry = engine.geometry
+    return Solved.of(*(on_reference(part, geometry.table) if geometry else part for part in parts))
 
 
 def _some_of(train: Dataset) -> Dataset:

@@ -176,6 +176,8 @@ def _data(test: Dataset) -> str:
     rows = []
     for part in test.input_parts:
         kind = _kind(part.space, "a load history" if part.loads else "plain parameters")
+        if part.space and part.loads:
+            kind += f", at each of {part.steps:,} steps"
         rows.append(("input", part.name, f"{part.columns.stop - part.columns.start:,}", kind))
     for output in test.output_parts:
         steps = "" if output.times is None else f" at each of {output.steps:,} steps"

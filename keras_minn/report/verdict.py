@@ -33,6 +33,21 @@ def verdict(report: Mapping[str, Any], history: Mapping[str, Sequence[float]]) -
     return sentences + _caveats(report)
 
 
+def on_shapes(report: Mapping[str, Any]) -> list[str]:
+    """Sentences on whether shapes that vary were morphed, and whether the inputs explain them."""
+    geometry = report.get("geometry", {})
+    sentences = []
+    if reason := geometry.get("not_morphed_because"):
+        sentences.append(f"The shapes were not morphed onto one mesh, since {reason}.")
+    if geometry.get("points_error") is not None:
+        error = f"a shape that is left out is predicted to {100 * geometry['points_error']:.2g}% of its size"
+        if geometry["needs_mesh"]:
+            sentences.append(f"The inputs do not explain the shapes, so a prediction needs its mesh: {error}.")
+        else:
+            sentences.append(f"The inputs explain the shapes, so a prediction needs no mesh: {error}.")
+    return sentences
+
+
 def _advice(
     report: Mapping[str, Any], history: Mapping[str, Sequence[float]], mean: float, linear: float
 ) -> str | None:

@@ -85,7 +85,8 @@ def _remote(samples: TrainingSet, shown: Shown) -> list[Modes]:
     for place, variable in enumerate(samples.source.inputs):
         if shown.hides(place, variable):
             continue
-        if variable.has_steps or (variable.is_field and not domain.covers(variable)):
+        is_remote = not domain.covers(variable) if variable.is_field else variable.has_steps
+        if is_remote:
             modes = modes_of(samples, place)
             remote.append(replace(modes, matrix=modes.matrix[:, :_REMOTE_MODES]))
     return remote

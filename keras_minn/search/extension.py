@@ -15,6 +15,8 @@ from keras_minn.search.machine import Machine
 from keras_minn.search.progress import Finished, Winner
 from keras_minn.search.recipe import Recipe
 from keras_minn.search.repeats import without_repeats
+from keras_minn.search.shaping import extended_geometry
+from keras_minn.search.table import Shaping
 from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.transforms import Transformed
 from keras_minn.search.trial import Allowance, describe, run_trial
@@ -36,8 +38,10 @@ def extended(recipe: Recipe, more: Samples, seconds: float, machine: Machine) ->
             waiting = sum(each.network_seconds for each in progress.finished[k:])
             share = min(_MOST_OF_ITS_TIME, (deadline - machine.clock()) / waiting) if waiting else 0.0
             own = job.samples(samples, recipe.table)
-            parts.append(_extended_part(finished, own, len(samples) - known, share, recipe, machine))
-    return replace(recipe, samples=samples).model(parts)
+            own_recipe = recipe if job.on_meshes else replace(recipe, shaping=Shaping())
+            parts.append(_extended_part(finished, own, len(samples) - known, share, own_recipe, machine))
+        shaping = extended_geometry(recipe.shaping, joined.source, recipe.seed, machine)
+    return replace(recipe, samples=samples, shaping=shaping).model(parts)
 
 
 def _extended_part(
@@ -47,7 +51,7 @@ def _extended_part(
     if finished.plan is None:  # an old checkpoint kept only the finished model
         return finished.part
     plan = finished.plan.extended(added, keep_bases=bool(finished.network_seconds))
-    training_set = TrainingSet(samples, recipe.seed, plan)
+    training_set = TrainingSet(samples, recipe.seed, plan, recipe.shaping)
     fitted: list[Base] = []
     members: list[Member] = []
     for winner in finished.winners:

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fem.samples import Shapes
+from keras_minn.search import carried
 from keras_minn.search.additive import Additive
 from keras_minn.search.candidate import Candidate
 from keras_minn.search.dense import PODDense
@@ -58,6 +60,44 @@ def _between_fields(samples: TrainingSet, design: Design) -> bool:
     return is_between_fields(samples)
 
 
+def _remeshed(samples: TrainingSet, design: Design) -> bool:
+    return samples.source.shapes is Shapes.REMESHED
+
+
+def _morphed(samples: TrainingSet, design: Design) -> bool:
+    return samples.shaping.morphed is not None
+
+
+def _morphed_one_at_a_time(samples: TrainingSet, design: Design) -> bool:
+    return _morphed(samples, design) and _one_at_a_time(samples, design)
+
+
+def _morphed_fields(samples: TrainingSet, design: Design) -> bool:
+    """A U-net on one mesh takes outputs that all lie on the same nodes."""
+    degrees = {variable.degree for variable in samples.source.outputs}
+    return _morphed(samples, design) and len(degrees) == 1 and None not in degrees
+
+
+def _numbers_on_shapes(samples: TrainingSet, design: Design) -> bool:
+    return _remeshed(samples, design) and not any(variable.is_field for variable in samples.source.outputs)
+
+
+_ON_TABLES = (
+    Family("measured linear", "a linear map of the measures", carried.MeasuredLinear, 0.02, applies=_numbers_on_shapes),
+    Family("measured kernel", "a kernel of the measures", carried.MeasuredKernel, 0.04, applies=_numbers_on_shapes),
+    Family("morphed linear", "a linear map on a morphed mesh", carried.MorphedLinear, 0.02, applies=_morphed),
+    Family(
+        "morphed kernel",
+        "kernel regression on a morphed mesh",
+        carried.MorphedKernel,
+        0.08,
+        applies=_remeshed,
+        corrected="kernel regression on a morphed mesh with a U-net correction",
+    ),
+    Family(
+        "morphed additive", "curves on a morphed mesh", carried.MorphedAdditive, 0.04, applies=_morphed_one_at_a_time
+    ),
+)
 STEPPING = Family("stepping", "a stepping network", Stepping, 0.08, network=True, applies=_in_time)
 FAMILIES = (
     Family("mean", "training mean", Mean, 0.01),
@@ -72,9 +112,13 @@ FAMILIES = (
         applies=_between_fields,
         corrected="mesh-informed map with a U-net correction",
     ),
+    *_ON_TABLES,
     STEPPING,
     Family("unet", "U-net", UNetCandidate, 0.07, network=True),
     Family("correction", "POD with a U-net correction", UNetCandidate, 0.05, network=True, corrects=True),
+    Family(
+        "morphed unet", "a U-net on a morphed mesh", carried.MorphedUNet, 0.05, network=True, applies=_morphed_fields
+    ),
     Family("dense", "POD with a dense network", PODDense, 0.02, network=True, seconds_a_sample=0.01),
 )
 # Old checkpoints list these, without their candidates.

@@ -19,8 +19,11 @@ from keras_minn.search.neighbours import steps_warning
 from keras_minn.search.race import Terms
 from keras_minn.search.recipe import Recipe
 from keras_minn.search.record import Curves, Details, summary
+from keras_minn.search.sampling import sparse_steps_warning
 from keras_minn.search.schedule import Schedule
+from keras_minn.search.shaping import shape_details
 from keras_minn.search.splitting import check_trainable
+from keras_minn.search.table import Shaping
 from keras_minn.search.warm_start import WarmStart
 
 _LAST_TIMING = 0.3  # seconds for each network in the finished model, to check it and to measure its rate
@@ -35,6 +38,7 @@ class Settings:
         start: what is taken over from an earlier model.
         networks: whether any are tried.
         whole: the budget of which the regressions get their shares, if it is not this one.
+        morph: what an earlier search of these runs found of their shapes, so that none is morphed twice.
     """
 
     time_budget: float
@@ -47,6 +51,7 @@ class Settings:
     start: WarmStart | None = None
     networks: bool = True
     whole: float | None = None
+    morph: Shaping | None = None
 
     def __post_init__(self) -> None:
         _check_positive(self.time_budget, "time_budget", "seconds")
@@ -83,8 +88,8 @@ def search(data: Dataset, settings: Settings, machine: Machine) -> Fit:
 def caveats_of(data: Dataset) -> list[str]:
     """What the user should know of the runs themselves."""
     of_design = Design.of(data.samples).caveat(data.parameter_names)
-    caveat = of_design or steps_warning(data)
-    return [caveat] if caveat else []
+    caveats = of_design or steps_warning(data), sparse_steps_warning(data.samples)
+    return [caveat for caveat in caveats if caveat]
 
 
 def search_samples(
@@ -104,15 +109,16 @@ def search_samples(
         start=settings.start.networks if settings.start else (),
     )
     with one_blas_thread():
-        schedule = Schedule(samples, settings.seed, started, terms, machine, store, settings.start)
+        schedule = Schedule(samples, settings.seed, started, terms, machine, store, settings.start, settings.morph)
         progress = schedule.run(settings.verbose)
-        recipe = Recipe(schedule.samples, schedule.table, progress, settings.seed, named, beyond)
+        recipe = Recipe(schedule.samples, schedule.table, progress, settings.seed, named, beyond, schedule.shaping)
         model = recipe.model([each.part for each in progress.finished])
     rate = machine.measure_rate(model, samples)
     details = summary([each.details for each in progress.finished], named, rate, settings.rate)
     details["design"] = design.kind
     details["repeats"] = len(samples) - len(recipe.samples)
     details["transforms"] = {each.name: form for each, form in zip(samples.outputs, recipe.samples.forms, strict=True)}
+    details |= shape_details(schedule.shaping, samples.shapes)
     return Fit(model, progress.finished[-1].curves, details, recipe)
 
 

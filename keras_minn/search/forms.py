@@ -11,6 +11,7 @@ import numpy as np
 
 from fem.output import has_one_sign, large_offset, reference_sizes
 from fem.samples import Sample, Samples, Variable
+from keras_minn.networks.table import Table
 from keras_minn.networks.transform import Form
 from keras_minn.search.logarithms import PROBED, best_probe
 from keras_minn.search.plan import Plan
@@ -30,12 +31,12 @@ _AT_REST = 1e-12  # of the largest size
 _SECONDS = 60.0  # a budget under which a sketch's basis takes all its samples
 
 
-def best_forms(samples: Samples, seed: int) -> list[Form]:
-    """A form for each output."""
-    return [_best_form(samples.only([place]), seed) for place in range(len(samples.outputs))]
+def best_forms(samples: Samples, seed: int, morphed: Table | None = None) -> list[Form]:
+    """A form for each output. Fields on shapes that are each meshed anew are probed on the `morphed` mesh."""
+    return [_best_form(samples.only([place]), seed, morphed) for place in range(len(samples.outputs))]
 
 
-def _best_form(samples: Samples, seed: int) -> Form:
+def _best_form(samples: Samples, seed: int, morphed: Table | None) -> Form:
     (variable,) = samples.outputs
     if large_offset(*extremes_of_all(samples, 0)) is not None:  # in float32, a form would round away what varies
         return Form.PLAIN
@@ -43,7 +44,7 @@ def _best_form(samples: Samples, seed: int) -> Form:
     sizes = np.array([sized.size(index, 0) for index in range(len(samples))])
     if sizes.min() <= _AT_REST * sizes.max():
         return Form.PLAIN
-    table = table_of(samples)
+    table = morphed or table_of(samples)
     if not table.holds(variable):
         return Form.SIZED if sizes.max() > _DECADES * sizes.min() else Form.PLAIN
 

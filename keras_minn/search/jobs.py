@@ -3,6 +3,7 @@
 An output gets its own race, with one exception: those on the same nodes that need a network share one. It then has
 the time of all, and in stepping each field sees the others. Where each sample is meshed anew, all outputs are on the
 same nodes, and a number needs the network unless a regression on the shapes' measures can learn it.
+If those shapes are `morphed`, any output may do without the network, but its race still runs on the samples' meshes.
 """
 
 from collections.abc import Hashable, Sequence
@@ -33,12 +34,19 @@ class Job:
     weight: float
     on_meshes: bool = False
 
+    @property
+    def needs_network(self) -> bool:
+        """Whether no regression is expected to be good enough."""
+        return self.weight >= _NETWORK
+
     def samples(self, samples: Samples, table: Table) -> Samples:
         own = samples.only(self.members)
         return own if self.on_meshes else tabled(own, table)
 
 
-def plan_jobs(samples: Samples, table: Table, seed: int, seconds: float, beyond: bool) -> list[Job]:
+def plan_jobs(
+    samples: Samples, table: Table, seed: int, seconds: float, beyond: bool, morphed: Table | None = None
+) -> list[Job]:
     """`beyond` says that runs must be stepped on after their end, which only a network does."""
     on_meshes = samples.shapes is Shapes.REMESHED
     groups: dict[Hashable, list[int]] = {}
@@ -47,6 +55,12 @@ def plan_jobs(samples: Samples, table: Table, seed: int, seconds: float, beyond:
         groups.setdefault((nodes, variable.steps), []).append(place)
 
     def is_easy(place: int) -> bool:
+        variable = samples.outputs[place]
+        if morphed and variable.is_logarithm and not variable.is_field:  # a regression has chosen that form
+            return True
+        return any(is_easy_on(each, place) for each in (table, morphed) if each)
+
+    def is_easy_on(table: Table, place: int) -> bool:
         variable = samples.outputs[place]
         if not table.holds(variable) or (beyond and variable.has_steps):
             return False
@@ -58,7 +72,8 @@ def plan_jobs(samples: Samples, table: Table, seed: int, seconds: float, beyond:
         has_choice = len(members) > 1 or on_meshes
         easy = [place for place in members if has_choice and is_easy(place)]
         hard = [place for place in members if place not in easy]
-        jobs += [Job([place], _EASY_FIELD if samples.outputs[place].is_field else _NUMBERS) for place in easy]
+        for place in easy:
+            jobs.append(Job([place], _EASY_FIELD if samples.outputs[place].is_field else _NUMBERS, morphed is not None))
         if hard:
             on_nodes = on_meshes or samples.outputs[hard[0]].is_field
             jobs.append(Job(hard, _NETWORK * len(hard) if on_nodes else _NUMBERS, on_meshes))

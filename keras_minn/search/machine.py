@@ -23,8 +23,8 @@ _TIMED_VALUES = 16_000_000
 
 
 def timed_rate(model: Model, samples: Samples) -> float:
-    """The model's predictions a second, on inputs like those of `samples`."""
-    measure = _rate_on_new_shapes if model.shapes_vary else _rate_in_batches
+    """The model's predictions a second, on inputs like those of `samples`. It is given no mesh that it can spare."""
+    measure = _rate_in_batches if model.has_one_graph else _rate_on_new_shapes
     return measure(Runner(model), samples)
 
 

@@ -17,6 +17,7 @@ from keras_minn.networks.members import Member
 from keras_minn.networks.model import Trained
 from keras_minn.search import choice, families
 from keras_minn.search.candidate import ClosedForm, Limits, Phase, Spec, State, Unsuitable
+from keras_minn.search.carried import RegressionOnTable
 from keras_minn.search.choice import Option
 from keras_minn.search.design import Design
 from keras_minn.search.entry import Entry
@@ -347,7 +348,7 @@ class Race:
         while family.network and self._compiled and not self._compiled.done() and self._clock() < latest:
             wait([self._compiled], _COMPILER_POLL)
         # However late it is, the regressions are tried: they are quick, and mostly far better than the mean.
-        if not issubclass(family.kind, Regression) and self._clock() > latest:
+        if not issubclass(family.kind, Regression | RegressionOnTable) and self._clock() > latest:
             raise Unsuitable("the time budget is too short")
 
 

@@ -9,6 +9,7 @@ from keras_minn.networks.model import Heading, Model, Part
 from keras_minn.networks.table import Table
 from keras_minn.search.progress import Progress
 from keras_minn.search.race import EXACT
+from keras_minn.search.table import Shaping
 from keras_minn.search.transforms import Transformed
 
 
@@ -28,6 +29,7 @@ class Recipe:
     seed: int
     named: bool
     beyond: np.ndarray
+    shaping: Shaping
 
     @property
     def has_networks(self) -> bool:
@@ -35,7 +37,8 @@ class Recipe:
 
     def model(self, parts: Sequence[Part]) -> Model:
         """The model that has this part for each job."""
-        return Model(self.table, parts, [self._heading(place) for place in range(len(self.samples.places))])
+        headings = [self._heading(place) for place in range(len(self.samples.places))]
+        return Model(self.table, parts, headings, self.shaping.geometry)
 
     def _heading(self, place: int) -> Heading:
         variable = self.samples.source.outputs[place]

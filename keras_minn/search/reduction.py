@@ -48,8 +48,11 @@ def modes_of(samples: TrainingSet, place: int) -> Modes:
 
 
 def _new_modes(samples: TrainingSet, place: int) -> Modes:
-    space = samples.source.inputs[place].space
-    mass = None if space is None else sparse.csr_array(space.mass_matrix / space.mesh.measure)
+    variable = samples.source.inputs[place]
+    space = variable.space
+    mass = None
+    if space is not None:
+        mass = sparse.csr_array(sparse.block_diag([space.mass_matrix / space.mesh.measure] * variable.steps))
     basis = POD(mass, samples.input_values(place, samples.plan.basis_samples), MOST_MODES, _TOLERANCE)
     return Modes(place, basis.mean, basis._duals.T / np.linalg.norm(basis.deviations))
 

@@ -1,5 +1,6 @@
 """Run the race of each job in turn. They share the time, the least rate, the progress bar and the checkpoint."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from fem.files import PathLike
 from fem.samples import Samples
 from keras_minn.checkpoint import Checkpoint, stored_state
 from keras_minn.networks.members import Stepper
+from keras_minn.networks.table import Measured
 from keras_minn.networks.transform import Form
 from keras_minn.search.families import STEPPING
 from keras_minn.search.forms import best_forms
@@ -23,7 +25,8 @@ from keras_minn.search.progress import Finished, Progress, race_to_plain, resume
 from keras_minn.search.race import Race, Terms
 from keras_minn.search.record import record
 from keras_minn.search.repeats import run_ids, without_repeats
-from keras_minn.search.table import table_of
+from keras_minn.search.shaping import morph_of, with_geometry
+from keras_minn.search.table import Shaping, table_of
 from keras_minn.search.training_set import TrainingSet
 from keras_minn.search.transforms import Transformed
 from keras_minn.search.warm_start import WarmStart
@@ -32,6 +35,7 @@ from keras_minn.training.signals import HeldSignals
 _BAR = "training |{bar}| {n:.0f} of {total:.0f} s{postfix}"
 _BAR_STEP = 0.2  # seconds
 _FEWEST_NEW = 4  # runs that can validate a network on their own
+_MORPH_SHARE = 0.2  # of the budget
 _SHORTEST = 0.5  # of a job's own share of the time, which it gets even if earlier jobs ran over
 
 
@@ -40,6 +44,7 @@ class Schedule:
 
     Attributes:
         samples: what the jobs learn from: without repeats, and with the outputs in their forms.
+        shaping: what is known of their shapes. The `morph` of an earlier search of these runs is taken over.
     """
 
     def __init__(
@@ -51,6 +56,7 @@ class Schedule:
         machine: Machine,
         store: Checkpoint | None = None,
         start: WarmStart | None = None,
+        morph: Shaping | None = None,
     ) -> None:
         self._seed = seed
         self._started = started
@@ -59,17 +65,27 @@ class Schedule:
         self._store = store
         self._start = start
         stored = store.load() if store else None
-        # The checkpoints of earlier releases kept their repeats, and had no forms.
+        # The checkpoints of earlier releases kept their repeats, had no forms, and chose no measures.
         self._merges_repeats = stored is None or stored.get("merges_repeats", False)
         if self._merges_repeats:
             samples = without_repeats(samples)
         samples, self._new_runs = _new_runs_last(samples, start)
         self.table = table_of(samples)
+        if isinstance(self.table, Measured) and not self._merges_repeats:
+            self.table = replace(self.table, chosen=None)
+        morph = morph or morph_of(samples, self.table, self._seconds_to_morph(stored), machine)
+        self.shaping = with_geometry(morph, samples, self.table, seed, terms.whole, machine)
         self.samples = Transformed(samples, self._forms(samples, stored))
         self._stored = None
         if store and stored:
             self._stored = upgraded(stored, store.version, self.samples, self.table, seed, machine)
         self.progress = Progress.from_plain(self._stored) if self._stored else self._plan()
+
+    def _seconds_to_morph(self, stored: dict[str, Any] | None) -> float:
+        """A later sitting morphs the shapes if the first did, however long that takes."""
+        if stored is None:
+            return _MORPH_SHARE * self._terms.whole
+        return math.inf if stored.get("morphed") else 0.0
 
     def _forms(self, samples: Samples, stored: dict[str, Any] | None) -> Sequence[str]:
         plain = [Form.PLAIN] * len(samples.outputs)
@@ -81,7 +97,7 @@ class Schedule:
             forms = [self._start.forms.get(variable.name, Form.PLAIN) for variable in samples.outputs]
             if all(map(Transformed(samples, forms).suits, range(len(samples)))):
                 return forms
-        return best_forms(samples, self._seed)
+        return best_forms(samples, self._seed, self.shaping.morphed)
 
     def run(self, verbose: int) -> Progress:
         progress = self.progress
@@ -93,7 +109,8 @@ class Schedule:
         return progress
 
     def _plan(self) -> Progress:
-        jobs = plan_jobs(self.samples, self.table, self._seed, self._terms.budget, bool(self._terms.beyond))
+        terms = self._terms
+        jobs = plan_jobs(self.samples, self.table, self._seed, terms.budget, bool(terms.beyond), self.shaping.morphed)
         before = self._started
         self._started = self._machine.clock()
         return Progress(jobs, planning=self._started - before)
@@ -129,14 +146,22 @@ class Schedule:
         samples = job.samples(self.samples, self.table)
         terms = self._terms_of(job, samples)
         stored, self._stored = self._stored, None
-        if stored:
-            training_set = TrainingSet(samples, self._seed, Plan.from_plain(stored["plan"]))
-        else:
-            training_set = with_best_logarithms(TrainingSet(samples, self._seed, self._plan_of(samples)))
+        plan = Plan.from_plain(stored["plan"]) if stored else self._plan_of(samples)
+        training_set = TrainingSet(samples, self._seed, plan, self._shaping_of(job))
+        if not stored:
+            training_set = with_best_logarithms(training_set)
         race = Race(training_set, self._seed, self._started, terms, self._machine)
         if stored:
             resume_race(race, stored["race"])
         return race
+
+    def _shaping_of(self, job: Job) -> Shaping | None:
+        """A geometry makes regressions far quicker. Where they are poor, that counts only if a rate is asked for."""
+        if not job.on_meshes:
+            return None
+        if job.needs_network and not self._terms.least_rate:
+            return replace(self.shaping, geometry=None)
+        return self.shaping
 
     def _plan_of(self, samples: Samples) -> Plan:
         plan = Plan.of(samples, self._terms.whole)
@@ -164,6 +189,7 @@ class Schedule:
     def _save(self, race: Race) -> None:
         if self._store:
             samples = {"forms": self.samples.forms, "merges_repeats": self._merges_repeats}
+            samples["morphed"] = self.shaping.morphed is not None
             own = {"plan": race.samples.plan.to_plain(), "race": race_to_plain(race)}
             self._store.save(samples | own | self.progress.to_plain())
 

@@ -43,7 +43,8 @@ class Runs:
         self._y, self._x, self._steps = samples.y, samples.x, samples.steps
         loads = {mesh: self.start.load_columns(samples.source.inputs, mesh) for mesh in dict.fromkeys(samples.meshes)}
         self._loads = [loads[mesh] for mesh in samples.meshes]
-        numbers = self._loads[0].shape[1] + self.start.marks.shape[1]
+        plain = [variable for variable in samples.source.inputs if not variable.is_field]
+        numbers = self.start.load_columns(plain, None).shape[1] + self.start.marks.shape[1]
         self.shown = Shown(1, numbers, recurrent=True, first=None if lead_is_marked else initial)
 
     def state(self, row: int, step: int) -> np.ndarray:

@@ -125,7 +125,7 @@ class Stepping(Nodal):
             from keras_minn.native.sparse_rows import SparseRows  # importing it compiles
 
             binding = kernels.binding
-            end = binding.matrix.shape[1] - self.runs.shown.numbers
+            end = binding.matrix.shape[1] - len(self.runs.numbers(row, 0))
             back = sparse.csr_array(binding.matrix[:, end - len(self.runs.state(row, 0)) : end].T)
             return SparseRows(with_padded_columns(back, binding.varying, kernels.program.input.width))
 

@@ -18,11 +18,12 @@ from keras_minn.networks.graph import Operation
 from keras_minn.networks.members import Member, Stepper
 from keras_minn.networks.model import Average, FromTable, Heading, Model, Part
 from keras_minn.networks.on_mesh import OnMesh
+from keras_minn.networks.table import Table
 from keras_minn.numerics.basis import Basis
 from keras_minn.search import statistics
 from keras_minn.search.plan import Plan
 from keras_minn.search.splitting import held_out
-from keras_minn.search.table import table_of
+from keras_minn.search.table import Shaping, table_of
 
 T = TypeVar("T")
 
@@ -66,15 +67,16 @@ class TrainingSet:
     Attributes:
         source: the raw samples, in the order of the rows.
         rows: where each lies in the samples that were given.
+        shaping: what is known of their shapes.
         columns: how the outputs lie in a row of `y`.
         known: `(samples, steps)`, which steps each run reached.
         sizes: `(samples, outputs)`, what each output's error is relative to, in the units of `y`.
     """
 
-    def __init__(self, samples: Samples, seed: int, plan: Plan) -> None:
-        drawn = held_out(len(samples) - plan.last, plan.validation - plan.last, seed)
-        held = np.r_[drawn, np.ones(plan.last, bool)]
-        self.rows = np.r_[np.random.default_rng(seed).permutation(np.flatnonzero(~held)), np.flatnonzero(held)]
+    def __init__(self, samples: Samples, seed: int | None, plan: Plan, shaping: Shaping | None = None) -> None:
+        """With no `seed`, the samples keep their order."""
+        self.rows = np.arange(len(samples)) if seed is None else _shuffled(len(samples), plan, seed)
+        self.shaping = shaping or Shaping()
         self.source = samples.take(self.rows)
         self.meshes = self.source.meshes
         self.count = len(samples) - plan.validation
@@ -236,16 +238,26 @@ class TrainingSet:
         widest = max(map(len, self.y[self.validation]))
         return np.zeros((self.plan.validation, widest), np.float32)
 
+    @cached_property
+    def _table(self) -> Table:
+        return self.shaping.table or table_of(self.source)
+
     def part(self, shares: Mapping[Member, float], stepper: Stepper | None = None, beyond: int = 0) -> Part:
         """What is kept of an average of members. On one mesh, that is its graph."""
         average = Average(self.output_scaling, [*shares], [*shares.values()], stepper, beyond)
-        table = table_of(self.source)
+        table = self._table
         return average if table.shapes_vary else FromTable(average.outputs(self.on(0), table))
 
     def model(self, member: Member) -> Model:
         """One member as a whole model of these samples, with a run's steps end to end."""
         headings = [Heading(0, k, variable.name) for k, variable in enumerate(self.columns.variables)]
-        return Model(table_of(self.source), [self.part({member: 1.0})], headings)
+        return Model(self._table, [self.part({member: 1.0})], headings, self.shaping.geometry)
+
+
+def _shuffled(count: int, plan: Plan, seed: int) -> np.ndarray:
+    drawn = held_out(count - plan.last, plan.validation - plan.last, seed)
+    held = np.r_[drawn, np.ones(plan.last, bool)]
+    return np.r_[np.random.default_rng(seed).permutation(np.flatnonzero(~held)), np.flatnonzero(held)]
 
 
 def _held(rows: Iterable[np.ndarray], widths: Sequence[int]) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from keras_minn.native.predictor import Predictor
-from keras_minn.networks.encoder import Encoder, Shown
+from keras_minn.networks.encoder import Encoder, Shown, changing_fields
 from keras_minn.networks.members import AllSteps, Member
 from keras_minn.search.candidate import Base, Design, Limits, Spec, State, Unsuitable
 from keras_minn.search.descent import TINY
@@ -51,7 +52,8 @@ class UNetCandidate(Nodal):
 
     @classmethod
     def encoder_for(cls, samples: TrainingSet, base: Base | None) -> Encoder:
-        too_wide = samples.steps * samples.columns.components > _MOST_CHANNELS
+        loads = sum(variable.components for variable in changing_fields(samples.source.inputs))
+        too_wide = samples.steps * max(loads, samples.columns.components) > _MOST_CHANNELS
         if samples.steps > 1 and (too_wide or sum(map(len, samples.y)) > _MOST_VALUES):
             raise Unsuitable("the runs have too many steps to be its channels")
         if domain_of(samples, 0).levels is None:
@@ -110,9 +112,14 @@ class UNetCandidate(Nodal):
         assert base
 
         def make() -> Target:
-            predictor = Predictor(base.member(samples, self.machine).graph(samples.on(0)))
-            guesses = predictor.by_name(np.array([sample.input_row for sample in samples.source], np.float32))
-            return replace(self._target, guesses=guesses[None])
+            member = base.member(samples, self.machine)
+            guesses = np.empty(len(samples), object)
+            for _, same_mesh in groupby(range(len(samples)), samples.meshes.__getitem__):
+                rows = list(same_mesh)
+                inputs = np.array([sample.input_row for sample in samples.source.take(rows)], np.float32)
+                found = Predictor(member.graph(samples.on(rows[0])), fold=len(rows) > 1).by_name(inputs)[None]
+                guesses[rows] = np.fromiter(found, object, len(rows))
+            return replace(self._target, guesses=guesses)
 
         return samples.remembered((UNetCandidate, base.state), make)
 

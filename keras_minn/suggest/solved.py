@@ -55,9 +55,10 @@ class Solved:
             return cls(*(arrays[field.name] for field in fields(cls)))
 
 
-def is_parametric(data: Dataset) -> bool:
+def is_parametric(data: Dataset, shape_is_explained: bool = False) -> bool:
     """Whether a few plain numbers say all about a run."""
-    return data.meshes is None and not any(part.space or part.loads for part in data.input_parts)
+    needs_mesh = data.meshes is not None and not shape_is_explained
+    return not needs_mesh and not any(part.space or part.loads for part in data.input_parts)
 
 
 def _some_values(same: tuple[Output, ...], rng: np.random.Generator) -> np.ndarray:

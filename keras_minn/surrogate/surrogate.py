@@ -78,7 +78,8 @@ class Surrogate(RunsOnEngine):
         A row may name the level of each category in place of its columns, as in `[4.5, "steel"]`.
 
         Where shapes vary, `mesh` is the `fem.Mesh` or the mesh file to predict on, and `inputs` is None if the shape is
-        the only input. A list of meshes takes a row of inputs for each, and gives a row for each.
+        the only input. A list of meshes takes a row of inputs for each, and gives a row for each. If the inputs
+        explain the shape, the mesh may be left out: the fields of each row then lie on `mesh_for(row)`.
 
         It uses all cores, and works in chunks of bounded memory. It refuses inputs or predictions that are not
         finite, and warns of all that `unusual` finds. With `warn=False` it gives no warnings, and saves the time of
@@ -93,6 +94,27 @@ class Surrogate(RunsOnEngine):
         return predictions
 
     __call__ = predict
+
+    def mesh_for(self, inputs: ArrayLike) -> Mesh:
+        """The mesh that `predict` gives its fields on, for one row of `inputs` and no `mesh`.
+
+        Where shapes vary, the inputs must explain them. All such meshes have the same cells, and only their points
+        differ. A surrogate of one mesh gives that mesh.
+        """
+        request = self._request(inputs, None)
+        if request.samples != 1:
+            raise ValueError(f"A mesh is for one row of inputs; received {request.samples}. Ask for each in turn.")
+        if self._engine.shapes_vary:
+            return next(self._engine.meshes_for(request.batches[0].rows))
+        mesh = mesh_of(self.test)
+        if mesh is None:
+            raise ValueError("This surrogate's inputs and outputs are plain numbers, so it has no mesh.")
+        return mesh
+
+    @property
+    def needs_mesh(self) -> bool:
+        """Whether `predict` must be given a mesh: shapes vary, and the inputs do not explain them."""
+        return self._engine.shapes_vary and self._engine.geometry is None
 
     def bound(
         self, inputs: ArrayLike | None, coverage: float = 0.9, mesh: Meshes = None, times: ArrayLike | None = None
@@ -166,10 +188,10 @@ class Surrogate(RunsOnEngine):
         from keras_minn.suggest.choice import next_runs  # SciPy's statistics are slow to import
 
         solved = needed(self._assessed().solved)
-        if not is_parametric(self.test):
+        if not is_parametric(self.test, not self.needs_mesh):
             raise ValueError(
-                "This surrogate takes a field, a load history or a shape, and only plain parameters can be proposed; "
-                "draw new runs as you drew the first."
+                "This surrogate takes a field, a load history or a shape that its inputs do not explain, and only "
+                "plain parameters can be proposed; draw new runs as you drew the first."
             )
         if solved is None:
             raise ValueError("This surrogate has no solved.npz, which earlier releases did not write; train it again.")
@@ -221,6 +243,7 @@ class Surrogate(RunsOnEngine):
             _runs=assessment.known_runs,
             _held_out=assessment.held_out,
             _failures=assessment.failures,
+            _engine=self._engine,
         )
 
     def graph(self, mesh: OneMesh | None = None) -> Operation:
@@ -231,7 +254,10 @@ class Surrogate(RunsOnEngine):
         return self._engine.graph(self._one_mesh(mesh))
 
     def to_keras(self, mesh: OneMesh | None = None) -> keras.Model:
-        """A new Keras model that computes the same, for that `mesh` where shapes vary. It imports TensorFlow."""
+        """A new Keras model that computes the same, for that `mesh` where shapes vary. It imports TensorFlow.
+
+        If the inputs explain the shape and no mesh is given, the predicted "points" are one more output.
+        """
         return self._engine.to_keras(self._one_mesh(mesh))
 
     def _assessed(self) -> Assessment:
@@ -246,11 +272,15 @@ class Surrogate(RunsOnEngine):
         self._check_own(mesh)
         has_samples = self._assessment is not None and self._assessment.held_out.is_readable
         known = self.test if has_samples else None
-        return Request.of(inputs, mesh, self._engine.shapes_vary, self._engine.input_width, known)
+        return Request.of(inputs, mesh, self._takes(mesh), self._engine.input_width, known)
+
+    def _takes(self, mesh: Meshes) -> bool:
+        """Whether it predicts on the user's mesh, which must then be given."""
+        return self.needs_mesh if mesh is None else self._engine.shapes_vary
 
     def _one_mesh(self, mesh: OneMesh | None) -> Mesh | None:
         self._check_own(mesh)
-        return checked_mesh(mesh) if self._engine.shapes_vary else None
+        return checked_mesh(mesh) if self._takes(mesh) else None
 
     def _check_own(self, mesh: Meshes) -> None:
         """A surrogate of one mesh takes that mesh, or none."""

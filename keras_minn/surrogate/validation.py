@@ -106,6 +106,7 @@ def validated(split: Split, settings: Settings, machine: Machine) -> Validated:
         each = (deadline - machine.clock()) / (len(split.folds) + _FOR_SHIPPED)
         if each >= _SHORTEST * first.recipe.progress.closed_form_seconds:
             quick = replace(first_settings, time_budget=each, verbose=0, checkpoint=None, networks=False)
+            quick = replace(quick, morph=first.recipe.shaping)
             return _cross_validated(first, split, split.whole, quick, machine, settings.verbose)
 
     pairs = compared(NativeEngine(first.model), split.test)

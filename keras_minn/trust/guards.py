@@ -7,7 +7,6 @@ meshes have the same cells. A field on such shapes has no columns that samples s
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,7 +21,6 @@ from .novelty import Extent, Guard, Shape
 _MESHING = 0.02  # of a shape's size: how much its measures may change if it is only meshed another way
 _COUNTS = {"number of separate boundaries"}  # the measures that are no lengths
 _CONSEQUENCE = "No error bound is claimed, and the prediction may be far off."
-_MEASURES: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 class Subject(Enum):
@@ -64,7 +62,7 @@ def guards_of(train: Dataset) -> list[Guard]:
         if part.space and train.meshes is not None:
             names = [f"the {end} value of the field {part.name!r}" for end in ("least", "greatest")]
             guards.append(_guard_of_ranges(values, names))
-        elif part.space:
+        elif part.space and not part.loads:
             guards.append(_guard(values, f"the field {part.name!r}", space=part.space))
         elif part.loads:
             guards.append(_guard(values, f"the history {part.name!r}"))
@@ -91,7 +89,7 @@ def findings(guards: Sequence[Guard], known: Dataset | None, rows: np.ndarray, m
     if not guards or not len(rows):
         return []
     watched = watched_of(guards, known, rows, mesh)
-    inputs = len(guards) if mesh is None or known is None or known.meshes is None else len(known.input_parts)
+    inputs = len(guards) if known is None or known.meshes is None else len(known.input_parts)
 
     found = []
     # The products are too small for more threads, which make them many times slower on a busy machine.
@@ -99,7 +97,7 @@ def findings(guards: Sequence[Guard], known: Dataset | None, rows: np.ndarray, m
         for guard, values in zip(guards[:inputs], watched[:inputs], strict=True):
             found += _check(guard, values, Subject.INPUT)
         # The rows share their shape, so it is checked once.
-        for guard, values in zip(guards[inputs:], watched[inputs:], strict=True):
+        for guard, values in zip(guards[inputs:], watched[inputs:], strict=False):
             for finding in _check(guard, values[:1], Subject.SHAPE):
                 found.append(replace(finding, rows=np.arange(len(rows)), total=len(rows)))
     return found
@@ -114,9 +112,14 @@ def unaffected(found: Sequence[Finding], total: int) -> np.ndarray:
 
 
 def watched_of(guards: Sequence[Guard], known: Dataset | None, rows: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
-    """For each guard the values that it watches, with a row for each sample. The arguments are those of `findings`."""
-    if mesh is None or known is None or known.meshes is None:
+    """For each guard the values that it watches, with a row for each sample. The arguments are those of `findings`.
+
+    A shape that the inputs explain comes with no mesh. Only the guards of those inputs then get values.
+    """
+    if known is None or known.meshes is None:
         return [rows[:, guard.columns] for guard in guards]
+    if mesh is None:
+        return [rows[:, part.columns] for part in known.input_parts]
     shape = [np.broadcast_to(values, (len(rows), len(values))) for values in (_measures(mesh), mesh.points.ravel())]
     # The points have no guard if each sample is meshed anew.
     return [*_inputs_on(mesh, known.input_parts, rows), *shape][: len(guards)]
@@ -182,10 +185,7 @@ def _inputs_on(mesh: Mesh, parts: Sequence[InputPart], rows: np.ndarray) -> list
 
 
 def _measures(mesh: Mesh) -> np.ndarray:
-    """They are kept for as long as the mesh, since they take longer to find than a prediction."""
-    if mesh not in _MEASURES:
-        _MEASURES[mesh] = np.array(list(measures(mesh).values()))
-    return _MEASURES[mesh]
+    return np.array(list(measures(mesh).values()))
 
 
 def _guards_of_shape(meshes: Sequence[Mesh], same_cells: bool) -> list[Guard]:

@@ -86,7 +86,7 @@ class KnownRuns:
         """What is unusual in these `rows` of some samples on one mesh, in which the guards found nothing."""
         total = len(watched[0])
         found = []
-        if self.agreement is not None:
+        if self.agreement is not None and self.agreement.guard < len(watched):
             guard = self.agreement.guard
             points = self.coordinates.points(watched, self.agreement.coordinates)[rows]
             contradiction = self.agreement.contradiction(points, watched[guard][rows], guards[guard].names)
@@ -104,7 +104,7 @@ class KnownRuns:
             return []
         total = len(watched[0])
         some = rows[spread_evenly(len(rows), MOST_SAMPLES)]
-        for guard, usual, values in zip(guards, self.usual, watched, strict=True):
+        for guard, usual, values in zip(guards, self.usual, watched, strict=False):
             if text := usual.shift(guard, values[some]):
                 return [Finding(np.arange(total), total, Subject.BATCH, text)]
         return []

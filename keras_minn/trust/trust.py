@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fem import Dataset, Mesh
 from fem.dataset import parts_on
 
-from ..engines import Compared, compared
+from ..engines import Compared, Engine, compared
 from ..engines.engine import Predictions
 from ..engines.request import Batch, Meshes, Request
 from ..engines.stored import read_engine
@@ -19,7 +19,7 @@ from ..folder.reading import TEST_SAMPLES, read_report
 from .bound import Calibration
 from .coordinates import Watched
 from .failures import Failures
-from .guards import Finding, findings, unaffected, watched_of
+from .guards import Finding, Subject, findings, unaffected, watched_of
 from .held_out import HeldOut
 from .local import LocalTrust
 from .novelty import Extent, Guard
@@ -54,6 +54,7 @@ class Trust:
         _runs: KnownRuns | None = None,
         _held_out: HeldOut | None = None,
         _failures: Failures | None = None,
+        _engine: Engine | None = None,
     ) -> None:
         if calibration is not None and calibrations is not None:
             raise TypeError("`calibration` and `calibrations` are two names for one argument. Give one of them.")
@@ -65,6 +66,7 @@ class Trust:
         self._runs = _runs
         self._given_held_out = _held_out
         self._failures = _failures
+        self._engine = _engine
 
     def bound(self, predictions: Predictions, coverage: float = 0.9, mesh: Meshes = None) -> Predictions:
         """A bound on the L2 norm of each prediction's error, calibrated on the test samples as in `ErrorBound`."""
@@ -112,15 +114,26 @@ class Trust:
 
     def _request(self, inputs: ArrayLike | None, mesh: Meshes) -> Request:
         shapes_vary = self._known is not None and self._known.meshes is not None
+        if mesh is None and self._engine and self._engine.geometry:
+            return Request.of(inputs, None, False, self._engine.input_width, self._known)
         return Request.of(inputs, mesh, shapes_vary, self._input_width, self._known)
 
     def _at(self, request: Request) -> LocalTrust:
         held_out = self._held_out
+        request = self._on_predicted_meshes(request)
         if self._runs is None:
             doubts = [np.ones(request.samples)] * len(held_out.samples.output_parts)
         else:
             doubts = self._runs.doubts_at(self._all_watched(request))
         return LocalTrust(self._findings_of(request), held_out, request, doubts)
+
+    def _on_predicted_meshes(self, request: Request) -> Request:
+        """Where the inputs explain the shape and no mesh was given, each sample gets the one that is predicted."""
+        if request.mesh is not None or not (self._engine and self._engine.geometry):
+            return request
+        rows = request.batches[0].rows
+        meshes = self._engine.meshes_for(rows)
+        return Request([Batch(rows[[k]], mesh, k) for k, mesh in enumerate(meshes)], listed=True)
 
     def _findings_of(self, request: Request) -> list[Finding]:
         if not self._guards:
@@ -137,6 +150,9 @@ class Trust:
 
     def _findings_in(self, batch: Batch) -> list[Finding]:
         found = self._failures.findings(batch.rows) if self._failures else []
+        if self._engine and batch.mesh and (fault := self._engine.fault_on(batch.mesh)):
+            rows = np.arange(len(batch.rows))
+            found.append(Finding(rows, len(rows), Subject.SHAPE, f"the morph onto the shape failed: {fault.reason}"))
         found += findings(self._guards, self._known, batch.rows, batch.mesh)
         if self._runs is not None:
             others = np.flatnonzero(unaffected(found, len(batch.rows)))

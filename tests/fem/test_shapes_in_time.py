@@ -139,7 +139,7 @@ def test_bad_runs_on_shapes_are_named():
         (None, [good[0], good[1][0]], [0, 1, 2], "steps in only one"),
         (None, [good[0], good[1] * [[1], [np.nan], [1]]], [0, 1, 2], "On mesh 1 .* step 1"),
         (None, good, OWN, "3 runs, but there are 2 meshes"),
-        (good, good, [0, 1, 2], "must hold for the whole run"),
+        ([good[0], good[1][:2]], good, [0, 1, 2], "On mesh 1 .* has 3 times"),
     ]:
         space = fem.FESpace(meshes[0])
         with pytest.raises(ValueError, match=words):

@@ -89,8 +89,8 @@ def test_mistakes_with_the_axis_of_steps(case):
         fem.Dataset.read(None, case.mu, growing(case.mu[:, 0]))
     with pytest.raises(ValueError, match="leave the times out"):
         fem.Dataset.read(case.mesh, case.mu, case.u, times=TIMES)
-    with pytest.raises(ValueError, match="must hold for the whole run"):
-        fem.Dataset.read(case.mesh, growing(case.u), growing(case.u), times=TIMES)
+    with pytest.raises(ValueError, match="which are no field on the mesh"):
+        fem.Dataset.read(case.mesh, growing(case.u)[..., :-3], growing(case.u), times=TIMES)
     with pytest.raises(ValueError, match="or a row for each run"):
         fem.Dataset.read(case.mesh, case.mu, growing(case.u), times=np.tile(TIMES, (6, 1)))
     broken = growing(case.u)

@@ -140,7 +140,7 @@ def test_samples_may_come_from_a_source_that_holds_none(machine):
 
 def test_training_on_shapes_resumes(clock, tmp_path, machine):
     data, path = ellipses(20), tmp_path / "checkpoint.npz"
-    clock.fails_at = 12
+    clock.fails_at = 10
     with pytest.raises(KeyboardInterrupt):
         searched(data, 14, machine, checkpoint=path)
     shutil.copy(path, tmp_path / "copy.npz")
