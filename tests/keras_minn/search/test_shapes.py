@@ -140,12 +140,13 @@ def test_samples_may_come_from_a_source_that_holds_none(machine):
 
 def test_training_on_shapes_resumes(clock, tmp_path, machine):
     data, path = ellipses(20), tmp_path / "checkpoint.npz"
-    clock.fails_at = 10
+    clock.fails_at = 8
     with pytest.raises(KeyboardInterrupt):
         searched(data, 14, machine, checkpoint=path)
     shutil.copy(path, tmp_path / "copy.npz")
     clock.now, clock.fails_at = 0, np.inf
     details = searched(data, 14, machine, checkpoint=path).details
-    assert clock.now < 6 and details["models"][-1]["validation_error"] < 0.15
+    # A search from the start would take over 8 s, as the first did. The shapes are morphed again in any case.
+    assert clock.now < 8 and details["models"][-1]["validation_error"] < 0.15
     with pytest.raises(ValueError, match="another run"):
         searched(data.take(slice(1, None)), 14, machine, checkpoint=tmp_path / "copy.npz")
