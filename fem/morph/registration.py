@@ -157,7 +157,8 @@ def _elasticity(mesh: Mesh) -> sparse.csr_array:
     derivatives = [sparse.csr_array((slopes[..., axis].ravel(), places), shape) for axis in range(axes)]
     gradient = sparse.vstack(derivatives)
     units = np.eye(axes)
-    divergence = sum(sparse.kron(each, units[[axis]], "csr") for axis, each in enumerate(derivatives))
+    by_axis = [sparse.kron(each, units[[axis]], "csr") for axis, each in enumerate(derivatives)]
+    divergence = sum(by_axis[1:], by_axis[0])
     return sparse.csr_array(sparse.kron(gradient.T @ gradient, units, "csr") + _BULK * divergence.T @ divergence)
 
 
