@@ -27,7 +27,7 @@ _MOST_TUNED = 80  # runs, on which its settings are found
 _VALUES = 64  # of each of their outputs
 _START = -0.5, -2.0, -12.0  # the logarithms of the rates, the linear term and the nugget
 _LEAST_RATE = 0.05  # an input that seems not to matter may do so where no run has been
-_LEAST_NUGGET = 1e-9  # below this the variance is rounding
+_NUGGET = 1e-10  # below this the variance is rounding
 _LEAST_KEPT, _MOST_KEPT = 0.2, 0.9  # of the usual doubt, at a training run
 _POWER = 1.0
 _ROWS_AT_ONCE = 2000
@@ -39,7 +39,7 @@ class Doubt:
 
     Attributes:
         runs: the points of the runs that the process knows, over `EVEN_SPREAD`.
-        rates, linear, nugget: the settings of its `Kernel`.
+        rates, linear: the settings of its `Kernel`.
         usual: the median of its standard deviations at the held-out runs.
         kept: the doubt at a training run.
         held_out: the doubt of each held-out run.
@@ -48,7 +48,6 @@ class Doubt:
     runs: np.ndarray
     rates: np.ndarray
     linear: float
-    nugget: float
     usual: float
     kept: float
     held_out: np.ndarray
@@ -62,8 +61,7 @@ class Doubt:
         tuned = distinct[:_MOST_TUNED]
         kernel = _tuned(x[tuned], axes, _likeness(output.take(tuned), same_cells))
         rates = kernel.rates.clip(_LEAST_RATE)
-        nugget = max(kernel.nugget, _LEAST_NUGGET)
-        return cls(x[distinct[:_MOST_RUNS]], rates, kernel.linear, nugget, 1.0, 0.0, np.zeros(0))
+        return cls(x[distinct[:_MOST_RUNS]], rates, kernel.linear, 1.0, 0.0, np.zeros(0))
 
     def calibrated(self, points: np.ndarray, folds: np.ndarray | None, missed_share: float) -> Self:
         """The same, with the doubts of the held-out runs at `points`.
@@ -87,7 +85,7 @@ class Doubt:
 
     @cached_property
     def _inverse_root(self) -> np.ndarray:
-        kernel = Kernel(_FORM.name, self.rates, np.zeros(len(self.rates)), self.linear, self.nugget)
+        kernel = Kernel(_FORM.name, self.rates, np.zeros(len(self.rates)), self.linear, _NUGGET)
         return kernel.inverse_root(kernel.terms(self.runs).matrix())
 
     def _deviations(self, points: np.ndarray) -> np.ndarray:
@@ -98,7 +96,7 @@ class Doubt:
             with_itself = 2 + self.linear * np.square(x).sum(axis=1)
             explained = np.square(with_runs @ self._inverse_root.T).sum(axis=1)
             variances.append(with_itself - explained)
-        return np.sqrt(np.concatenate(variances).clip(0) + self.nugget)
+        return np.sqrt(np.concatenate(variances).clip(0) + _NUGGET)
 
     def _hide(self, deviations: np.ndarray, points: np.ndarray, folds: np.ndarray) -> None:
         """Where a point is one of the runs, put the deviation that it has without the runs of its fold."""

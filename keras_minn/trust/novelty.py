@@ -28,7 +28,8 @@ _MOST_FITTED = 200  # samples that give the modes
 _MOST_MEASURED = 600  # samples that set the thresholds of the shape
 _FEWEST_MEASURED = 6
 _VALUES_AT_ONCE = 65_536  # so few stay in the processor's cache through all the passes over them
-_SAMPLED = 128  # nodes, on which the shape of a large batch is looked at first
+_CORNER = 3  # deviations: the corners of independent parameters' ranges lie within this distance along the modes
+_SAMPLED = 96  # nodes, on which the shape of a large batch is looked at first
 _VALUES_IN_FULL = 65_536  # a batch with no more is looked at on all nodes
 _SUSPECT = 0.9  # of a threshold: a sample that those few nodes put beyond this is looked at on all
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -143,9 +144,10 @@ class Extent:
 
 
 class _Sampled(NamedTuple):
-    """A few columns of a field, and the matrix that turns their values into the likeliest amount of each mode."""
+    """A few columns of a field, the modes there, and what turns their values into the likeliest amount of each mode."""
 
     columns: np.ndarray
+    modes: np.ndarray
     to_modes: np.ndarray
 
 
@@ -178,7 +180,10 @@ class Shape:
         shape = cls(mean, scale, basis.modes.astype(np.float32), spreads, _neighbours(space), np.full(3, np.inf))
         if len(measured) < _FEWEST_MEASURED or width == 1:
             return shape
-        return replace(shape, fences=shape._thresholds(values, fitted, measured))
+        fences = shape._thresholds(values, fitted, measured)
+        if space is None:
+            fences[0] = max(fences[0], _CORNER)
+        return replace(shape, fences=fences)
 
     def _thresholds(self, values: np.ndarray, fitted: np.ndarray, measured: np.ndarray) -> np.ndarray:
         """Those of the three distances. The rows `fitted` of `values` gave the modes, and those `measured` did not."""
@@ -212,13 +217,10 @@ class Shape:
         """The `distances`, roughly: on a large mesh they are taken from a few of the nodes."""
         if len(self.scale) > 1 or values.shape[1] <= 2 * _SAMPLED:
             return self.distances(values)
-        columns, to_modes = self._sampled
-        wanted = np.concatenate([columns, self.neighbours[columns]]) if self.neighbours.size else columns
-        taken = values.take(wanted, axis=1)
-        taken -= self.mean[wanted].astype(taken.dtype)
-        taken /= self.scale[0]
-        x, nearby = np.hsplit(taken.astype(np.float32, copy=False), [len(columns)])
-        return self._measured(x, nearby, x @ to_modes, self.modes[:, columns])
+        columns, modes, to_modes = self._sampled
+        neighbours = self.neighbours[columns] if self.neighbours.size else self.neighbours
+        x = self._standardized_at(values, columns)
+        return self._measured(x, self._standardized_at(values, neighbours), x @ to_modes, modes)
 
     @property
     def has_thresholds(self) -> bool:
@@ -237,13 +239,19 @@ class Shape:
         return unlike
 
     def _measured(self, x: np.ndarray, nearby: np.ndarray, along: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """The distances, from the values at some nodes, those at their neighbours, and the amount of each mode."""
+        """The distances, from the values at some nodes, those at their neighbours, and the amount of each mode.
+
+        The first two are overwritten, which is quicker.
+        """
         distances = np.zeros((len(x), 3))
         distances[:, 0] = _rms(along / self.spreads)
-        distances[:, 1] = _rms(x - along @ modes)
+        away = along @ modes
+        away -= x
+        distances[:, 1] = _rms(away)
         if nearby.size:
-            centred = x - x.mean(axis=1, keepdims=True)
-            distances[:, 2] = _rms(x - nearby) / (_rms(centred) + _FAINT)
+            nearby -= x
+            x -= np.einsum("ij->i", x)[:, None] / x.shape[1]
+            distances[:, 2] = _rms(nearby) / (_rms(x) + _FAINT)
         return distances
 
     @cached_property
@@ -252,7 +260,13 @@ class Shape:
         modes = self.modes[:, columns].astype(np.float64)
         noise = self.fences[1] / 2  # what lies away from the modes
         weighted = modes @ modes.T + np.diag((noise / self.spreads) ** 2)
-        return _Sampled(columns, np.linalg.solve(weighted, modes).T.astype(np.float32))
+        return _Sampled(columns, modes.astype(np.float32), np.linalg.solve(weighted, modes).T.astype(np.float32))
+
+    def _standardized_at(self, fields: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        x = fields.take(columns, axis=1)
+        x -= self.mean[columns].astype(x.dtype)
+        x /= float(self.scale[0])
+        return x.astype(np.float32, copy=False)
 
     def _standardized(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """A few rows at a time, without the mean and the scale. Then float32 is precise enough, and twice as quick."""

@@ -2,7 +2,7 @@
 
 A plan, such as a grid or a Latin hypercube, shows its limits. Values drawn at random may have a tail that was not
 seen. They are weighed against four laws: uniform and normal, each in the values and in their logarithms. The range
-reaches as far as any of these that fits would now and then go.
+reaches as far as any of these that fits would now and then go, but never much over half its own length further.
 """
 
 import math
@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 _LEAST_MARGIN = 0.05  # of the range in training
-_FALSE_ALARMS, _FALSE_ALARMS_A_RUN = 0.004, 0.2  # the share of new samples that may fall outside: the less of these
+_MOST_MARGIN, _MOST_MARGIN_A_LOGARITHM = 0.5, 0.1  # likewise; the latter for the logarithm of the parameters' count
+_FALSE_ALARMS, _FALSE_ALARMS_A_RUN = 0.002, 0.2  # the share of new samples that may fall outside: the less of these
 _UNIFORM_ODDS = 2  # against a normal law, before any value is seen
 _FEWEST_DRAWN = 4  # values; fewer say nothing of their law
-_FEWEST_STRATA = 12  # with fewer, random values may lie as evenly as a Latin hypercube's
+_FEWEST_STRATA = 20  # with fewer, random values may lie as evenly as a Latin hypercube's
 _STRATA = 1.3  # how many of them such a hypercube's value lies from its even place at most
 _EXACTLY_EVEN = 1e-3  # of the range
-_REPEATS = 3  # of each level on average, in a plan whose levels are uneven
+_REPEATS = 6  # of each level on average, after which no other level is likely
 _LARGEST_LOGARITHM = 700  # of a float64
 
 
@@ -34,19 +35,22 @@ def likely_ranges(values: np.ndarray) -> np.ndarray:
     runs = np.unique(np.asarray(values, np.float64), axis=0)
     count, columns = runs.shape
     chance = min(_FALSE_ALARMS, _FALSE_ALARMS_A_RUN / count) / (2 * columns)
-    return np.transpose([_likely_range(column, chance) for column in runs.T])
+    most_margin = _MOST_MARGIN + _MOST_MARGIN_A_LOGARITHM * math.log(columns)
+    return np.transpose([_likely_range(column, chance, most_margin) for column in runs.T])
 
 
-def _likely_range(column: np.ndarray, chance: float) -> np.ndarray:
+def _likely_range(column: np.ndarray, chance: float, most_margin: float) -> np.ndarray:
     """The range that a new value leaves with this `chance` at each end."""
-    levels = np.unique(column)
+    levels, repeats = np.unique(column, return_counts=True)
     if len(levels) == 1 or len(column) < _FEWEST_DRAWN:
         return np.array([-np.inf, np.inf])
     is_positive = levels[0] > 0
     margin = max(_LEAST_MARGIN, _STRATA / len(column))
-    if _is_even(levels):
+    # A plan runs each level equally often, except for a base level.
+    is_balanced = np.count_nonzero(repeats > repeats.min()) <= 1
+    if is_balanced and _is_even(levels):
         return _widened(levels, margin)
-    if is_positive and _is_even(np.log(levels)):
+    if is_balanced and is_positive and _is_even(np.log(levels)):
         return _exp(_widened(np.log(levels), margin))
     if len(column) >= _REPEATS * len(levels):
         return _widened(levels, margin)
@@ -58,7 +62,10 @@ def _likely_range(column: np.ndarray, chance: float) -> np.ndarray:
     weights = np.exp(evidence - evidence.max())
     weights /= weights.sum()
     ends = [_reach(law, chance / weight) for law, weight in zip(laws, weights, strict=True) if weight > 2 * chance]
-    return np.array([min(np.min(ends), levels[0]), max(np.max(ends), levels[-1])])
+    best = laws[weights.argmax()]
+    widest = _widened(best.values, most_margin)
+    least, greatest = _exp(widest) if best.is_logarithmic else widest
+    return np.array([np.clip(np.min(ends), least, levels[0]), np.clip(np.max(ends), levels[-1], greatest)])
 
 
 def _is_even(levels: np.ndarray) -> bool:

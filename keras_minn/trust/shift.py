@@ -14,7 +14,7 @@ import numpy as np
 from .novelty import Guard, extremes, halves
 
 FEWEST_SAMPLES = 16
-MOST_SAMPLES = 64  # of a batch; more would hardly sharpen the tests
+MOST_SAMPLES = 48  # of a batch; more would hardly sharpen the tests
 _MOST_KNOWN = 200  # training samples
 _CHANCE = 1e-4  # of a false alarm in the test of the extremes
 _DEVIATIONS = 4  # of a rank sum, that are no chance
@@ -35,7 +35,8 @@ class Usual:
 
     Attributes:
         count: of the distinct ones.
-        distances: the three of `Shape.estimates`, for some that did not give its modes; none if it has no thresholds.
+        distances: the three of `Shape.estimates`, each in rising order, for some that did not give its modes. There
+            are none if it has no thresholds.
         spreads: each parameter's standard deviation, or zero if it had only a few levels. A field has none.
     """
 
@@ -49,7 +50,7 @@ class Usual:
         _, measured = halves(len(values))
         distances = np.zeros((0, 3))
         if guard.shape.has_thresholds:
-            distances = guard.shape.estimates(values[np.sort(measured[:_MOST_KNOWN])])
+            distances = np.sort(guard.shape.estimates(values[measured[:_MOST_KNOWN]]), axis=0)
         if guard.names:
             spreads = np.where(_mostly_distinct(values), values.std(axis=0, dtype=np.float64), 0)
             return cls(len(np.unique(values, axis=0)), distances, spreads)
@@ -63,7 +64,7 @@ class Usual:
 
     def _looks_drawn(self, guard: Guard, values: np.ndarray) -> bool:
         if not guard.names:
-            return bool(_mostly_distinct(values.sum(axis=1, keepdims=True))[0])
+            return bool(_mostly_distinct(np.einsum("ij->i", values)[:, None])[0])
         free = self.spreads > 0
         is_wide = values.std(axis=0, dtype=np.float64) >= _NARROW * self.spreads
         return bool(free.any() and (is_wide & _mostly_distinct(values))[free].all())
@@ -88,9 +89,12 @@ class Usual:
         if not known:
             return None
         distances = guard.shape.estimates(values)
-        shares = np.mean(distances[:, None] > self.distances, axis=(0, 1))
+        ranks = [np.searchsorted(usual, own) for usual, own in zip(self.distances.T, distances.T, strict=True)]
+        shares = np.mean(ranks, axis=1) / known
         deviation = math.sqrt((known + len(values) + 1) / (12 * known * len(values)))
         is_clear = shares > max(_CLEARLY_ABOVE, 0.5 + _DEVIATIONS * deviation)
+        if not is_clear.any():
+            return None
         is_marked = np.median(distances, axis=0) > _MARKEDLY * np.median(self.distances, axis=0) + _ROUNDING
         found = np.flatnonzero(is_clear & is_marked)
         if not len(found):
