@@ -19,7 +19,7 @@ from ..trust.failures import Failures
 from ..trust.guards import guards_of
 from ..trust.held_out import HeldOut, bands_of, calibrations_of
 from ..trust.novelty import Guard
-from ..trust.runs import KnownRuns
+from ..trust.known_runs import KnownRuns
 from ..trust.unreadable import Unreadable
 from .figures import Figures, figures_of, means_of, scored_samples
 from .illustrations import Curves, Drawings, Illustrations

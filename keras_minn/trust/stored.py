@@ -17,7 +17,7 @@ from .coordinates import Coordinates
 from .doubt import Doubt
 from .gaps import Gaps
 from .novelty import Extent, Guard, Shape
-from .runs import KnownRuns
+from .known_runs import KnownRuns
 from .shift import Usual
 
 FILE = "trust.npz"

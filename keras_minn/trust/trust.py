@@ -23,7 +23,7 @@ from .guards import Finding, Subject, findings, unaffected, watched_of
 from .held_out import HeldOut
 from .local import LocalTrust
 from .novelty import Extent, Guard
-from .runs import KnownRuns
+from .known_runs import KnownRuns
 from .stored import read_bands, read_stored_trust
 from .unreadable import attempted
 

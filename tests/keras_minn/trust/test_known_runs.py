@@ -12,7 +12,7 @@ from keras_minn.trust import Trust
 from keras_minn.trust.doubt import Doubt
 from keras_minn.trust.guards import Subject, guards_of, unaffected, watched_in
 from keras_minn.trust.held_out import HeldOut
-from keras_minn.trust.runs import KnownRuns
+from keras_minn.trust.known_runs import KnownRuns
 from tests.fem.ellipses import ellipse
 
 SPACE = fem.FESpace(fem.Mesh.grid(24, 24))
