@@ -74,6 +74,7 @@ class Case:
         self._trust = surrogate.trust.at(self.inputs, self._mesh)
         self.warnings = shortened([finding.alone for finding in self._trust.findings])
         if self.is_test:
+            self._trust = self._trust.as_held_out(row)
             for key, held_out in by_name(surrogate.held_out_predictions).items():
                 by_name(predictions)[key][0, : len(held_out[row])] = held_out[row]
         values = by_name(predictions)

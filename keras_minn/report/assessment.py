@@ -18,8 +18,9 @@ from ..trust.band import Band
 from ..trust.failures import Failures
 from ..trust.guards import guards_of
 from ..trust.held_out import HeldOut, bands_of, calibrations_of
-from ..trust.novelty import Guard
 from ..trust.known_runs import KnownRuns
+from ..trust.novelty import Guard
+from ..trust.runs import Runs
 from ..trust.unreadable import Unreadable
 from .figures import Figures, figures_of, means_of, scored_samples
 from .illustrations import Curves, Drawings, Illustrations
@@ -27,7 +28,6 @@ from .layout import models_of
 from .method import notes_on_output
 from .peaks import PeakFigures
 from .problems import optional
-from .runs import Runs
 from .scores import Error
 from .verdict import on_shapes, verdict
 

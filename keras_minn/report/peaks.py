@@ -19,7 +19,7 @@ class PeakFigures:
     """The figures of a field's largest magnitude, over the held-out runs.
 
     Attributes:
-        error, error_worst: the mean and the largest relative error.
+        error, error_worst: the mean and the largest error, relative to the peak without any offset.
         bias: the mean relative error with its sign, which is negative if the peak is predicted too low.
         shortfall: by how much it was too low at most, in the field's own unit.
         interval: the median relative half width of its 90% interval; None if the runs are too few for one.
@@ -36,7 +36,8 @@ class PeakFigures:
         """Those of the output with this `number`."""
         output = held_out.samples.output_parts[number]
         outcomes = held_out.outcomes(Quantity(output.name, peak))
-        sizes = reference_sizes(outcomes.truth, is_field=True)
+        offset = 0.0 if output.offset is None else np.linalg.norm(output.offset)
+        sizes = reference_sizes(np.abs(outcomes.truth - offset), is_field=True)
         errors = (outcomes.predicted - outcomes.truth) / sizes
         shortfall = np.max(outcomes.truth - outcomes.predicted, initial=0)
 

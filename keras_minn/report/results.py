@@ -22,12 +22,12 @@ from ..trust import stored
 from ..trust.failures import FILE as FAILED_FILE
 from ..trust.failures import Failures
 from ..trust.held_out import HeldOut
+from ..trust.runs import Runs
 from ..trust.unreadable import Unreadable, attempted, needed
 from .assessment import KIND, Assessment, Training, assess, format_version
 from .illustrations import Copies
 from .layout import outputs_of
 from .problems import optional
-from .runs import Runs
 from .scores import Error
 
 _SAVED_MODEL = "saved_model"
@@ -111,6 +111,4 @@ def _read_test(folder: Path, report: Mapping[str, Any]) -> Dataset:
 
 
 def _pairs(engine: Engine, test: Dataset | Unreadable, runs: Runs | Unreadable) -> Sequence[Compared]:
-    """The held-out predictions: those that were kept, or else the model's own."""
-    kept = needed(runs)
-    return kept.pairs(needed(test), engine.times) if kept.predictions else compared(engine, needed(test))
+    return needed(runs).held_out(engine, needed(test))

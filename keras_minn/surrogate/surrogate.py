@@ -25,6 +25,7 @@ from keras_minn.report.assessment import Assessment
 from keras_minn.report.results import write_folder
 from keras_minn.report.scores import errors_of
 from keras_minn.suggest.solved import is_parametric
+from keras_minn.trust.held_out import HeldOut
 from keras_minn.trust.local import LocalTrust
 from keras_minn.trust.quantity import Interval, Quantity
 from keras_minn.trust.trust import Trust, shortened
@@ -260,6 +261,13 @@ class Surrogate(RunsOnEngine):
         """
         return self._engine.to_keras(self._one_mesh(mesh))
 
+    @property
+    def _tested_on(self) -> HeldOut | None:
+        """Its test samples with their held-out predictions, if it has any."""
+        if self._assessment is None or not self._assessment.held_out.is_readable:
+            return None
+        return self._assessment.held_out
+
     def _assessed(self) -> Assessment:
         if self._assessment is None:
             raise ValueError(
@@ -270,8 +278,7 @@ class Surrogate(RunsOnEngine):
 
     def _request(self, inputs: ArrayLike | None, mesh: Meshes) -> Request:
         self._check_own(mesh)
-        has_samples = self._assessment is not None and self._assessment.held_out.is_readable
-        known = self.test if has_samples else None
+        known = None if self._tested_on is None else self.test
         return Request.of(inputs, mesh, self._takes(mesh), self._engine.input_width, known)
 
     def _takes(self, mesh: Meshes) -> bool:
@@ -314,7 +321,7 @@ class Surrogate(RunsOnEngine):
     def _unusual(self, request: Request) -> list[str]:
         if self._assessment is None:
             return []
-        if self._engine.shapes_vary and not self._assessment.held_out.is_readable:
+        if self._engine.shapes_vary and self._tested_on is None:
             return ["The inputs and the mesh were not checked, as the folder's test.npz could not be read."]
         return shortened([finding.sentence for finding in self.trust._findings_of(request)])
 

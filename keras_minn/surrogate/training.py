@@ -17,13 +17,13 @@ from fem.files import PathLike
 from keras_minn._registration import require_tensorflow
 from keras_minn.engines.native_engine import ASSEMBLY_SECONDS, NativeEngine
 from keras_minn.report.assessment import Training, assess
-from keras_minn.report.runs import Runs
 from keras_minn.screen.screening import Screened, screen
 from keras_minn.search.fit import Settings, caveats_of, search
 from keras_minn.search.machine import Machine
 from keras_minn.search.repeats import run_ids
 from keras_minn.search.schedule import began_in_earlier_release
 from keras_minn.trust.failures import Failures
+from keras_minn.trust.runs import Runs
 
 from .closing import assessing_cost, saving_cost
 from .earlier import Earlier

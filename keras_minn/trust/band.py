@@ -38,7 +38,8 @@ _POOLED = 200_000  # values that make the choices and give the quantiles
 _FEWEST_PLACES = 32  # that those values come from
 _MOST_FITTED = 20_000  # values that a component's own mix is fitted to
 _FITTING_STEPS = 40
-_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+ROUNDING = 4 * float(np.finfo(np.float32).eps)
+_ROUNDING_OF_OFFSET = ROUNDING / 8  # it is added once, and more would hide what varies
 _QUANTILES = 2000
 _LEAST_CONVERGED = 0.01  # the share of the samples that is taken not to have diverged, even if all have
 _MOST_ANCHORS = 5000
@@ -71,6 +72,7 @@ class Band:
     times: np.ndarray  # of the steps; none if steady
     anchors: np.ndarray  # where the places lie, if each sample is meshed anew; else none, and they are the nodes
     local_quantiles: np.ndarray  # like `quantiles`, for a scale that is multiplied by the doubt
+    rounding: float  # of the prediction's size and value
 
     @classmethod
     def of(
@@ -110,8 +112,11 @@ class Band:
 
         quantiles = _with_diverged(choice.quantiles, predictions)
         local = _with_diverged(choice.local_quantiles, predictions)
+        rounding = _rounding_of(held_out)
         times = np.zeros(0) if held_out.times is None else np.nanmax(np.atleast_2d(held_out.times), axis=0)
-        return cls(np.array(len(held_out)), choice.mix, pattern.astype(np.float32), quantiles, times, anchors, local)
+        return cls(
+            np.array(len(held_out)), choice.mix, pattern.astype(np.float32), quantiles, times, anchors, local, rounding
+        )
 
     def around(
         self,
@@ -137,7 +142,7 @@ class Band:
         for band, run, doubt in zip(bands, runs, np.ones(len(runs)) if doubts is None else doubts, strict=True):
             if doubt < np.inf:
                 terms = _terms(space, run, slice(None))
-                band[:] = doubt * factors * _scale(terms, self.mix) + _rounding(terms)
+                band[:] = doubt * factors * _scale(terms, self.mix) + self.rounding * _magnitude(terms)
         return bands.reshape(predictions.shape)
 
     def _quantile(self, quantiles: np.ndarray, coverage: float) -> float:
@@ -232,7 +237,7 @@ def _fitted(samples: _Observed, pooled: np.ndarray, start: np.ndarray) -> np.nda
         if not errors.any():
             continue
         for _ in range(_FITTING_STEPS):
-            inverse = 1 / (terms @ mix[:, component] + _ROUNDING * errors.mean())
+            inverse = 1 / (terms @ mix[:, component] + ROUNDING * errors.mean())
             mix[:, component] *= np.sqrt(_ratio((errors * inverse**2) @ terms, inverse @ terms))
     return mix
 
@@ -275,7 +280,7 @@ def _observe(
 
         terms = _terms(space, predicted, nodes)
         differences = np.abs(truth[:, nodes] - predicted[:, nodes].astype(np.float64))
-        errors = (differences - _rounding(terms)).clip(0)
+        errors = (differences - _rounding_of(held_out) * _magnitude(terms)).clip(0)
         known = np.broadcast_to(reached[:, None, None] & counts[:, None], errors.shape)
         yield _Observed(errors * known, doubts[k] * terms * known[..., None], known)
 
@@ -306,8 +311,12 @@ def _scale(terms: np.ndarray, mix: np.ndarray) -> np.ndarray:
     return np.einsum("...ck,kc->...c", terms, mix)
 
 
-def _rounding(terms: np.ndarray) -> np.ndarray:
-    return _ROUNDING * (terms[..., _SIZE] + terms[..., _VALUE])
+def _rounding_of(output: Output) -> float:
+    return ROUNDING if output.offset is None else _ROUNDING_OF_OFFSET
+
+
+def _magnitude(terms: np.ndarray) -> np.ndarray:
+    return terms[..., _SIZE] + terms[..., _VALUE]
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

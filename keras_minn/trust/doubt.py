@@ -29,7 +29,6 @@ _START = -0.5, -2.0, -12.0  # the logarithms of the rates, the linear term and t
 _LEAST_RATE = 0.05  # an input that seems not to matter may do so where no run has been
 _NUGGET = 1e-10  # below this the variance is rounding
 _LEAST_KEPT, _MOST_KEPT = 0.2, 0.9  # of the usual doubt, at a training run
-_POWER = 1.0
 _ROWS_AT_ONCE = 2000
 
 
@@ -67,7 +66,7 @@ class Doubt:
         """The same, with the doubts of the held-out runs at `points`.
 
         Args:
-            folds: a label for each, if they are training runs too. Those with one label were held out together.
+            folds: a label for each, or None if each is a fold. A run is doubted as if its fold were not known.
             missed_share: the model's error on its training runs, over that on the held-out ones.
         """
         deviations = self._deviations(points)
@@ -81,7 +80,7 @@ class Doubt:
         return self._from_deviations(self._deviations(points))
 
     def _from_deviations(self, deviations: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.kept**2 + (1 - self.kept**2) * (deviations / self.usual) ** (2 * _POWER))
+        return np.sqrt(self.kept**2 + (1 - self.kept**2) * (deviations / self.usual) ** 2)
 
     @cached_property
     def _inverse_root(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from ..engines import Compared, compared, engine_of
 from ..engines.conversion import AnyModel
 from ..engines.engine import Outputs, Predictions, for_user
 from ..engines.request import Meshes, checked_mesh, is_list, one_for_each
+from ..search.repeats import run_ids
 from .band import Band
 from .bound import Calibration, batch_shape, conformal_rank, holds_samples
 from .margin import Margin
@@ -105,6 +107,23 @@ class HeldOut:
     def doubts_of(self, number: int) -> np.ndarray:
         """The samples' doubts for the output with this `number`."""
         return self._doubts[number] if self._doubts else np.ones(len(self.samples))
+
+    def in_place_of(self, pairs: Sequence[Compared], data: Dataset) -> list[Compared]:
+        """These predictions of `data`, with the held-out ones for those of its runs that are among the samples."""
+        row_of = {run: row for row, run in enumerate(run_ids(self.samples.samples).tolist())}
+        shared = [(k, row_of[run]) for k, run in enumerate(run_ids(data.samples).tolist()) if run in row_of]
+        if not shared:
+            return list(pairs)
+        names = [output.name for output in self.samples.output_parts]
+        replaced = []
+        for truth, predictions in pairs:
+            kept = self.pairs[names.index(truth.name) if is_named(data) else 0].predictions
+            rows = [row.copy() for row in predictions]
+            for k, own in shared:
+                length = min(len(rows[k]), len(kept[own]))  # runs may have been compared on other steps
+                rows[k][:length] = kept[own][:length]
+            replaced.append(Compared(truth, stacked(rows)))
+        return replaced
 
     def outcomes(self, quantity: Quantity) -> Outcomes:
         """The true and the predicted quantity of each sample."""
@@ -225,6 +244,14 @@ class HeldOut:
         return [None]
 
 
+@runtime_checkable
+class _Tested(Protocol):
+    """A surrogate, which may have learnt the samples that it was tested on."""
+
+    @property
+    def _tested_on(self) -> HeldOut | None: ...
+
+
 class ErrorBound:
     """A calibrated bound on the L2 norm of a prediction's error.
 
@@ -235,7 +262,8 @@ class ErrorBound:
 
     Args:
         model: a trained Keras model, or a `Surrogate`.
-        held_out: samples that neither trained the model nor chose it, its settings or its last epoch.
+        held_out: samples that neither trained the model nor chose it, its settings or its last epoch. A `Surrogate`'s
+            own test samples count as such: if it has learnt them since, their held-out predictions are used.
 
     `bound(predictions, coverage=0.9)` gives a number for each prediction, in the unit of `space.norm`. For a new
     sample from the same source as `held_out`, the true error is within it with probability at least `coverage`.
@@ -247,8 +275,10 @@ class ErrorBound:
         if not isinstance(held_out, Dataset):
             raise TypeError(f"`held_out` must be a fem.Dataset; received {type(held_out).__name__}.")
         engine = engine_of(model)
-        compare = partial(compared, engine, held_out)
-        self._held_out = HeldOut(held_out, engine.times, compare, calibrations_of(compare(), engine.times))
+        pairs = compared(engine, held_out)
+        if isinstance(model, _Tested) and (own := model._tested_on) is not None:
+            pairs = own.in_place_of(pairs, held_out)
+        self._held_out = HeldOut(held_out, engine.times, list, calibrations_of(pairs, engine.times))
 
     def __call__(self, predictions: Predictions, coverage: float = 0.9, mesh: Meshes = None) -> Predictions:
         """The bound for each row of `predictions`. It takes `coverage / (1 - coverage)` held-out samples or more."""

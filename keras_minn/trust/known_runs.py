@@ -49,7 +49,7 @@ class KnownRuns:
         Args:
             fitted: its predictions of some of those runs.
             held_out: predictions of `test`, by models that had not seen them.
-            folds: a label for each of `test`, if they are among `train`. Runs with one label were held out together.
+            folds: a label for each of `test`; those with one label were held out together. By default none were.
         """
         watched = watched_in(train)
         coordinates = Coordinates.of(guards, watched)

@@ -62,6 +62,11 @@ class LocalTrust:
         own = [replace(each, rows=np.zeros(1, int), total=1) for each in self.findings if number in each.rows]
         return LocalTrust(own, self._held_out, request, [doubts[[number]] for doubts in self._doubts])
 
+    def as_held_out(self, row: int) -> LocalTrust:
+        """The same for the held-out prediction of this test sample, whose model had no run at these inputs."""
+        outputs = range(len(self._doubts))
+        return replace(self, _doubts=[self._held_out.doubts_of(number)[[row]] for number in outputs])
+
     def _peak_of(self, name: str | None, predictions: Predictions, coverage: float) -> Interval:
         found = self.interval(Quantity(name, peak), predictions, coverage)
         return found._replace(low=found.low.clip(0))

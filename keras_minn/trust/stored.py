@@ -1,6 +1,5 @@
 """A result folder's ``trust.npz``, the test errors and what the training inputs were like; and its ``bands.npz``."""
 
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -11,19 +10,19 @@ import numpy as np
 from fem.formats import npz
 
 from .agreement import Agreement
-from .band import Band
+from .band import ROUNDING, Band
 from .bound import Calibration
 from .coordinates import Coordinates
 from .doubt import Doubt
 from .gaps import Gaps
-from .novelty import Extent, Guard, Shape
 from .known_runs import KnownRuns
+from .novelty import Extent, Guard, Shape
 from .shift import Usual
 
 FILE = "trust.npz"
 FORMAT_VERSION = 3  # 2 added further outputs, steps and shapes, and 3 where the runs lie
 BANDS_FILE = "bands.npz"
-BANDS_VERSION = 2  # it added the quantiles that go with a doubt
+BANDS_VERSION = 2  # it added the quantiles that go with a doubt, and the rounding
 
 _Record = TypeVar("_Record", Agreement, Band, Coordinates, Doubt, Extent, Gaps, Shape, Usual)
 
@@ -85,9 +84,10 @@ def read_bands(folder: Path, outputs: int) -> list[Band]:
 
 
 def _band(arrays: Mapping[str, np.ndarray], number: int) -> Band:
-    if int(arrays["bands_version"]) == 1:  # it goes with no doubts
-        arrays = ChainMap({f"{number}/local_quantiles": arrays[f"{number}/quantiles"]}, arrays)  # type: ignore[arg-type]
-    return _unpacked(Band, arrays, number)
+    if int(arrays["bands_version"]) > 1:
+        return _unpacked(Band, arrays, number)
+    first = {name: arrays[f"{number}/{name}"] for name in ("count", "mix", "pattern", "quantiles", "times", "anchors")}
+    return Band(**first, local_quantiles=first["quantiles"], rounding=ROUNDING)  # all its doubts are one
 
 
 def _packed_runs(runs: KnownRuns) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fem import Dataset, Mesh
 from fem.dataset import parts_on
 
-from ..engines import Compared, Engine, compared
+from ..engines import Compared, Engine
 from ..engines.engine import Predictions
 from ..engines.request import Batch, Meshes, Request
 from ..engines.stored import read_engine
@@ -21,9 +21,10 @@ from .coordinates import Watched
 from .failures import Failures
 from .guards import Finding, Subject, findings, unaffected, watched_of
 from .held_out import HeldOut
+from .known_runs import KnownRuns
 from .local import LocalTrust
 from .novelty import Extent, Guard
-from .known_runs import KnownRuns
+from .runs import Runs
 from .stored import read_bands, read_stored_trust
 from .unreadable import attempted
 
@@ -216,4 +217,4 @@ def shortened(sentences: list[str]) -> list[str]:
 
 
 def _compare_stored(folder: Path, test: Dataset) -> list[Compared]:
-    return compared(read_engine(folder), test)
+    return Runs.load(folder).held_out(read_engine(folder), test)

@@ -37,7 +37,9 @@ def test_small_and_large_predictions_are_covered_as_often_as_asked(law, count):
 def test_a_margin_has_the_unit_of_the_output(unit, seed):
     errors, sizes, doubts = np.random.default_rng(seed).lognormal(size=(3, 12))
     plain = Margin.of(errors, sizes, doubts).at(sizes, doubts, 0.8)
-    np.testing.assert_allclose(Margin.of(unit * errors, unit * sizes, doubts).at(unit * sizes, doubts, 0.8), unit * plain)
+    np.testing.assert_allclose(
+        Margin.of(unit * errors, unit * sizes, doubts).at(unit * sizes, doubts, 0.8), unit * plain
+    )
 
 
 def test_exact_vanishing_and_diverged_predictions():

@@ -15,7 +15,7 @@ from fem import Dataset
 from fem.formats import npz
 from fem.shapes import stacked
 
-from ..engines import Compared
+from ..engines import Compared, Engine, compared
 from ..engines.comparison import at_steps_of
 from ..networks.model import Model
 from ..networks.storage import read_model, write_model
@@ -43,6 +43,10 @@ class Runs:
     def with_predictions(cls, ids: np.ndarray, pairs: Sequence[Compared], scored: Model | None) -> Self:
         flat = [np.concatenate([row.ravel() for row in predictions], dtype=np.float32) for _, predictions in pairs]
         return cls(ids, flat, scored)
+
+    def held_out(self, engine: Engine, test: Dataset) -> list[Compared]:
+        """The held-out predictions of `test`: those that were kept, or else the model's own."""
+        return self.pairs(test, engine.times) if self.predictions else compared(engine, test)
 
     def pairs(self, test: Dataset, times: np.ndarray | None) -> list[Compared]:
         """Each output of `test` with its kept predictions. `times` are those of the model."""
