@@ -25,7 +25,7 @@ from keras_minn.trust.quantity import peak
 
 SPACE = fem.FESpace(fem.Mesh.grid(11, 11))
 X, Y = SPACE.nodes.T
-RUNS, DRAWS, NEW, SECONDS, COVERAGE = (30, 60), 20, 300, 3, 0.9
+RUNS, DRAWS, NEW, SECONDS, COVERAGE = (30, 60), 20, 300, 10, 0.9
 
 
 def bump(p: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ pattern is the held-out samples' mean error at that place and time, over their s
 errors over `pattern * scale`, each sample with the pattern of the others. It is taken at `coverage * (n + 1) / n`,
 which pays for having only `n` samples (conformal risk control: Angelopoulos et al., arXiv 2208.02814).
 
-Where the inputs are known, the scale is multiplied by their doubt, and has a quantile of its own.
+Where the inputs are known, the scale is multiplied by their doubt, and has a quantile of its own. That pays for
+only a part of the worst case, as after 9 samples the whole would make the band as wide as the largest error anywhere.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ _MOST_FITTED = 20_000  # values that a component's own mix is fitted to
 _FITTING_STEPS = 40
 ROUNDING = 4 * float(np.finfo(np.float32).eps)
 _ROUNDING_OF_OFFSET = ROUNDING / 8  # it is added once, and more would hide what varies
+_UNSEEN_SAMPLE = 0.25  # the share of the worst case, a new sample that misses at every node, that is paid for
 _QUANTILES = 2000
 _LEAST_CONVERGED = 0.01  # the share of the samples that is taken not to have diverged, even if all have
 _MOST_ANCHORS = 5000
@@ -72,6 +74,7 @@ class Band:
     times: np.ndarray  # of the steps; none if steady
     anchors: np.ndarray  # where the places lie, if each sample is meshed anew; else none, and they are the nodes
     local_quantiles: np.ndarray  # like `quantiles`, for a scale that is multiplied by the doubt
+    unseen: float  # the share of the worst case that those pay for
     rounding: float  # of the prediction's size and value
 
     @classmethod
@@ -88,7 +91,9 @@ class Band:
         Each sample may have its doubt. With the size of the error that is `expected` of each, all count alike in the
         choices, and a small sample's band fits as well as a large one's.
         """
+        unseen = _UNSEEN_SAMPLE
         if doubts is None:
+            unseen = 1
             doubts = np.ones(len(held_out))
         if expected is None:
             expected = np.ones(len(held_out))
@@ -115,7 +120,15 @@ class Band:
         rounding = _rounding_of(held_out)
         times = np.zeros(0) if held_out.times is None else np.nanmax(np.atleast_2d(held_out.times), axis=0)
         return cls(
-            np.array(len(held_out)), choice.mix, pattern.astype(np.float32), quantiles, times, anchors, local, rounding
+            np.array(len(held_out)),
+            choice.mix,
+            pattern.astype(np.float32),
+            quantiles,
+            times,
+            anchors,
+            local,
+            unseen,
+            rounding,
         )
 
     def around(
@@ -135,7 +148,10 @@ class Band:
             _, nearest = _tree(self.anchors).query(_nodes(space))
             pattern = pattern[:, nearest]
         # The quantile may be infinite, but a place that was never wrong has no band.
-        quantile = self._quantile(self.quantiles if doubts is None else self.local_quantiles, coverage)
+        if doubts is None:
+            quantile = self._quantile(self.quantiles, coverage, 1)
+        else:
+            quantile = self._quantile(self.local_quantiles, coverage, self.unseen)
         factors = np.where(pattern == 0, 0, quantile) * pattern
         runs = predictions.reshape(-1, *pattern.shape)
         bands = np.full(runs.shape, np.inf, np.result_type(runs, np.float32))
@@ -145,10 +161,10 @@ class Band:
                 band[:] = doubt * factors * _scale(terms, self.mix) + self.rounding * _magnitude(terms)
         return bands.reshape(predictions.shape)
 
-    def _quantile(self, quantiles: np.ndarray, coverage: float) -> float:
+    def _quantile(self, quantiles: np.ndarray, coverage: float, unseen: float) -> float:
         count = int(self.count)
         conformal_rank(count, coverage)  # it raises if the samples are too few
-        share = coverage * (count + 1) / count
+        share = coverage * (count + unseen) / count
         rank = math.ceil(share * len(quantiles) - 1e-6)  # or rounding might raise a whole rank by one
         return quantiles[np.clip(rank, 1, len(quantiles)) - 1]
 

@@ -60,7 +60,8 @@ class Coordinates:
         """A row for each sample, with all coordinates or with those numbered in `which`."""
         if which is None:
             which = np.arange(len(self.guards))
-        guards, columns = self.guards[which], self.columns[which]
+        guards = self.guards[which]
+        columns = self.columns[which]
         values = np.hstack([each[:, columns[guards == k]] for k, each in enumerate(watched)], dtype=np.float64)
         return (_straightened(values, self.floors[which]) - self.origins[which]) / self.units[which]
 
@@ -70,7 +71,8 @@ class Coordinates:
 
 
 def _varying(values: np.ndarray, as_a_whole: bool) -> np.ndarray:
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     columns = np.flatnonzero(high - low > _LEAST_VARIATION * np.maximum(np.abs(low), np.abs(high)))
     return columns[spread_evenly(len(columns), _VALUES)] if as_a_whole else columns
 
@@ -99,5 +101,6 @@ def _frame(values: np.ndarray, as_a_whole: bool) -> tuple[np.ndarray, np.ndarray
     if as_a_whole:
         spread = np.sqrt(values.var(axis=0).sum())
         return values.mean(axis=0), np.full(values.shape[1], spread / EVEN_SPREAD)
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     return (low + high) / 2, high - low

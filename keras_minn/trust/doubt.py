@@ -2,13 +2,13 @@
 
 A Gaussian process is fitted to one output of the runs, so that it learns which inputs matter. Its standard deviation
 vanishes at the runs, and grows between them and beyond. The doubt is that deviation over its usual value at a run
-that is held out, which is taken without that run. A model that misses its own training runs keeps as large a share of
-the doubt everywhere.
+that is held out, which is taken without that run. A model that misses its own training runs keeps more of the doubt
+everywhere.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -28,8 +28,16 @@ _VALUES = 64  # of each of their outputs
 _START = -0.5, -2.0, -12.0  # the logarithms of the rates, the linear term and the nugget
 _LEAST_RATE = 0.05  # an input that seems not to matter may do so where no run has been
 _NUGGET = 1e-10  # below this the variance is rounding
-_LEAST_KEPT, _MOST_KEPT = 0.2, 0.9  # of the usual doubt, at a training run
+_KEPT = np.linspace(0.2, 0.9, 15)  # of the usual doubt, at a training run
+_JUDGED_AT = 0.9  # the coverage at which that share is chosen
 _ROWS_AT_ONCE = 2000
+
+
+class Errors(NamedTuple):
+    """A model's relative errors on some of the runs that it has `fitted`, and on each of those `held_out`."""
+
+    fitted: np.ndarray
+    held_out: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +70,21 @@ class Doubt:
         rates = kernel.rates.clip(_LEAST_RATE)
         return cls(x[distinct[:_MOST_RUNS]], rates, kernel.linear, 1.0, 0.0, np.zeros(0))
 
-    def calibrated(self, points: np.ndarray, folds: np.ndarray | None, missed_share: float) -> Self:
+    def calibrated(self, points: np.ndarray, folds: np.ndarray | None, errors: Errors) -> Self:
         """The same, with the doubts of the held-out runs at `points`.
 
         Args:
             folds: a label for each, or None if each is a fold. A run is doubted as if its fold were not known.
-            missed_share: the model's error on its training runs, over that on the held-out ones.
         """
         deviations = self._deviations(points)
         self._hide(deviations, points, np.arange(len(points)) if folds is None else folds)
-        kept = float(np.clip(np.nan_to_num(missed_share, nan=1), _LEAST_KEPT, _MOST_KEPT))
-        scaled = replace(self, usual=float(np.median(deviations)), kept=kept)
+        # The least doubt is kept with which a bound holds at the training runs too.
+        needed = np.quantile(errors.fitted, _JUDGED_AT, method="higher")
+        for kept in _KEPT:
+            scaled = replace(self, usual=float(np.median(deviations)), kept=float(kept))
+            scores = errors.held_out / scaled._from_deviations(deviations)
+            if kept * np.quantile(scores, _JUDGED_AT, method="lower") >= needed:
+                break
         return replace(scaled, held_out=scaled._from_deviations(deviations))
 
     def at(self, points: np.ndarray) -> np.ndarray:

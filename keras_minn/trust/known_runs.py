@@ -12,7 +12,7 @@ from ..engines import Compared
 from ..native.team import one_blas_thread
 from .agreement import Agreement
 from .coordinates import Coordinates, Watched
-from .doubt import Doubt
+from .doubt import Doubt, Errors
 from .gaps import Gaps
 from .guards import Finding, Subject, meshing_margins, watched_in
 from .novelty import Guard, spread_evenly
@@ -60,14 +60,15 @@ class KnownRuns:
         parameters = coordinates.of_guards(plain)
         agreement = None
         doubts = []
-        with one_blas_thread():
+        with np.errstate(all="ignore"), one_blas_thread():
             if train.meshes is not None:
                 guard = len(train.input_parts)
                 margins = meshing_margins(train.meshes[0])
                 agreement = Agreement.of(parameters, guard, points[:, parameters], watched[guard], margins)
             for output, seen, unseen in zip(train.output_parts, fitted, held_out, strict=True):
                 doubt = Doubt.of(points, coordinates.axes, output, train.same_cells)
-                doubts.append(doubt.calibrated(test_points, folds, _missed_share(seen, unseen)))
+                errors = Errors(seen.truth.errors(seen.predictions), unseen.truth.errors(unseen.predictions))
+                doubts.append(doubt.calibrated(test_points, folds, errors))
             usual = [Usual.of(guard, values) for guard, values in zip(guards, watched, strict=True)]
         return cls(coordinates, Gaps.of(parameters, points[:, parameters]), agreement, usual, doubts)
 
@@ -108,11 +109,3 @@ class KnownRuns:
             if text := usual.shift(guard, values[some]):
                 return [Finding(np.arange(total), total, Subject.BATCH, text)]
         return []
-
-
-def _missed_share(fitted: Compared, held_out: Compared) -> float:
-    """The mean relative error on the training runs, over that on the held-out ones."""
-    with np.errstate(all="ignore"):
-        return float(
-            fitted.truth.errors(fitted.predictions).mean() / held_out.truth.errors(held_out.predictions).mean()
-        )

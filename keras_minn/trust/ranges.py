@@ -12,6 +12,7 @@ import numpy as np
 
 _LEAST_MARGIN = 0.05  # of the range in training
 _MOST_MARGIN, _MOST_MARGIN_A_LOGARITHM = 0.5, 0.1  # likewise; the latter for the logarithm of the parameters' count
+_ENOUGH = 24  # runs; fewer span less of their source, and get a wider margin
 _FALSE_ALARMS, _FALSE_ALARMS_A_RUN = 0.002, 0.2  # the share of new samples that may fall outside: the less of these
 _UNIFORM_ODDS = 2  # against a normal law, before any value is seen
 _FEWEST_DRAWN = 4  # values; fewer say nothing of their law
@@ -19,6 +20,7 @@ _FEWEST_STRATA = 20  # with fewer, random values may lie as evenly as a Latin hy
 _STRATA = 1.3  # how many of them such a hypercube's value lies from its even place at most
 _EXACTLY_EVEN = 1e-3  # of the range
 _REPEATS = 6  # of each level on average, after which no other level is likely
+_NEAR_ZERO = 0.3  # of the median
 _LARGEST_LOGARITHM = 700  # of a float64
 
 
@@ -36,6 +38,7 @@ def likely_ranges(values: np.ndarray) -> np.ndarray:
     count, columns = runs.shape
     chance = min(_FALSE_ALARMS, _FALSE_ALARMS_A_RUN / count) / (2 * columns)
     most_margin = _MOST_MARGIN + _MOST_MARGIN_A_LOGARITHM * math.log(columns)
+    most_margin *= max(1, math.sqrt(_ENOUGH / count))
     return np.transpose([_likely_range(column, chance, most_margin) for column in runs.T])
 
 
@@ -65,7 +68,10 @@ def _likely_range(column: np.ndarray, chance: float, most_margin: float) -> np.n
     best = laws[weights.argmax()]
     widest = _widened(best.values, most_margin)
     least, greatest = _exp(widest) if best.is_logarithmic else widest
-    return np.array([np.clip(np.min(ends), least, levels[0]), np.clip(np.max(ends), levels[-1], greatest)])
+    low = np.clip(np.min(ends), least, levels[0])
+    if best.is_logarithmic and not best.is_uniform and levels[0] < _NEAR_ZERO * np.median(column):
+        low = 0  # an exponential law looks much like this one, but comes far nearer to zero
+    return np.array([low, np.clip(np.max(ends), levels[-1], greatest)])
 
 
 def _is_even(levels: np.ndarray) -> bool:

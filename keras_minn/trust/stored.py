@@ -87,7 +87,7 @@ def _band(arrays: Mapping[str, np.ndarray], number: int) -> Band:
     if int(arrays["bands_version"]) > 1:
         return _unpacked(Band, arrays, number)
     first = {name: arrays[f"{number}/{name}"] for name in ("count", "mix", "pattern", "quantiles", "times", "anchors")}
-    return Band(**first, local_quantiles=first["quantiles"], rounding=ROUNDING)  # all its doubts are one
+    return Band(**first, local_quantiles=first["quantiles"], unseen=1, rounding=ROUNDING)  # all its doubts are one
 
 
 def _packed_runs(runs: KnownRuns) -> dict[str, np.ndarray]:

@@ -19,4 +19,4 @@ def outputs(p):
 def trained():
     p, spaces = np.random.default_rng(0).random((30, 2)), {"u": SPACE, "drag": None}
     data = fem.Dataset(p, outputs(p), None, spaces, parameter_names=["height", "place"])
-    return minn.train(data, 60, verbose=0, _machine=counted_machine())
+    return minn.train(data, 200, rate=1e5, verbose=0, _machine=counted_machine())

@@ -9,7 +9,7 @@ import fem
 from fem.output import Output
 from keras_minn.engines import Compared
 from keras_minn.trust import Trust
-from keras_minn.trust.doubt import Doubt
+from keras_minn.trust.doubt import Doubt, Errors
 from keras_minn.trust.guards import Subject, guards_of, unaffected, watched_in
 from keras_minn.trust.held_out import HeldOut
 from keras_minn.trust.known_runs import KnownRuns
@@ -48,7 +48,7 @@ def test_a_held_out_run_has_the_doubt_of_a_process_that_never_saw_its_fold():
     points = np.random.default_rng(0).uniform(-0.5, 0.5, (15, 2))[np.r_[:15, 3]]  # the last repeats another
     whole = Doubt.of(points, np.arange(2), Output("y", None, np.sin(5 * points)), True)
     folds = np.r_[np.arange(15) // 3, 1]
-    calibrated = whole.calibrated(points, folds, 0.0)
+    calibrated = whole.calibrated(points, folds, Errors(np.zeros(16), np.ones(16)))
     for fold in range(5):
         own = points[folds == fold]
         is_hidden = np.isclose(whole.runs[:, None], own * 12**0.5).all(axis=2).any(axis=1)
@@ -64,11 +64,12 @@ def test_the_doubt_grows_in_a_hole_only_along_what_matters_and_over_decades():
     assert hole > 5 * max(low, high, other)
 
 
-@pytest.mark.parametrize(("missed_share", "kept"), [(0, 0.2), (0.6, 0.6)])
-def test_at_a_training_run_as_much_doubt_stays_as_the_model_misses_there(missed_share, kept):
+@pytest.mark.parametrize("missed_share", [0, 0.6])
+def test_at_a_training_run_as_much_doubt_stays_as_covers_what_the_model_misses_there(missed_share):
     p = np.random.default_rng(0).random((30, 3))
     runs = known_runs(numbers(p, 2 + np.sin(4 * p).sum(axis=1)), missed_share)
-    np.testing.assert_allclose(doubts(runs, p), kept, atol=0.02)
+    needed = max(0.2, missed_share / np.quantile(1 / runs.held_out_doubts[0], 0.9, method="lower"))
+    assert needed - 1e-9 <= doubts(runs, p).min() <= doubts(runs, p).max() < needed + 0.07
     assert np.median(runs.held_out_doubts) == pytest.approx(1, rel=0.01)
 
 

@@ -43,7 +43,7 @@ def test_all_intervals_hold_on_new_runs_and_are_not_much_wider_than_the_errors(s
     is_small = sizes < np.quantile(sizes, 0.25)  # the sizes span three decades
     for errors, widths in errors_and_widths:
         assert min(np.mean((errors <= widths)[rows]) for rows in (is_small, ~is_small)) > 0.75
-        assert widths[is_small].mean() < 4 * np.quantile(errors, 0.9)
+        assert widths[is_small].mean() < 4 * np.quantile(errors[is_small], 0.9)
 
 
 def test_a_number_has_one_interval(surrogate):
