@@ -11,7 +11,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from benchmarks.paper_tables import DOCS, INITIALIZERS, SUPPORTS, write_tables
+from benchmarks.paper_tables import DOCS, FAITHFUL, INITIALIZERS, SUPPORTS, write_tables
 from keras_minn import cli
 from keras_minn.experiments.table import EXPERIMENTS
 
@@ -20,6 +20,8 @@ RUNS = {
     **{name: ["run", name] for name in EXPERIMENTS},
     **{f"{name}.{k}": ["run", name, "--model", k] for name, e in EXPERIMENTS.items() for k in e.baselines},
     **{f"{name}.auto": ["run", name, "--model", "auto"] for name in EXPERIMENTS},
+    **{f"{name}.faithful": ["run", name, "--faithful"] for name in FAITHFUL},
+    "advection.wider": ["run", "advection", "--width", "0.006"],
     "uq": ["uq"],
     **{f"support.{support}": [*STUDY, "--support", str(support)] for support in SUPPORTS},
     **{f"start.{scheme}": [*STUDY, "--faithful", "--initializer", scheme] for scheme in INITIALIZERS},
@@ -42,10 +44,24 @@ def run(name: str, arguments: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="RUN", help=", ".join(RUNS))
-    parser.add_argument("--brain-mesh", help="the paper's brain mesh, for the run brain.paper-mesh")
+    parser.add_argument(
+        "--brain-meshes", nargs=3, metavar=("MESH", "HIDDEN", "GEODESIC"), help="the rerun's, for brain.paper-mesh"
+    )
     parser.add_argument("--time", help="seconds for each automatic surrogate, in place of its default")
     args = parser.parse_args()
-    runs = RUNS | ({"brain.paper-mesh": ["run", "brain", "--mesh", args.brain_mesh]} if args.brain_mesh else {})
+    runs = dict(RUNS)
+    if args.brain_meshes:
+        mesh, hidden, geodesic = args.brain_meshes
+        runs["brain.paper-mesh"] = [
+            "run",
+            "brain",
+            "--mesh",
+            mesh,
+            "--hidden-mesh",
+            hidden,
+            "--geodesic-mesh",
+            geodesic,
+        ]
     if unknown := set(args.names) - set(runs):
         parser.error(f"unknown runs: {', '.join(sorted(unknown))}")
     for name in args.names or [name for name in runs if not (DOCS / "reports" / f"{name}.json").exists()]:

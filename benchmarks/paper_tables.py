@@ -14,6 +14,8 @@ from keras_minn.experiments.table import EXPERIMENTS
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 SUPPORTS = (0.125, 0.2, 0.4, 0.8, 1.6, 4)
 INITIALIZERS = ("mesh_he", "mesh_total")
+FAITHFUL = ("distance", "area", "maximal", "porous-media")
+VARIANTS = {"": "", "paper-mesh": ", the rerun's meshes", "wider": ", width 0.006 (our inference)"}
 LABELS = {"minn": "mesh-informed", "dense": "dense", "fno": "FNO", "pod-deeponet": "POD-DeepONet"}
 
 Reports = dict[str, dict[str, Any]]
@@ -27,25 +29,58 @@ def _errors(report: dict[str, Any]) -> list[str]:
     return [_figure(100 * report[key]) for key in ("test_error", "train_error")]
 
 
+def _minutes(report: dict[str, Any]) -> str:
+    """The time to train. A run that shared the cores has no clock time worth giving, and records the processor's."""
+    if "cpu_seconds" in report:
+        return f"{report['cpu_seconds'] / 60:.1f} CPU"
+    return f"{report['seconds'] / 60:.1f}"
+
+
+def _verdict(report: dict[str, Any]) -> str:
+    return "met" if report["test_error"] <= report["paper_error"] else "**missed**"
+
+
+def _method(report: dict[str, Any]) -> str:
+    adam = report["recipe"]["adam"]
+    optimiser = Adam(**adam).name if adam else "L-BFGS"
+    end = "time limit" if "time limit" in report["stop_reason"] else f"{report['epochs']} epochs"
+    return f"{optimiser}, {end}"
+
+
+def _result(name: str, variant: str, report: dict[str, Any], automatic: dict[str, Any] | None) -> tuple[str, ...]:
+    """One row of the main table. A baseline's leaves out what the row above it says."""
+    title = size = verdict = best = ""
+    if report["model"] == "minn":
+        title = f"[`{name}`](#{name}){VARIANTS[variant]}"
+        nodes = EXPERIMENTS[name].nodes
+        size = f"{report['output_width']:,} ({format(nodes, ',') if nodes else 'not given'})"
+        verdict = _verdict(report)
+    if automatic:
+        best = f"**{_errors(automatic)[0]}**"
+    figures = LABELS[report["model"]], f"{100 * report['paper_error']:.2f}", *_errors(report)
+    cost = f"{report['parameters'] / 1e6:.2f}M", _minutes(report), _method(report)
+    return title, size, *figures, verdict, *cost, best
+
+
 def results(reports: Reports) -> str:
     rows = []
     for name, experiment in EXPERIMENTS.items():
-        for run in (name, *(f"{name}.{other}" for other in (*experiment.baselines, "paper-mesh"))):
-            if not (report := reports.get(run)):
-                continue
-            ours = report["model"] == "minn"
-            verdict = "met" if report["test_error"] <= report["paper_error"] else "**missed**"
-            size = f"{report['output_width']:,} ({report['paper_nodes']:,})"
-            title = f"[`{name}`](#{name})" + ", the paper's mesh" * run.endswith("paper-mesh")
-            end = "time limit" if "time limit" in report["stop_reason"] else f"{report['epochs']} epochs"
-            adam = report["recipe"]["adam"]
-            method = f"{Adam(**adam).name if adam else 'L-BFGS'}, {end}"
-            cost = f"{report['parameters'] / 1e6:.2f}M", f"{report['seconds'] / 60:.1f}", method
-            figures = LABELS[report["model"]], f"{100 * report['paper_error']:.2f}", *_errors(report)
-            auto = _errors(reports[f"{run}.auto"])[0] if f"{run}.auto" in reports else ""
-            rows.append((title * ours, size * ours, *figures, verdict * ours, *cost, auto and f"**{auto}**"))
+        for variant in ("", *experiment.baselines, *list(VARIANTS)[1:]):
+            run = f"{name}.{variant}".rstrip(".")
+            if run in reports:
+                rows.append(_result(name, variant, reports[run], reports.get(f"{run}.auto")))
     header = "problem", "dofs (paper)", "network", "paper, %", "ours, %", "on training data, %", "target"
     return markdown((*header, "weights", "minutes", "training", "automatic, %"), rows)
+
+
+def faithful(reports: Reports) -> str:
+    rows = []
+    for name in FAITHFUL:
+        if report := reports.get(f"{name}.faithful"):
+            figures = f"{100 * report['paper_error']:.2f}", *_errors(report), _verdict(report)
+            rows.append((f"`{name}`", *figures, report["epochs"], _minutes(report), _errors(reports[name])[0]))
+    header = "problem", "paper, %", "`--faithful`, %", "on training data, %", "target", "epochs", "minutes"
+    return markdown((*header, "our recipe, %"), rows)
 
 
 def automatic(reports: Reports) -> str:
@@ -100,6 +135,7 @@ def page() -> str:
     reports = {path.stem: json.loads(path.read_text()) for path in (DOCS / "reports").glob("*.json")}
     tables = {
         "results": results(reports),
+        "faithful": faithful(reports),
         "automatic": automatic(reports),
         "supports": _study(reports, "support", SUPPORTS),
         "starts": _study(reports, "start", INITIALIZERS),
