@@ -9,7 +9,7 @@ theme:
 
 nav:
   - index.md
-  - Start: [getting-started.md, own-data.md, campaigns.md, surrogates.md, outputs-and-time.md, shapes.md, validation.md, trust.md, explore.md, deployment.md]
+  - Start: [getting-started.md, own-data.md, campaigns.md, surrogates.md, outputs-and-time.md, shapes.md, validation.md, trust.md, study.md, explore.md, deployment.md]
   - Build by hand: [method.md, meshes.md, problems.md, networks.md, supports.md, uq.md]
   - Long runs: [resuming.md, scaling.md]
   - Results: [paper.md, performance.md]

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from keras_minn.losses import H1Loss, L2Loss
     from keras_minn.metrics import RelativeL2Error
     from keras_minn.numerics.pod import POD
+    from keras_minn.studies.studying import study
     from keras_minn.surrogate.loading import load
     from keras_minn.surrogate.surrogate import Surrogate
     from keras_minn.surrogate.training import fit_surrogate, train
@@ -59,6 +60,7 @@ _MODULES = {
     "monte_carlo": "uq",
     "plan": "campaign.planning",
     "solve": "campaign.solving",
+    "study": "studies.studying",
     "train": "surrogate.training",
 }
 __all__ = [
@@ -88,6 +90,7 @@ __all__ = [
     "monte_carlo",
     "plan",
     "solve",
+    "study",
     "train",
 ]
 _FOR_KERAS = ("layers", "initializers", "losses", "metrics")

@@ -91,8 +91,10 @@ def _replaced(file: TableFile, j: int, names: Sequence[str], values: np.ndarray)
     table = file.table
     added = len(names) - 1
     moved = {k: k + added if k > j else k for k in range(len(table.names)) if k != j}
-    wider = Table(
-        values=np.hstack([table.values[:, :j], values, table.values[:, j + 1 :]]),
+    before, _, after = np.hsplit(table.values, [j, j + 1])
+    wider = replace(
+        table,
+        values=np.hstack([before, values, after]),
         names=(*table.names[:j], *names, *table.names[j + 1 :]),
         texts={moved[k]: cells for k, cells in table.texts.items() if k != j},
         faults={moved[k]: fault for k, fault in table.faults.items() if k != j},

@@ -11,7 +11,9 @@ import glob
 import json
 import re
 import shutil
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -19,9 +21,13 @@ from typing import Any, Self
 import numpy as np
 
 from fem import Dataset
+from fem.categories import encoded
+from fem.dataset import leaving_out
 from fem.files import PathLike, atomic_path
 from fem.formats import array_files
+from fem.formats.stored import Stored
 from fem.formats.table import TableFile
+from fem.roster import Cause, FailedRun
 from fem.snapshots import sources
 
 from .design import Row, as_design, write_design
@@ -34,6 +40,7 @@ DESIGN = "design.csv"
 FAILED = "failed"
 _FAILED_DESIGN = "failed.csv"
 _RECORD = "run.json"
+_ALL = "run_*"
 _NAME = re.compile(r"run_(\d+)")
 
 
@@ -73,8 +80,31 @@ class Runs:
         return cls(folder, _recorded(folder), _recorded(folder / FAILED), manifest)
 
     def dataset(self) -> Dataset:
-        """The solved runs, as `train` takes them."""
-        return Dataset.read(self.mesh, self.design, self.outputs, parameters=True)
+        """The solved runs, as `train` takes them. Its `failed` has the others, so that a surrogate knows of them."""
+        return self.with_failures(Dataset.read(self.mesh, self.design, self.outputs, parameters=True, skip_failed=True))
+
+    def with_failures(self, data: Dataset) -> Dataset:
+        """The dataset that was read from the solved runs, with the others among its `failed` ones."""
+        failed = []
+        for row, run in enumerate(self.failed, len(self.solved)):
+            parameters = None
+            with suppress(ValueError, KeyError):  # as for a material with which every run failed
+                cells = [run.inputs[name] for name in self.solved[0].inputs]
+                parameters = encoded(cells, data.categories, data.inputs.shape[1])[0]
+            failed.append(
+                FailedRun(str(run.number), row, Cause.MISSING, f"The solver failed: {run.failure}.", parameters)
+            )
+        return leaving_out(data, failed)
+
+    def results(self, run: Run | None = None) -> Dataset:
+        """The outputs of all solved runs, or of one, with their numbers in place of their inputs."""
+        chosen = self.solved if run is None else [run]
+        # The brackets make it a pattern, so that a series is read as one run.
+        folders = _ALL if run is None else folder_name(run.number).replace("_", "[_]")
+        numbers = np.array([[float(each.number)] for each in chosen])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # training has told how such files are read
+            return Dataset.read(self._mesh(folders), numbers, self._outputs(folders), parameters=True, allow_noise=True)
 
     @property
     def design(self) -> str:
@@ -84,24 +114,30 @@ class Runs:
     @property
     def outputs(self) -> dict[str, str]:
         """For each output by its name, the pattern of its files."""
-        if not self.solved:
-            raise ValueError(f"{self.folder} holds no solved run; see {self.folder / _FAILED_DESIGN} for the causes")
-        named = named_outputs(self.folder / self.solved[0].path, self._manifest["outputs"])
-        return {name: self._pattern(output) for name, output in named.items()}
+        return self._outputs(_ALL)
 
     @property
     def mesh(self) -> str | None:
         """The file or the pattern of the mesh, if the outputs bring none."""
-        mesh = self._manifest["mesh"]
-        if mesh is None or not mesh.startswith(f"{{{OUT}}}/"):
-            return mesh
-        return self._pattern(mesh.partition("/")[2])
+        return self._mesh(_ALL)
 
     def came_from(self, solver: Solver) -> bool:
         return self._manifest["checksum"] == solver.fingerprint
 
-    def _pattern(self, output: str) -> str:
-        return str(Path(glob.escape(str(self.folder)), "run_*", output))
+    def _outputs(self, folders: str) -> dict[str, str]:
+        if not self.solved:
+            raise ValueError(f"{self.folder} holds no solved run; see {self.folder / _FAILED_DESIGN} for the causes")
+        named = named_outputs(self.folder / self.solved[0].path, self._manifest["outputs"])
+        return {name: self._pattern(folders, output) for name, output in named.items()}
+
+    def _mesh(self, folders: str) -> str | None:
+        mesh = self._manifest["mesh"]
+        if mesh is None or not mesh.startswith(f"{{{OUT}}}/"):
+            return mesh
+        return self._pattern(folders, mesh.partition("/")[2])
+
+    def _pattern(self, folders: str, output: str) -> str:
+        return str(Path(glob.escape(str(self.folder)), folders, output))
 
 
 def folder_name(number: int) -> str:
@@ -166,12 +202,18 @@ def why_unusable(folder: Path, outputs: Sequence[str]) -> str | None:
         if not files:
             return f"it left no {where}"
         try:
-            values = [sources.load_array(_spec(file, wanted)) for file in files]
+            values = [_used_values(sources.load_plain(_spec(file, wanted))) for file in files]
         except ValueError as error:
             return str(error).replace(str(folder / "_")[:-1], "").rstrip(".")
         if not all(np.isfinite(each).all() for each in values):
             return f"{output} holds NaN or infinity"
     return None
+
+
+def _used_values(stored: Stored) -> np.ndarray:
+    """A solver may leave NaN at points that belong to no cell."""
+    is_at_points = stored.cells is not None and not stored.on_cells
+    return stored.values[:, np.unique(stored.cells)] if is_at_points else stored.values
 
 
 def _files(folder: Path, pattern: str) -> list[Path]:
@@ -183,7 +225,7 @@ def _spec(file: Path, wanted: str | None) -> str:
 
 
 def _run_folders(folder: Path) -> list[Path]:
-    return [path for path in folder.glob("run_*") if _NAME.fullmatch(path.name) and path.is_dir()]
+    return [path for path in folder.glob(_ALL) if _NAME.fullmatch(path.name) and path.is_dir()]
 
 
 def _recorded(folder: Path) -> list[Run]:

@@ -90,10 +90,7 @@ def solve_rows(
     verbose: int = 0,
 ) -> Runs:
     """Run those of the `rows` that `out` lacks, and return all its runs."""
-    solver.check(list(rows[0]))
-    if scheduler is None:
-        solver.check_program()
-    _check_destination(out)
+    check_runnable(solver, rows[0], out, here=scheduler is None)
     claim = Claim.take(out.resolve(), out)
     try:
         with _executor(jobs, scheduler) as (executor, run):
@@ -107,7 +104,11 @@ def solve_rows(
     return Runs.read(out)
 
 
-def _check_destination(out: Path) -> None:
+def check_runnable(solver: Solver, row: Row, out: Path, here: bool = True) -> None:
+    """Raise now if rows like this one could not be run, `here` or on a cluster, and kept in `out`."""
+    solver.check(list(row))
+    if here:
+        solver.check_program()
     is_foreign = out.exists() and not (out / runs.MANIFEST).is_file() and (not out.is_dir() or any(out.iterdir()))
     if is_foreign:
         raise FileExistsError(f"{out} exists and holds no runs of `solve`, so it is never written; choose another name")

@@ -23,7 +23,7 @@ _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError, Arithm
 # The libraries' messages name a keyword, where the command line has a flag.
 _KEYWORD = re.compile(
     r"(?<= )(overwrite|parameters|allow_noise|all_nodes|skip_failed|keep_all"
-    r"|samples_in|components|dof_coordinates|mesh|times|inputs)"
+    r"|samples_in|components|dof_coordinates|mesh|times|inputs|runs)"
     r'=(?:True|"(\w+)"|(?=\.(?: |$)))'
 )
 # A longer message, which must be quoting a user's file, keeps its start and its end.

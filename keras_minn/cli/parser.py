@@ -104,6 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("inspect", "show what is understood of a mesh and its snapshots", _inspect),
         ("train", "train a surrogate on your own snapshots", _train),
         ("predict", "apply a trained surrogate to new inputs", _predict),
+        ("study", "find what matters, the best design, the chance of failure, or what explains a measurement", _study),
         ("explore", "try a trained surrogate in the browser", _explore),
         ("suggest", "propose the runs of your solver that would teach a surrogate most", _suggest),
         ("export", "write a trained surrogate as ONNX, SavedModel or a Keras file", _export),
@@ -140,6 +141,17 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--timeout", type=_POSITIVE, metavar="SECONDS", help="for each run (default: the file's, or none)")
     add("--retry", action="store_true", help="run again the rows that failed before")
     add("--resume", action="store_true", help="go on with the runs at --out, as it does by default")
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a result folder of `train`, with parameters as its inputs")
+    _add_study_file(parser)
+    _add_folder(parser)
+    solves = _number(int, "a whole number of at least 0", lambda value: value >= 0)
+    add("--solve", type=solves, default=0, metavar="N", help="check and improve the answers by up to N solver runs")
+    add("--runs", type=Path, metavar="DIR", help="a folder of `solve` to learn from and add to (default: OUT_runs)")
+    _add_seed(parser)
 
 
 def _add_study_file(parser: argparse.ArgumentParser) -> None:

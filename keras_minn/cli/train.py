@@ -45,11 +45,14 @@ def check_samples(data: Dataset, outputs: list[str]) -> None:
 
 def _read(args: Namespace) -> Dataset:
     """Read and check the samples, and start TensorFlow if saving will need it, so that --time counts its start."""
-    if args.runs is not None:
-        runs = Runs.read(args.runs)
+    runs = None if args.runs is None else Runs.read(args.runs)
+    if runs is not None:
         args.mesh = args.mesh or runs.mesh
-        args.inputs, args.outputs, args.parameters = [runs.design], runs.outputs, True
+        args.inputs, args.outputs = [runs.design], runs.outputs
+        args.parameters = args.skip_failed = True
     data = Dataset.read(args.mesh, args.inputs, args.outputs, allow_noise=args.allow_noise, **reading_options(args))
+    if runs is not None:
+        data = runs.with_failures(data)
     check_samples(data, args.outputs)
     if data.meshes is None:
         start_tensorflow()

@@ -45,7 +45,7 @@ def as_report(kind: str, contents: dict[str, Any], version: int = 1) -> dict[str
     header = {"format": FORMAT, "format_version": version, "kind": kind}
     footer = {"versions": _versions(), "files": []}
     # The header comes first in the file, and `contents` cannot replace it.
-    return _plain(header | contents | header | footer)
+    return plain(header | contents | header | footer)
 
 
 def write_report(folder: Path, kind: str, contents: dict[str, Any], version: int = 1) -> dict[str, Any]:
@@ -214,14 +214,14 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Strict JSON values: null for NaN and infinity, and of a path only its name."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value.name if isinstance(value, PurePath) else value

@@ -32,6 +32,7 @@ from .scores import Error
 from .verdict import on_shapes, verdict
 
 KIND = "surrogate"  # of report
+_MOST_KEPT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Assessment:
         known_runs: where the training runs lie, and the doubt between them. Earlier releases did not keep that.
         solved: the runs so far, from which the next are proposed. It is None unless all inputs are plain parameters.
         failures: where runs failed or were left out, if any did and their inputs are plain parameters.
+        other_runs: those that are no test samples, if they are `is_worth_keeping`.
     """
 
     report: dict[str, Any]
@@ -80,6 +82,7 @@ class Assessment:
     illustrations: Illustrations
     failures: Failures | None = None
     runs: Runs | Unreadable = field(default_factory=Runs)
+    other_runs: Dataset | Unreadable | None = None
 
 
 def assess(
@@ -129,6 +132,14 @@ def assess(
     report = as_report(KIND, contents, format_version(test))
     drawings = Drawings(held_out, pairs, figures, training.curves)
     return Assessment(report, held_out, guards, known_runs, solved, drawings, training.failures, training.runs)
+
+
+def is_worth_keeping(train: Dataset) -> bool:
+    """Whether a study can learn its quantities from these runs, and they are small enough to store for that."""
+    takes_parameters = train.input_parts and not any(part.space or part.loads for part in train.input_parts)
+    if not takes_parameters:
+        return False
+    return sum(row.size for output in train.output_parts for row in output.values) <= _MOST_KEPT_VALUES
 
 
 def format_version(test: Dataset) -> int:

@@ -1,9 +1,7 @@
 """``report.html``: a result folder on one page, which holds its pictures, runs no script and fetches nothing."""
 
-import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +12,9 @@ from fem import Dataset
 from .._words import baseline_name, percent
 from ..trust.held_out import HeldOut
 from .layout import Report, models_of, outputs_of
+from .markup import document, paragraphs, picture, table
 from .method import source_of_errors
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 60rem; margin: 2rem auto;
-  padding: 0 1rem }
-h1, h2, p { overflow-wrap: break-word }
-h2 { font-size: 1.2rem; margin: 2rem 0 .5rem }
-.verdict { border-left: 4px solid #1f77b4; background: #f2f6fa; padding: .1rem 1rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .5rem 0 }
-th, td { text-align: left; vertical-align: top; padding: .25rem 1.5rem .25rem 0; border-bottom: 1px solid #dde2e8 }
-img { display: block; max-width: 100%; margin: 1rem 0 }
-"""
 _COVERAGES = (0.8, 0.9, 0.95, 0.99)
 _PICTURES = {
     "errors": "A histogram of the test errors",
@@ -46,19 +34,10 @@ def write_page(folder: Path, title: str, report: Report, held_out: HeldOut) -> N
     sections["Training"] = _training(report) + _pictures(folder, "", "training")
     sections["Data"] = _data(test)
     sections["Screening of the runs"] = _screening(report)
-    sections["Left out"] = _paragraphs(report["problems"])
-    lines = [
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>Surrogate report: {escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-        f"<h1>Surrogate report: {escape(title)}</h1>",
-        f'<div class="verdict">{_paragraphs(report["verdict"])}</div>',
-        *(f"<h2>{escape(heading)}</h2>\n{body}" for heading, body in sections.items() if body),
-        "</body>\n</html>\n",
-    ]
+    sections["Left out"] = paragraphs(report["problems"])
+    page = document(f"Surrogate report: {title}", report["verdict"], sections)
     # A file's name may hold bytes that are not text.
-    (folder / "report.html").write_text("\n".join(lines), encoding="utf-8", errors="replace")
+    (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 
 def _on_outputs(folder: Path, report: Report, held_out: HeldOut) -> dict[str, str]:
@@ -69,7 +48,7 @@ def _on_outputs(folder: Path, report: Report, held_out: HeldOut) -> dict[str, st
     for number, (prefix, name, figures) in enumerate(outputs_of(report)):
         of = f" of {name}" if name else ""
         charts = _pictures(folder, prefix, "errors", "time")
-        sections[f"Test errors{of}"] = _paragraphs([note]) + _errors(figures) + charts
+        sections[f"Test errors{of}"] = paragraphs([note]) + _errors(figures) + charts
         sections[f"Error bounds{of}"] = _bounds(held_out, number)
         sections[f"Peak{of}"] = _peak(figures.get("peak"))
         sections[f"Predictions{of}"] = _pictures(folder, prefix, "parity", "median", "worst")
@@ -85,7 +64,7 @@ def _on_models(folder: Path, report: Report) -> dict[str, str]:
             heading += f" for {', '.join(model.get('outputs', ()))}"
         texts = [text for text in (model.get("choice"), *model.get("caveats", ())) if text]
         chart = _pictures(folder, prefix, "candidates")
-        sections[heading] = _paragraphs(texts) + chart + _candidates(model.get("candidates") or ())
+        sections[heading] = paragraphs(texts) + chart + _candidates(model.get("candidates") or ())
     return sections
 
 
@@ -96,7 +75,7 @@ def _errors(report: Mapping[str, Any]) -> str:
         rows.append((baseline_name(key), percent(error), "", ""))
     if report.get("paper_error"):
         rows.append(("the paper's, at full size", percent(report["paper_error"]), "", ""))
-    return _table(rows, ("", "mean", "median", "worst"))
+    return table(rows, ("", "mean", "median", "worst"))
 
 
 def _bounds(held_out: HeldOut, number: int) -> str:
@@ -108,12 +87,12 @@ def _bounds(held_out: HeldOut, number: int) -> str:
             bound = held_out.margins[number].at(size, np.ones(1), coverage)[0]
             rows.append((f"{coverage:.0%}", f"{bound:.3g}", percent(bound / size[0])))
     if not rows:
-        return _paragraphs(["These test samples are too few for a bound."])
+        return paragraphs(["These test samples are too few for a bound."])
     note = (
         "For new inputs from the same source, and a prediction of the usual size. Near the training runs a bound is "
         "narrower, and far from them it is wider."
     )
-    return _paragraphs([note]) + _table(rows, ("probability", "the error's L2 norm is at most", "relative"))
+    return paragraphs([note]) + table(rows, ("probability", "the error's L2 norm is at most", "relative"))
 
 
 def _peak(peak: Mapping[str, Any] | None) -> str:
@@ -125,14 +104,14 @@ def _peak(peak: Mapping[str, Any] | None) -> str:
         rows.append(("too low at most by", f"{peak['shortfall']:.3g}"))
     if peak["interval"] is not None:
         rows.append(("its 90% interval is usually", f"± {percent(peak['interval'])}"))
-    return _paragraphs(["The field's largest magnitude in each of the test samples."]) + _table(rows)
+    return paragraphs(["The field's largest magnitude in each of the test samples."]) + table(rows)
 
 
 def _candidates(candidates: Sequence[Mapping[str, Any]]) -> str:
     if not candidates:
         return ""
     header = "family", "validation error", "predictions a second", "seconds", "share in the model", "note"
-    return _table(map(_candidate, candidates), header)
+    return table(map(_candidate, candidates), header)
 
 
 def _candidate(candidate: Mapping[str, Any]) -> tuple[str, ...]:
@@ -159,7 +138,7 @@ def _training(report: Mapping[str, Any]) -> str:
     if "times" in report:
         rows["times"] = f"{report['times'][0]:g} to {report['times'][-1]:g}, trained to {report['span']:g}"
     rows["stopped"] = report.get("stop_reason")
-    return _table((name, value) for name, value in rows.items() if value)
+    return table((name, value) for name, value in rows.items() if value)
 
 
 def _screening(report: Report) -> str:
@@ -167,9 +146,9 @@ def _screening(report: Report) -> str:
     rows = []
     for key, fate in (("left_out", "left out"), ("suspect", "kept")):
         rows += [(run["run"], fate, run["cause"], run["reason"]) for run in report.get(key, ())]
-    table = _table(rows, ("run", "", "cause", "evidence")) if rows else ""
+    runs = table(rows, ("run", "", "cause", "evidence")) if rows else ""
     aligned = report.get("aligned_signs", ())
-    return table + _paragraphs(f"The signs of {name!r} were arbitrary, and are aligned." for name in aligned)
+    return runs + paragraphs(f"The signs of {name!r} were arbitrary, and are aligned." for name in aligned)
 
 
 def _data(test: Dataset) -> str:
@@ -189,7 +168,7 @@ def _data(test: Dataset) -> str:
     if test.meshes is not None:
         how = "the same cells, with their points moved" if test.same_cells else "each meshed anew"
         notes.append(f"The shapes vary: {how}. These sizes are those of the first test sample.")
-    return _table(rows, ("", "name", "values", "kind")) + _paragraphs(notes)
+    return table(rows, ("", "name", "values", "kind")) + paragraphs(notes)
 
 
 def _kind(space: Any, without_space: str, component_names: tuple[str, ...] = ()) -> str:
@@ -204,26 +183,11 @@ def _kind(space: Any, without_space: str, component_names: tuple[str, ...] = ())
     return f"degree {space.degree}{components}, on {len(space.mesh.cells):,} {space.mesh.cell_type} cells"
 
 
-def _table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
-    head = _row("th", header) if header else ""
-    body = "".join(_row("td", row) for row in rows)
-    return f"<table>\n{head}{body}</table>\n"
-
-
-def _row(tag: str, cells: Sequence[object]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
-
-
-def _paragraphs(texts: Iterable[str]) -> str:
-    return "".join(f"<p>{escape(text)}</p>\n" for text in texts)
-
-
 def _pictures(folder: Path, prefix: str, *kinds: str) -> str:
     """The pictures of these kinds that the folder holds, each embedded in its tag."""
     tags = []
     for kind in kinds:
         path = folder / f"{prefix}{kind}.png"
         if path.is_file():
-            encoded = base64.b64encode(path.read_bytes()).decode()
-            tags.append(f'<img alt="{escape(_PICTURES[kind])}" src="data:image/png;base64,{encoded}">\n')
+            tags.append(picture(path.read_bytes(), _PICTURES[kind]))
     return "".join(tags)

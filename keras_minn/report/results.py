@@ -31,6 +31,7 @@ from .problems import optional
 from .scores import Error
 
 _SAVED_MODEL = "saved_model"
+_OTHER_RUNS = "train.npz"
 
 
 def write_results(
@@ -68,6 +69,9 @@ def write_folder(out: str | Path, engine: Engine, assessment: Assessment, overwr
         in_keras = engine.write(folder)
         test.save(folder / TEST_SAMPLES)
         needed(assessment.runs).save(folder)
+        if assessment.other_runs is not None:
+            with optional(problems, folder / _OTHER_RUNS):
+                needed(assessment.other_runs).save(folder / _OTHER_RUNS)
         if in_keras is not None:
             with optional(problems, folder / _SAVED_MODEL):
                 export.export_saved_model(in_keras, folder / _SAVED_MODEL, test)
@@ -102,7 +106,9 @@ def read_assessment(folder: Path, engine: Engine) -> Assessment:
     doubts = known_runs.held_out_doubts if known_runs else ()
     held_out = HeldOut(test, engine.times, partial(_pairs, engine, test, runs), calibrations, bands, doubts)
     solved = attempted(partial(Solved.load, folder)) if (folder / SOLVED_FILE).is_file() else None
-    return Assessment(report, held_out, guards, known_runs, solved, Copies.read(folder), Failures.load(folder), runs)
+    others = attempted(partial(Dataset.load, folder / _OTHER_RUNS)) if (folder / _OTHER_RUNS).is_file() else None
+    failures = Failures.load(folder)
+    return Assessment(report, held_out, guards, known_runs, solved, Copies.read(folder), failures, runs, others)
 
 
 def _read_test(folder: Path, report: Mapping[str, Any]) -> Dataset:

@@ -268,6 +268,11 @@ class Surrogate(RunsOnEngine):
             return None
         return self._assessment.held_out
 
+    def _kept_runs(self) -> list[Dataset]:
+        """The test samples, and the other runs if it keeps those."""
+        others = needed(self._assessed().other_runs)
+        return [self.test] if others is None else [self.test, others]
+
     def _assessed(self) -> Assessment:
         if self._assessment is None:
             raise ValueError(

@@ -16,7 +16,7 @@ from fem.dataset import with_offsets
 from fem.files import PathLike
 from keras_minn._registration import require_tensorflow
 from keras_minn.engines.native_engine import ASSEMBLY_SECONDS, NativeEngine
-from keras_minn.report.assessment import Training, assess
+from keras_minn.report.assessment import Training, assess, is_worth_keeping
 from keras_minn.screen.screening import Screened, screen
 from keras_minn.search.fit import Settings, caveats_of, search
 from keras_minn.search.machine import Machine
@@ -53,6 +53,7 @@ def train(
     keep_all: bool = False,
     _machine: Machine | None = None,
     _command_started: float | None = None,
+    _networks: bool = True,
 ) -> Surrogate:
     """Train a surrogate on `dataset` and measure its errors, as `keras-minn train` does. It imports no TensorFlow.
 
@@ -84,7 +85,7 @@ def train(
     """
     machine = _machine or Machine()
     started = machine.clock() if _command_started is None else _command_started
-    settings = Settings(time_budget, seed, verbose, checkpoint, rate, horizon)
+    settings = Settings(time_budget, seed, verbose, checkpoint, rate, horizon, networks=_networks)
     check_dataset(dataset, "dataset")
 
     is_released_search = began_in_earlier_release(checkpoint)  # which left no run out
@@ -115,6 +116,8 @@ def train(
     training = Training(found.fit.curves, seconds, details, runs, found.baseline_splits, found.held_together, failures)
     engine = NativeEngine(found.fit.model)
     assessment = assess(engine, found.learnt, found.split.test, found.pairs, training)
+    if found.method is not Method.CROSS_VALIDATED and is_worth_keeping(found.split.train):
+        assessment = replace(assessment, other_runs=found.split.train)
     return Surrogate(engine, assessment, History.of(found.fit))
 
 

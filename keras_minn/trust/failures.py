@@ -49,6 +49,12 @@ class Failures:
         _, runs = self._tree.query(self._scaled(rows))
         return np.where(runs < len(self.inputs), runs, -1)
 
+    def clearance(self, rows: np.ndarray) -> np.ndarray:
+        """For each row of inputs, how many times farther it lies from a failed run than from a sound one."""
+        distances = scipy.spatial.distance.cdist(self._scaled(rows), self._scaled(self._runs))
+        to_failed, to_sound = np.hsplit(distances, [len(self.inputs)])
+        return to_failed.min(axis=1) / to_sound.min(axis=1).clip(1e-12)
+
     def findings(self, rows: np.ndarray) -> list[Finding]:
         """One finding for all the rows that lie where runs failed, if any do."""
         runs = self.nearest(rows)

@@ -127,7 +127,7 @@ class HeldOut:
 
     def outcomes(self, quantity: Quantity) -> Outcomes:
         """The true and the predicted quantity of each sample."""
-        pair = self.pairs[self._number_of(quantity)]
+        pair = self.pairs[self.number_of(quantity)]
         in_time = pair.truth.times is not None and self._times is not None
         return outcomes_of(quantity, pair, len(self._times) if in_time else None)  # type: ignore[arg-type]
 
@@ -155,7 +155,7 @@ class HeldOut:
     ) -> Interval:
         """The quantity of each prediction, and between which values the true one lies."""
         conformal_rank(len(self.samples), coverage)
-        number = self._number_of(quantity)
+        number = self.number_of(quantity)
         name = self._names[number]
         given = self._by_name(predictions)
         if name not in given:
@@ -218,7 +218,7 @@ class HeldOut:
             found[name] = measure(_Asked(number, known.output_parts[number], np.asarray(values), own_doubts))
         return found
 
-    def _number_of(self, quantity: Quantity) -> int:
+    def number_of(self, quantity: Quantity) -> int:
         """That of the output which the quantity follows from."""
         names = [output.name for output in self.samples.output_parts]
         if quantity.output is None and len(names) == 1:

@@ -24,7 +24,9 @@ from .held_out import HeldOut
 from .known_runs import KnownRuns
 from .local import LocalTrust
 from .novelty import Extent, Guard
+from .quantity import Quantity
 from .runs import Runs
+from .spread import Spread
 from .stored import read_bands, read_stored_trust
 from .unreadable import attempted
 
@@ -118,6 +120,19 @@ class Trust:
         if mesh is None and self._engine and self._engine.geometry:
             return Request.of(inputs, None, False, self._engine.input_width, self._known)
         return Request.of(inputs, mesh, shapes_vary, self._input_width, self._known)
+
+    def _spread(self, quantity: Quantity) -> Spread:
+        """The margins of a quantity, on one mesh."""
+        held_out = self._held_out
+        number = held_out.number_of(quantity)
+        outcomes = held_out.outcomes(quantity)
+
+        def doubts_at(rows: np.ndarray) -> np.ndarray:
+            if self._runs is None:
+                return np.ones(len(rows))
+            return self._runs.doubts[number].at(self._runs.coordinates.points(self._watched(Batch(rows, None))))
+
+        return Spread(outcomes, outcomes.margin(held_out.doubts_of(number)), doubts_at)
 
     def _at(self, request: Request) -> LocalTrust:
         held_out = self._held_out

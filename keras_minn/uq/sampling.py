@@ -9,7 +9,7 @@ from typing import Any
 
 import joblib
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import betaincinv, stdtrit
 from tqdm import tqdm
 
 from ..engines.conversion import predict
@@ -54,14 +54,35 @@ class Estimate:
     def band(self, level: float = 0.99) -> tuple[np.ndarray, np.ndarray]:
         """Student's confidence interval ``(low, high)`` for the expectation.
 
-        Without `corrections` it covers the sampling error alone, and with them the model's error too.
+        Without `corrections` it covers the sampling error alone, and with them the model's error too. That of a
+        probability is then wide enough for mistakes that are too rare for the solves to have met.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.99; got {level}")
         # Each level has its own quantile. Pooled degrees of freedom would cover too little when solves are few.
         quantiles = stdtrit([len(draws) - 1 for draws in self._levels], (1 + level) / 2)
-        half = np.sqrt(np.tensordot(quantiles**2, self._variances, 1))
-        return self.mean - half, self.mean + half
+        squares = np.einsum("l,l...->l...", quantiles**2, self._variances)
+        half = np.sqrt(squares.sum(axis=0))
+        if self.corrections is None:
+            return self.mean - half, self.mean + half
+
+        # A correction of an event is 0 unless the model was mistaken, and a few solves may meet no mistake at all.
+        is_event = np.isin(self.values, (0, 1)).all(axis=0) & np.isin(self.corrections, (-1, 0, 1)).all(axis=0)
+        missed_less, missed_more = _errors_of_share(self.corrections > 0, level)
+        false_less, false_more = _errors_of_share(self.corrections < 0, level)
+        low = self.mean - np.sqrt(squares[0] + missed_less**2 + false_more**2)
+        high = self.mean + np.sqrt(squares[0] + missed_more**2 + false_less**2)
+        ends = np.where(is_event, np.clip([low, high], 0, 1), [self.mean - half, self.mean + half])
+        return ends[0], ends[1]
+
+
+def _errors_of_share(happened: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """How much less and how much more often it may truly happen than in these draws, by Clopper and Pearson."""
+    total = len(happened)
+    count = happened.sum(axis=0)
+    low = np.where(count > 0, betaincinv(count.clip(1), total - count + 1, (1 - level) / 2), 0)
+    high = np.where(count < total, betaincinv(count + 1, (total - count).clip(1), (1 + level) / 2), 1)
+    return count / total - low, high - count / total
 
 
 def monte_carlo(

@@ -128,3 +128,15 @@ def test_a_surrogate_with_named_outputs_is_sampled_and_corrected(fixtures):
     assert monte_carlo(rates, surrogate, peak, 50).mean == pytest.approx(1, abs=2e-3)  # at time 0
     with pytest.raises(ValueError, match="choose among the named outputs"):
         monte_carlo(rates, surrogate, lambda outputs: outputs, 50)
+
+
+@pytest.mark.parametrize("gain", [0.8, 0.95, 1.1])
+def test_the_corrected_band_of_a_rare_event_covers_it(gain):
+    limit = stats.norm.isf(0.01)
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(200):
+        many, few = rng.standard_normal(5000), rng.standard_normal(100)
+        low, high = Estimate(1.0 * (gain * many > limit), 1.0 * (few > limit) - (gain * few > limit)).band(0.99)
+        covered.append(0 <= low <= 0.01 <= high < 0.2)
+    assert np.mean(covered) >= 0.97
