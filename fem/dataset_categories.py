@@ -23,9 +23,10 @@ def with_levels_of(data: Contents, known: Contents) -> Contents:
         new_row = np.zeros(width, row.dtype)
         own_entries = entries_of(data.categories_on(mesh), len(row))
         for own, new in zip(own_entries, entries_of(known.categories_on(mesh), width), strict=True):
-            if isinstance(own, int) or isinstance(new, int):
+            if isinstance(own, int) and isinstance(new, int):
                 new_row[new] = row[own]
             else:
+                assert not isinstance(own, int) and not isinstance(new, int)
                 new_row[list(new.columns)] = new.encode(own.decode(row[None]), sample)[0]
         rows.append(new_row)
     return replace(

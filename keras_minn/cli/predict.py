@@ -87,7 +87,8 @@ class _Answer:
 
 def execute(args: Namespace) -> None:
     has_pattern = bool(args.mesh and sources.members(args.mesh) and read_report(args.folder).get("shapes"))
-    may_be_folder = has_pattern or (args.mesh is None and read_report(args.folder).get("shapes"))
+    has_report = (args.folder / "report.json").is_file()  # if not, a wrong --out is still told of first
+    may_be_folder = has_pattern or (args.mesh is None and has_report and read_report(args.folder).get("shapes"))
     if not may_be_folder:
         check_file(args.out, writing.SUFFIXES, overwrite=True)  # only its name, as it may stand for other files
     if args.bounds:

@@ -68,7 +68,7 @@ class Explorer:
         case = self._case(question.sample, question.parameters)
         names = [each.output.name for each in case.outputs]
         fields = []
-        components = {}
+        components: dict[str, tuple[str, ...]] = {}
         for each, name, band_name in zip(case.outputs, names, band_names(names), strict=True):
             space = each.output.space
             if space:

@@ -68,7 +68,8 @@ def test_a_pattern_of_meshes_writes_a_folder(part, capfd, refused):
     Path("new.csv").write_text("file,load\n" + "".join(f"{n}.msh,{c[2]}\n" for n, c in reversed(cases.items())))
     command = "predict", part, "--mesh", "new/*.msh", "--inputs", "new.csv"
     run(*command, "--out", "found", "--bounds", "bounds.csv")
-    assert (err := capfd.readouterr().err).startswith("keras-minn: warning: long.msh: ") and err.count("\n") == 1
+    of_shape, of_bounds = capfd.readouterr().err.splitlines()
+    assert of_shape.startswith("keras-minn: warning: long.msh: ") and "1 of 3 samples" in of_bounds
     table = np.genfromtxt("found/numbers.csv", delimiter=",", names=True, dtype=None)
     assert table["sample"].tolist() == ["a.msh", "b.msh", "long.msh"]
     for name, peak in zip("ab", table["peak"], strict=False):

@@ -56,8 +56,8 @@ def test_a_faithful_run_on_a_given_mesh_has_no_aids(run, tmp_path):
 
 @pytest.mark.parametrize(("options", "budget"), [({}, 15), ({"time_limit": 7, "rate": 50}, 7)])
 def test_the_automatic_surrogate_gets_the_training_samples_only(tmp_path, monkeypatch, options, budget):
-    calls, facts = [], {"chosen": "a family", "candidates": [{"seconds": 1e6}]}
-    fit = Fit(Model.of_graph(graph.Affine((graph.inputs(1),), np.eye(1))), {}, facts)
+    calls, facts = [], {"chosen": "a family", "candidates": [{"seconds": 1e6}], "caveats": []}
+    fit = Fit(Model.of_graph(graph.Affine((graph.inputs(1),), np.eye(1))), {}, facts, None)
     monkeypatch.setattr("keras_minn.experiments.run.search", lambda *given: calls.append(given[:2]) or fit)
     monkeypatch.setattr("keras_minn.experiments.run.write_results", lambda *given: given)
     written = run_experiment("advection", tmp_path / "out", model="auto", quick=True, seed=3, verbose=0, **options)
