@@ -58,7 +58,7 @@ def clean(raw: RawMesh, merge: bool | None) -> Cleaned:
     # The cells stay in the order of their blocks, and Gmsh 2 repeats a cell for each of its groups.
     block_ends = np.cumsum([len(rows) for _, rows in blocks])
     order = np.argsort(block_ends.searchsorted(parents, "right"), kind="stable")
-    order = order[_distinct(cells[order])]
+    order = order[_topology.distinct(cells[order])]
     if cell_type == "triangle" and (raw.faceted or points.shape[1] == 3):
         order = order[~_few_flat(points[cells[order]])]
     cells = cells[order]
@@ -149,11 +149,6 @@ def _boundaries(cell_type: str, cells: np.ndarray, sides: Mapping[str, list[Bloc
         pieces = [rows for rows in pieces if rows.shape[1] == len(cell.facets[0])]
         if pieces:
             facets = np.vstack(pieces)
-            wanted[name] = facets[_distinct(facets)]
+            wanted[name] = facets[_topology.distinct(facets)]
     found = _topology.are_facets(cell, cells, list(wanted.values()))
     return {name: facets[real] for (name, facets), real in zip(wanted.items(), found, strict=True) if real.any()}
-
-
-def _distinct(rows: np.ndarray) -> np.ndarray:
-    """The index of the first of each set of rows with the same vertices."""
-    return np.sort(np.unique(_topology.labels(rows), return_index=True)[1])

@@ -143,7 +143,8 @@ def _facets(ax: Any, corners: np.ndarray, shades: np.ndarray, style: dict[str, A
         corners = seen[far_first, :, :2]
         shades = shades[far_first]
         ax.set_axis_off()
-    artist = (LineCollection if lines else PolyCollection)(list(corners), array=shades, **style)
+    collection: Any = LineCollection if lines else PolyCollection
+    artist = collection(corners, array=shades, **style)  # far quicker with one array than with a list
     ax.add_collection(artist)
     ax.autoscale_view()
     return artist

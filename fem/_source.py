@@ -61,7 +61,8 @@ def _counts_from_one(numbers: np.ndarray, count: int) -> bool:
 
 def restore(arrays: Mapping[str, Any], points: np.ndarray, cells: np.ndarray, size: int) -> dict[str, np.ndarray]:
     """The record among stored arrays, after checking that it fits a mesh whose source had `size` points."""
-    kept = {key: frozen(np.array(arrays[key])) for key in (*_KEYS, *ID_KEYS, "source_tags") if key in arrays}
+    stored = {key: np.asarray(arrays[key]) for key in (*_KEYS, *ID_KEYS, "source_tags") if key in arrays}
+    kept = {key: frozen(np.array(each, np.int64 if each.dtype == np.int32 else None)) for key, each in stored.items()}
 
     def require(key: str, shape: tuple[int, ...], low: int | None = None, high: float = np.inf) -> None:
         """The array must hold whole numbers from `low` and below `high`, or floats if there is no `low`."""

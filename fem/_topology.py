@@ -1,9 +1,12 @@
 """How cells share facets, and how other cells split into simplices."""
 
+from itertools import combinations
+
 import numpy as np
 
 from fem._cells import CELLS, Cell
 
+_TABLE_BITS = 22
 _FACES = {
     "hexahedron": CELLS["hexahedron"].facets,
     "wedge": ((0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
@@ -32,6 +35,35 @@ def unshared(rows: np.ndarray) -> np.ndarray:
     """Indices of the rows that occur once."""
     label = labels(rows)
     return np.flatnonzero(np.bincount(label)[label] == 1)
+
+
+def outer_facets(cell: Cell, cells: np.ndarray) -> np.ndarray:
+    """The facets that belong to one cell only, in the order of `facets_of`."""
+    of_corners = _marks(cells)
+    keys = np.column_stack([sum(of_corners[corner] for corner in side) for side in cell.facets]).ravel()
+    ordered = np.sort(keys)
+    starts = np.r_[True, ordered[1:] != ordered[:-1], True]
+    lone = ordered[starts[:-1] & starts[1:]]
+    # A table of the keys' leading bits passes few others, and is far quicker than a search.
+    table = np.zeros(2**_TABLE_BITS, bool)
+    table[lone >> (64 - _TABLE_BITS)] = True
+    likely = np.flatnonzero(table[keys >> (64 - _TABLE_BITS)])
+    owners, sides = np.divmod(likely[np.isin(keys[likely], lone)], len(cell.facets))
+    return cells[owners[:, None], np.array(cell.facets)[sides]]
+
+
+def distinct(rows: np.ndarray) -> np.ndarray:
+    """The index of the first of each set of rows with the same vertices."""
+    keys = np.sort(_marks(rows).sum(axis=0))
+    if (keys[1:] != keys[:-1]).all():
+        return np.arange(len(rows))
+    return np.sort(np.unique(labels(rows), return_index=True)[1])
+
+
+def _marks(rows: np.ndarray) -> np.ndarray:
+    """For each column, 64 random bits of each vertex. Two different sets have the same sum once in 2e19 times."""
+    bits = np.random.default_rng(0).integers(2**64, size=int(rows.max(initial=0)) + 1, dtype=np.uint64)
+    return bits[rows.T]
 
 
 def find(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -108,4 +140,7 @@ def _cones(cell_faces: tuple[tuple[int, ...], ...], cells: np.ndarray) -> tuple[
 
 def repeats_vertex(cells: np.ndarray) -> np.ndarray:
     """Which cells list a vertex twice."""
-    return (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
+    repeats = np.zeros(len(cells), bool)
+    for a, b in combinations(np.ascontiguousarray(cells.T), 2):
+        repeats |= a == b
+    return repeats

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_LONG = 100_000  # values
+
 
 def integer(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -33,6 +35,12 @@ def real_array(values: Any, name: str) -> np.ndarray:
     if isinstance(values, list | tuple) and array.ndim > 1 and any(hasattr(row, "mask") for row in values):
         return np.stack([real_array(row, name) for row in values])
     return array
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """A long array of whole numbers in 32 bits, if they fit. On a large mesh that halves a file."""
+    is_long = array.dtype == np.int64 and array.size > _LONG
+    return array.astype(np.int32) if is_long and -(2**31) <= array.min() <= array.max() < 2**31 else array
 
 
 def coordinates(values: Any, name: str) -> np.ndarray:

@@ -30,6 +30,7 @@ import numpy as np
 
 from fem._source import ID_KEYS
 from fem.categories import named_categories
+from fem.checks import narrowed
 from fem.dataset_contents import Contents, parameter_columns
 from fem.formats import npz
 from fem.mesh import Mesh
@@ -255,7 +256,8 @@ def space_to_arrays(space: FESpace | NodeSet, prefix: str = "") -> dict[str, np.
     if isinstance(space, NodeSet):
         arrays = {"nodes": space.nodes, "spacing": space.spacing}
     else:
-        arrays = {**space.mesh.to_arrays(), "element": _element(space)}
+        arrays = {name: narrowed(array) for name, array in space.mesh.to_arrays().items()}
+        arrays["element"] = _element(space)
     return {prefix + name: array for name, array in arrays.items()}
 
 

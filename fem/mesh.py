@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from itertools import combinations
 from pathlib import Path
@@ -25,6 +25,7 @@ from fem.formats.raw import RawMesh
 
 _FORMAT_VERSION = 2  # which added the file's own numbers of points and cells
 _TYPES = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
+_CELLS_AT_ONCE = 8192  # so that their corners stay in the cache
 _FLAT = 1e-13  # a cell with a smaller measure, relative to its diameter, has none
 
 Condition = Callable[[np.ndarray], ArrayLike]  # from `(n, d)` points to `n` truth values
@@ -236,15 +237,17 @@ class Mesh:
         """
         cell = CELLS[self.cell_type]
         facet = CELLS[cell.facet_name]
-        sides = np.array([_stretch(facet, self.points[self.cells[:, f]]).sum(axis=1) for f in cell.facets])
-        across = sides.sum(axis=0) / cell.dim if cell.is_simplex else 2 * sides.max(axis=0)
-        return float((self.cell_diameters * across / self.cell_measures).max())
+        worst = 0.0
+        for at, corners in _corners(self.points, self.cells):
+            sides = np.array([_stretch(facet, corners[:, side]).sum(axis=1) for side in cell.facets])
+            across = sides.sum(axis=0) / cell.dim if cell.is_simplex else 2 * sides.max(axis=0)
+            worst = max(worst, (self.cell_diameters[at] * across / self.cell_measures[at]).max())
+        return float(worst)
 
     @cached_property
     def boundary_facets(self) -> np.ndarray:
         """The facets that belong to one cell only, as rows of point indices."""
-        facets = _topology.facets_of(CELLS[self.cell_type], self.cells)
-        return frozen(facets[_topology.unshared(facets)])
+        return frozen(_topology.outer_facets(CELLS[self.cell_type], self.cells))
 
     def with_boundary(self, name: str, where: Condition) -> Mesh:
         """The same mesh, in which `name` is the boundary's facets whose corners all meet the condition `where`.
@@ -430,8 +433,9 @@ def _chain(index: np.ndarray) -> np.ndarray:
 
 def _indices(values: ArrayLike, size: int, name: str) -> np.ndarray:
     """The values as indices of `size` points."""
-    array = real_array(values, name)
-    if (array != np.round(array)).any():
+    are_integers = type(values) is np.ndarray and values.dtype.kind in "iu"
+    array = np.asarray(values) if are_integers else real_array(values, name)
+    if not are_integers and (array != np.round(array)).any():
         raise ValueError(f"{name} must hold whole numbers, the indices of points; received fractions or NaN.")
     if array.size and (array.min() < 0 or array.max() >= size):
         hint = " Indices start at 0: subtract 1." if (array.min(), array.max()) == (1, size) else ""
@@ -450,9 +454,9 @@ def _cell_type(points: np.ndarray, cells: np.ndarray, asked: str | None) -> str:
         )
     name = asked or _TYPES[cells.shape[1]]
     if asked is None and name == "quad" and points.shape[1] == 3:
-        corners = points[cells]
-        solid = np.abs(_stretch(CELLS["tetra"], corners))[:, 0] > _FLAT * _diameters(corners) ** 3
-        name = "tetra" if solid.any() or len(cells) == 1 else "quad"
+        blocks = _measured(CELLS["tetra"], points, cells)
+        is_solid = any((np.abs(parts[:, 0]) > _FLAT * diameters**3).any() for parts, diameters in blocks)
+        name = "tetra" if is_solid or len(cells) == 1 else "quad"
     if name not in CELLS or len(CELLS[name].vertices) != cells.shape[1]:
         raise ValueError(f"`cell_type` {name!r} does not describe cells of {cells.shape[1]} vertices.")
     if CELLS[name].dim > points.shape[1]:
@@ -474,11 +478,23 @@ def _diameters(corners: np.ndarray) -> np.ndarray:
     return np.sqrt(squares)
 
 
+def _corners(points: np.ndarray, cells: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few cells at a time, and their corners. In memory the cells come last, so that NumPy's loops are long."""
+    by_axis = np.ascontiguousarray(points.T)
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        at = slice(start, start + _CELLS_AT_ONCE)
+        yield at, by_axis.take(cells[at].T, axis=1).T
+
+
+def _measured(cell: Cell, points: np.ndarray, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The `_stretch` and the diameters of a few cells at a time."""
+    for _, corners in _corners(points, cells):
+        yield _stretch(cell, corners), _diameters(corners)
+
+
 def _oriented(cell: Cell, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells turned the right way out, with their measures and diameters."""
-    corners = points[cells]
-    parts = _stretch(cell, corners)
-    diameters = _diameters(corners)
+    parts, diameters = map(np.concatenate, zip(*_measured(cell, points, cells), strict=True))
     inverted = parts.sum(axis=1) < 0
     parts[inverted] *= -1
     bad = np.flatnonzero(~(parts.min(axis=1) > _FLAT * diameters**cell.dim))

@@ -10,6 +10,7 @@ from scipy import sparse
 from fem.norms import squared_norms
 from fem.shapes import scalar_mass, space_on, stacked
 from fem.snapshots.layout import Layout
+from fem.space import squares_in
 from fem.times import interpolation, simplest, slack
 
 _ZERO = 1e-6  # of the samples' median norm: what a solver leaves of a field that is zero
@@ -94,15 +95,15 @@ class Output:
     def squares(self, values: np.ndarray) -> np.ndarray:
         """The squared L2 norms of `values`, as `(samples, steps)`. Where shapes vary, give values for every sample."""
         if self.meshes is None:
-            return squared_norms(self.mass, values.reshape(-1, self.dim)).reshape(len(values), -1)
+            rows = values.reshape(-1, self.dim)
+            squares = squared_norms(self.mass, rows) if self.space is None else squares_in(self.space, rows)
+            return squares.reshape(len(values), -1)
         return np.array([self._squares_on_own_mesh(k, own) for k, own in zip(range(len(self)), values, strict=True)])
 
     def _squares_on_own_mesh(self, k: int, values: np.ndarray) -> np.ndarray:
         mass = scalar_mass(self.meshes[k], self.space.degree)
-        sites = mass.shape[0]
         components = self.space.components
-        scalar_fields = values.reshape(-1, sites, components).transpose(0, 2, 1).reshape(-1, sites)
-        return squared_norms(mass, scalar_fields).reshape(-1, components).sum(axis=1)
+        return squared_norms(mass, values.reshape(-1, mass.shape[0] * components), components)
 
     def missed(self, predictions: np.ndarray) -> np.ndarray:
         """The `squares` of the predictions' errors. They are zero at the steps that a run lacks."""

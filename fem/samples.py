@@ -35,6 +35,7 @@ class Variable:
         steps: how many it has; one if it holds for a whole run.
         space: its space, if that is the same in every sample. Otherwise it lies on each sample's own mesh.
         is_logarithm: whether it is one. Its absolute error is then the relative error of what it stands for.
+        stands_for: the field, if these are its coordinates in an orthonormal basis. Errors are measured as that one's.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Variable:
     steps: int = 1
     space: Any = None
     is_logarithm: bool = False
+    stands_for: "Variable | None" = None
 
     @classmethod
     def in_space(cls, name: str, space: Any, steps: int = 1) -> Self:

@@ -59,6 +59,8 @@ def have_same_groups(meshes: Sequence[Mesh] | np.ndarray) -> bool:
 
 def is_same_mesh(a: Mesh, b: Mesh, names: bool = False) -> bool:
     """Whether they are equal up to the digits that files keep, and in their `names` too if asked."""
+    if a is b:
+        return True
     if a.points.shape != b.points.shape or not _are_same_points(a.points, b.points):
         return False
     return have_same_cells([a, b]) and (not names or have_same_groups([a, b]))

@@ -162,8 +162,8 @@ class FESpace:
 
     def norm(self, u: ArrayLike) -> Any:
         """The L2 norm: a number for one function, an array for several."""
-        columns, batch = self._columns(u)
-        return np.sqrt(squared_norms(self._mass, columns.T).reshape(*batch, self.components).sum(axis=-1))
+        values = self._functions(u)
+        return np.sqrt(squares_in(self, values.reshape(-1, self.dim)).reshape(values.shape[:-1]))
 
     def interpolate(self, f: Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
         """The function that equals `f` at the nodes. `f` maps `(n, d)` to `(n,)` or `(n, components)`."""
@@ -215,6 +215,11 @@ class FESpace:
         return assembly.make_matrix("mass", self.mesh, self._basis, self.degree, self.bubble)
 
     @cached_property
+    def _node_shares(self) -> np.ndarray:
+        diagonal = self._mass.diagonal()
+        return frozen(diagonal / diagonal.sum())
+
+    @cached_property
     def _stiffness(self) -> sparse.csr_array:
         return assembly.make_matrix("stiffness", self.mesh, self._basis, self.degree, self.bubble)
 
@@ -241,13 +246,17 @@ class FESpace:
             return scalar.copy()
         return sparse.csr_array(sparse.kron(scalar, sparse.eye_array(self.components), format="csr"))
 
-    def _columns(self, u: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
-        """Functions as a column for each sample and component, and the shape of their batch."""
+    def _functions(self, u: ArrayLike) -> np.ndarray:
         values = real_array(u, "`u`")
         if values.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"`u` must have shape ({self.dim},) or (samples, {self.dim}) in this space; received {values.shape}."
             )
+        return values
+
+    def _columns(self, u: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Functions as a column for each sample and component, and the shape of their batch."""
+        values = self._functions(u)
         batch = values.shape[:-1]
         size = len(self._basis.nodes)
         columns = np.moveaxis(values.reshape(*batch, size, self.components), -2, 0)
@@ -299,3 +308,13 @@ class FESpace:
     def __repr__(self) -> str:
         element = f"degree={self.degree}, components={self.components}, bubble={self.bubble}"
         return f"FESpace({self.mesh!r}, {element})"
+
+
+def squares_in(space: FESpace, rows: np.ndarray) -> np.ndarray:
+    """The squared L2 norm of each row."""
+    return squared_norms(space._mass, rows, space.components)
+
+
+def node_shares(space: FESpace) -> np.ndarray:
+    """Each node's share of the mesh's measure: the mass matrix's diagonal, which unlike its row sums is positive."""
+    return space._node_shares

@@ -22,6 +22,7 @@ from keras_minn._registration import PACKAGE, require_tensorflow
 require_tensorflow()  # every class of ours that Keras can hold imports this module
 
 FORMAT = 3  # the newest. A config keeps the oldest that can hold it, so that older releases read it too.
+_MOST_COMPRESSED = 50_000_000  # bytes
 
 serializable = keras.saving.register_keras_serializable(package=PACKAGE)
 
@@ -51,7 +52,8 @@ def _encode(value: Any) -> Any:
     array = np.ascontiguousarray(value, value.dtype.newbyteorder("<")).reshape(-1)
     # Bytes of equal significance side by side compress far better.
     planes = array.view(np.uint8).reshape(array.size, array.itemsize).T.tobytes()
-    text = base64.b64encode(zlib.compress(planes, 1)).decode("ascii")
+    # Huge arrays are modes. They shrink by a fifth, which is not worth seconds of saving.
+    text = base64.b64encode(zlib.compress(planes, int(len(planes) < _MOST_COMPRESSED))).decode("ascii")
     return {"array": text, "type": array.dtype.str, "shape": list(value.shape)}
 
 

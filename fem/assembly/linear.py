@@ -30,7 +30,19 @@ def matrix(kind: str, mesh: Mesh, degree: int) -> sparse.csr_array:
         entries = measures if kind == "mass" else np.zeros_like(measures)
         return scatter(entries, np.arange(len(mesh.cells))[:, None])
     if kind == "mass":
-        k = cell.dim + 1
-        return scatter(measures * (1 + np.eye(k)) / (k * (k + 1)), mesh.cells)
+        return _mass(mesh)
     slopes = inverses(cell.jacobians(mesh.points[mesh.cells], cell.centre))[:, 0] @ cell.gradients(cell.centre)
     return scatter(measures * (slopes.swapaxes(1, 2) @ slopes), mesh.cells)
+
+
+def _mass(mesh: Mesh) -> sparse.csr_array:
+    """A simplex with `k` corners adds its measure over `k (k + 1)` to each pair of them, and twice that to each one."""
+    count, k = mesh.cells.shape
+    index = np.int32 if mesh.cells.size < 2**31 else np.int64
+    starts = np.arange(0, mesh.cells.size + 1, k, dtype=index)
+    roots = np.sqrt(mesh.cell_measures / (k * (k + 1))).repeat(k)
+    by_cell = sparse.csr_array((roots, mesh.cells.astype(index).ravel(), starts), shape=(count, len(mesh.points)))
+    mass = by_cell.T.tocsr() @ by_cell
+    mass.sort_indices()
+    mass.setdiag(2 * mass.diagonal())
+    return mass

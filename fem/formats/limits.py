@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 
+from fem.memory import total_memory
+
 MOST_POINTS = 100_000_000  # far beyond any mesh that fits in memory with its samples
 MOST_CELLS = 600_000_000  # a solid has about six tetrahedra a point
 MOST_VALUES = 10_000_000_000  # in one array
@@ -31,12 +33,6 @@ def check_room(shape: Iterable[int], itemsize: int = 8) -> None:
     size = count * itemsize
     if size > _ALWAYS_ROOM and size > total_memory():
         raise ValueError(
-            f"it claims {count:,} values, which take {size / 1e9:.3g} GB, and this machine has "
-            f"{total_memory() / 1e9:.3g} GB of memory. If it is not damaged, use fewer samples."
+            f"it claims {count:,} values, which take {size / 1e9:.3g} GB, and this process may use "
+            f"{total_memory() / 1e9:.3g} GB of memory. If it is not damaged, use fewer samples, or allow more memory."
         )
-
-
-def total_memory() -> int:
-    import psutil  # slow to import, and small files never ask
-
-    return psutil.virtual_memory().total

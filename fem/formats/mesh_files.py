@@ -122,6 +122,9 @@ def write(
     holds_two_coordinates = name in ("dolfin-xml", "medit", "xdmf")
     if points.shape[1] == 1 or not holds_two_coordinates:
         points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    if name == "vtu":  # it holds every kind of cell, and our writer is far quicker
+        vtk_xml.write(path, RawMesh(points, [block]), (), overwrite)
+        return
     with atomic_path(path, overwrite) as temporary, tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, path.name.lower())
         try:

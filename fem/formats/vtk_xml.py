@@ -14,6 +14,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
+from fem.checks import narrowed
 from fem.files import atomic_path
 from fem.formats import _scan, _vtk_cells, polytopes
 from fem.formats.components import VTK_TENSOR
@@ -255,13 +256,14 @@ def write(path: Path, mesh: RawMesh, fields: Sequence[Samples], overwrite: bool)
 
 
 def _add_array(parent: Element, name: str, values: np.ndarray, components: Sequence[str] = ()) -> None:
+    values = narrowed(values)
     kind = next(key for key, code in _DTYPES.items() if code == values.dtype.str[1:])
     array = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
     if values.ndim > 1 and values.shape[1] > 1:
         array.set("NumberOfComponents", str(values.shape[1]))
     array.attrib.update({f"ComponentName{k}": each for k, each in enumerate(components)})
     data = values.astype(f"<{_DTYPES[kind]}", copy=False).tobytes()
-    packed = [zlib.compress(data[start : start + _BLOCK]) for start in range(0, len(data), _BLOCK)]
+    packed = [zlib.compress(data[start : start + _BLOCK], level=1) for start in range(0, len(data), _BLOCK)]
     last = len(data) - _BLOCK * (len(packed) - 1)
     header = np.array([len(packed), _BLOCK, last, *map(len, packed)], "<u4")
     array.text = (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(packed))).decode()

@@ -8,16 +8,20 @@ Reading stops if neighbours differ over 93% as much as random nodes. It also sto
 there are such stripes.
 """
 
+from typing import Self
+
 import numpy as np
 from scipy import sparse
 
 from fem.space import FESpace
 
 _SAMPLES, _PROBES = 48, 4000  # samples and nodes that are looked at, so that large data costs little more
+_LARGE = 50_000  # nodes
 _FEWEST_NODES = 50  # on fewer, any field may look like noise
 _FEWEST_ACTIVE = 10  # a point load is as rough in one order as in another
 # Jumps between neighbours, as a share of those between random nodes. Only a wave can be rougher than chance.
 _SUSPECT, _STRIPED, _SHUFFLED, _WAVE = 0.2, 0.4, 0.93, 1.08
+_SMOOTH = 0.15  # below `_SUSPECT` by more than a sample of the nodes can err
 # Values of `best_gain` that show a wrong order. Fainter stripes need stronger evidence.
 _CLEAR_GAIN, _STRONG_GAIN = 4, 9
 _GAIN_PROBES = 100  # nodes for which `best_gain` searches all the others
@@ -29,12 +33,12 @@ _BACKGROUND_BAND, _BACKGROUND_SHARE = 0.02, 0.25
 
 def roughness(space: FESpace, rows: np.ndarray) -> float | None:
     """The mean jump between neighbours over that between random nodes; `None` if the data cannot tell."""
-    return _Jumps(space, rows).ratio
+    return _Jumps.of(space, rows).ratio
 
 
 def is_noise(space: FESpace, rows: np.ndarray) -> bool:
     """Whether the values seem to lie on the wrong nodes."""
-    jumps = _Jumps(space, rows)
+    jumps = _Jumps.of(space, rows)
     if jumps.ratio is None or not _STRIPED < jumps.ratio < _WAVE or jumps.is_resolved():
         return False
     return jumps.ratio > _SHUFFLED or jumps.best_gain() > _CLEAR_GAIN
@@ -42,7 +46,7 @@ def is_noise(space: FESpace, rows: np.ndarray) -> bool:
 
 def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
     """Whether the field has faint stripes, as a fine pattern of materials also would."""
-    jumps = _Jumps(space, rows)
+    jumps = _Jumps.of(space, rows)
     if jumps.ratio is None or not _SUSPECT < jumps.ratio <= _STRIPED or jumps.is_resolved():
         return False
     return jumps.best_gain() > _STRONG_GAIN
@@ -50,7 +54,7 @@ def is_suspect(space: FESpace, rows: np.ndarray) -> bool:
 
 def is_speckled(space: FESpace, rows: np.ndarray) -> bool:
     """Whether noise may be features finer than the mesh on an even background, and no other order would smooth it."""
-    jumps = _Jumps(space, rows)
+    jumps = _Jumps(_few_samples(space, rows), *_neighbours(space), space.components)
     ceiling = jumps.values.min(axis=0) + _BACKGROUND_BAND * np.ptp(jumps.values, axis=0)
     return bool(np.mean(jumps.values <= ceiling) > _BACKGROUND_SHARE) and jumps.best_gain() < _STRONG_GAIN
 
@@ -65,20 +69,31 @@ def squared_jumps(space: FESpace, rows: np.ndarray) -> float:
 class _Jumps:
     """The jumps of a few samples between neighbours `a` and `b`, and their `ratio` to those between random nodes."""
 
-    def __init__(self, space: FESpace, rows: np.ndarray) -> None:
+    @classmethod
+    def of(cls, space: FESpace, rows: np.ndarray) -> Self:
+        """On a large mesh, a field that is clearly smooth between the probed neighbours is read nowhere else."""
+        a, b = _neighbours(space)
+        if space.dim // space.components > _LARGE:
+            nodes, pairs = np.unique(np.r_[a, b], return_inverse=True)
+            probed = cls(_few_samples(space, rows, nodes), pairs[: len(a)], pairs[len(a) :], space.components)
+            if probed.ratio is not None and probed.ratio < _SMOOTH:
+                return probed
+        return cls(_few_samples(space, rows), a, b, space.components)
+
+    def __init__(self, values: np.ndarray, a: np.ndarray, b: np.ndarray, components: int) -> None:
         self.ratio: float | None = None
-        values = _few_samples(space, rows)
+        self.a = a
+        self.b = b
         self.size = len(values)
         if self.size < _FEWEST_NODES:
             return
         values -= np.median(values, axis=0)
         spread = np.abs(values).mean(axis=0)
         telling = spread**2 * self.size > _FEWEST_ACTIVE * (values**2).mean(axis=0)
-        self.a, self.b = _neighbours(space)
         if not telling.any() or not len(self.a):
             return
         # All components of a sample share a scale, so that one of mere rounding errors has no say.
-        scale = spread.reshape(-1, space.components).max(axis=1).repeat(space.components)
+        scale = spread.reshape(-1, components).max(axis=1).repeat(components)
         self.values = values[:, telling] / scale[telling]
         self.near = np.abs(self.values[self.a] - self.values[self.b])
         # The mean difference over all pairs of nodes follows from the sorted values.
@@ -107,10 +122,11 @@ class _Jumps:
         return float(np.median(gains))
 
 
-def _few_samples(space: FESpace, rows: np.ndarray) -> np.ndarray:
-    """A column for each component of a few samples."""
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))]
-    values = np.nan_to_num(rows.astype(np.float64), posinf=0, neginf=0).reshape(len(rows), -1, space.components)
+def _few_samples(space: FESpace, rows: np.ndarray, nodes: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """A column for each component of a few samples, at these nodes."""
+    chosen = np.unique(np.linspace(0, len(rows) - 1, _SAMPLES).astype(int))
+    values = np.array([rows[k].reshape(-1, space.components)[nodes] for k in chosen], np.float64)
+    np.nan_to_num(values, copy=False, posinf=0, neginf=0)
     peaks = np.abs(values).max(axis=(1, 2), keepdims=True)
     values /= np.where(peaks > 0, peaks, 1)  # each by itself, or a run that diverged would outweigh the rest
     return values.swapaxes(0, 1).reshape(values.shape[1], -1)
@@ -119,12 +135,15 @@ def _few_samples(space: FESpace, rows: np.ndarray) -> np.ndarray:
 def _neighbours(space: FESpace) -> tuple[np.ndarray, np.ndarray]:
     """Some nodes, each paired with all the nodes that share a cell, or for degree 0 a facet, with it."""
     cells = space.mesh.cells
+    count = len(space.mesh.points if space.degree else cells)
+    probes = np.sort(np.random.default_rng(0).permutation(count)[:_PROBES])
+    if space.degree:
+        cells = cells[np.isin(cells, probes, kind="table").any(axis=1)]
     ones = np.ones(cells.size, np.int32)
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     touches = sparse.csr_array((ones, cells.ravel().copy(), starts))
     if space.degree:
         touches = touches.T.tocsr()
-    probes = np.sort(np.random.default_rng(0).permutation(touches.shape[0])[:_PROBES])
     shared = (touches[probes] @ touches.T).tocoo()
     a = probes[shared.row]
     b = shared.col

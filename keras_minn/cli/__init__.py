@@ -63,8 +63,12 @@ def main(argv: Sequence[str] | None = None, machine: "Machine | None" = None) ->
 
 
 def _describe(error: Exception) -> str:
-    if isinstance(error, MemoryError) and not str(error):
-        return "out of memory; use a coarser mesh or fewer samples"
+    is_bare = not str(error) or type(error).__module__.startswith("numpy")
+    if isinstance(error, MemoryError) and is_bare:
+        from fem.memory import gigabytes, total_memory
+
+        limit = f"this process may use {gigabytes(total_memory())}"
+        return f"out of memory: {limit}. Use fewer samples or a coarser mesh, or allow more memory. {error}"
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
     return str(error) or type(error).__name__

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from keras_minn._memory import free_memory, gigabytes
+from fem.memory import free_memory, gigabytes
 
 # The index, the weight, its gradient and their blocked copies: the least that training needs.
 BYTES_PER_CONNECTION = 64

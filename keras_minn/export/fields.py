@@ -27,6 +27,7 @@ from typing import Any
 
 import numpy as np
 
+from fem.checks import narrowed
 from fem.dataset import Dataset, is_named
 from fem.mesh import Mesh
 from fem.output import Output
@@ -57,7 +58,7 @@ def write_fields(dataset: Dataset, folder: Path, steps: Steps, prefix: str = "")
     for key, mesh in meshes.items():
         mesh.write(folder / f"{prefix}{key}.vtu", overwrite=True)
         files[key] = {"file": f"{prefix}{key}.vtu", "cell_type": mesh.cell_type}
-        arrays |= {f"{key}_{name}": getattr(mesh, name) for name in _MESH_ARRAYS}
+        arrays |= {f"{key}_{name}": narrowed(getattr(mesh, name)) for name in _MESH_ARRAYS}
 
     def field(space: Any, key: str) -> Entry:
         arrays[f"{key}_nodes"] = space.nodes
@@ -122,4 +123,4 @@ def _meshes(dataset: Dataset) -> dict[str, Mesh]:
 
 
 def _same(a: Mesh, b: Mesh) -> bool:
-    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in _MESH_ARRAYS)
+    return a is b or all(np.array_equal(getattr(a, name), getattr(b, name)) for name in _MESH_ARRAYS)

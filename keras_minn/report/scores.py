@@ -18,6 +18,7 @@ Error = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from truths and predic
 # These keep the linear map to a few seconds on a large dataset.
 _MOST_SAMPLES = 5000
 _MOST_HELD = 100  # samples that choose the penalty
+_MOST_JUDGED = 20_000  # values of a step that choose it
 _MOST_RANK = 1000  # of the inputs; beyond it they are projected
 _SKETCH = 600  # directions that they are projected on
 _NEGLIGIBLE = 1e-5  # of the variation: directions that hold less are left out
@@ -79,8 +80,9 @@ def ridge_error(train: Dataset, test: Dataset, seed: int = 0, error: Error | Non
     rows = rng.permutation(len(train))[:_MOST_SAMPLES]
     x, queries = _features(train, rows, test.inputs, rng)
     count = min(max(1, len(rows) // _ONE_HELD_IN), _MOST_HELD)
-    held = known.take(rows[:count])
-    ridge = _linear_map(x[count:], known.rows, rows[count:])
+    judged = _thinned(known, rng) if error is None else known
+    held = judged.take(rows[:count])
+    ridge = _linear_map(x[count:], judged.rows, rows[count:])
 
     @cache
     def held_error(k: int) -> float:
@@ -90,9 +92,17 @@ def ridge_error(train: Dataset, test: Dataset, seed: int = 0, error: Error | Non
     # Every third penalty is tried, and then the neighbours of the best.
     near = min(range(1, len(PENALTIES) - 1, 3), key=held_error)
     penalty = PENALTIES[min((near - 1, near, near + 1), key=held_error)]
-    if count > _WORTH_A_REFIT * len(rows):
+    if judged is not known or count > _WORTH_A_REFIT * len(rows):
         ridge = _linear_map(x, known.rows, rows)
     return float(np.mean(errors_of(truth, ridge(queries, penalty), error)))
+
+
+def _thinned(output: Output, rng: np.random.Generator) -> Output:
+    """Values enough to choose a penalty by: those of a large output at some of its dofs, as plain numbers."""
+    if output.dim <= _MOST_JUDGED or output.meshes is not None:
+        return output
+    dofs = np.sort(rng.choice(output.dim, _MOST_JUDGED, replace=False))
+    return Output(output.name, None, output.values[..., dofs], output.times)
 
 
 def _linear_map(x: np.ndarray, y: np.ndarray, rows: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:

@@ -13,6 +13,7 @@ from keras_minn.search.candidate import Base, Phase, Spec, State
 from keras_minn.search.families import family_by_key
 from keras_minn.search.machine import Machine
 from keras_minn.search.progress import Finished, Winner
+from keras_minn.search.projection import in_full
 from keras_minn.search.recipe import Recipe
 from keras_minn.search.repeats import without_repeats
 from keras_minn.search.shaping import extended_geometry
@@ -37,9 +38,13 @@ def extended(recipe: Recipe, more: Samples, seconds: float, machine: Machine) ->
         for k, (job, finished) in enumerate(zip(progress.jobs, progress.finished, strict=True)):
             waiting = sum(each.network_seconds for each in progress.finished[k:])
             share = min(_MOST_OF_ITS_TIME, (deadline - machine.clock()) / waiting) if waiting else 0.0
-            own = job.samples(samples, recipe.table)
+            if finished.plan is None:  # an old checkpoint kept only the finished model
+                parts.append(finished.part)
+                continue
+            own = job.samples(samples, recipe.table, known if finished.network_seconds else None)
             own_recipe = recipe if job.on_meshes else replace(recipe, shaping=Shaping())
-            parts.append(_extended_part(finished, own, len(samples) - known, share, own_recipe, machine))
+            part = _extended_part(finished, own, len(samples) - known, share, own_recipe, machine)
+            parts.append(in_full(part, own, finished.details["validation_error"]))
         shaping = extended_geometry(recipe.shaping, joined.source, recipe.seed, machine)
     return replace(recipe, samples=samples, shaping=shaping).model(parts)
 
@@ -48,8 +53,7 @@ def _extended_part(
     finished: Finished, samples: Samples, added: int, share: float, recipe: Recipe, machine: Machine
 ) -> Part:
     """Each network trains for this `share` of the time that it has had."""
-    if finished.plan is None:  # an old checkpoint kept only the finished model
-        return finished.part
+    assert finished.plan
     plan = finished.plan.extended(added, keep_bases=bool(finished.network_seconds))
     training_set = TrainingSet(samples, recipe.seed, plan, recipe.shaping)
     fitted: list[Base] = []

@@ -63,12 +63,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Fit:
-    """A trained model, its curves, what a report should say of its training, and how it was made."""
+    """A trained model, its curves, what a report should say of its training, and how it was made.
+
+    If it went on from a checkpoint, it was `resumed_after` so many seconds of earlier sittings.
+    """
 
     model: Model
     curves: Curves
     details: Details
     recipe: Recipe
+    resumed_after: float = 0.0
 
 
 def search(data: Dataset, settings: Settings, machine: Machine) -> Fit:
@@ -119,7 +123,7 @@ def search_samples(
     details["repeats"] = len(samples) - len(recipe.samples)
     details["transforms"] = {each.name: form for each, form in zip(samples.outputs, recipe.samples.forms, strict=True)}
     details |= shape_details(schedule.shaping, samples.shapes)
-    return Fit(model, progress.finished[-1].curves, details, recipe)
+    return Fit(model, progress.finished[-1].curves, details, recipe, schedule.resumed_after)
 
 
 def _check_positive(value: Any, name: str, unit: str) -> None:

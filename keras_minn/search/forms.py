@@ -11,6 +11,7 @@ import numpy as np
 
 from fem.output import has_one_sign, large_offset, reference_sizes
 from fem.samples import Sample, Samples, Variable
+from fem.space import node_shares
 from keras_minn.networks.table import Table
 from keras_minn.networks.transform import Form
 from keras_minn.search.logarithms import PROBED, best_probe
@@ -72,7 +73,7 @@ class _Sketch(Samples):
     def __init__(self, source: Samples, seed: int) -> None:
         (variable,) = source.outputs
         space = variable.space
-        mass = np.ones(variable.components) if space is None else space.mass_matrix.diagonal()
+        mass = np.ones(variable.components) if space is None else node_shares(space).repeat(variable.components)
         reached = [len(sample.outputs[0][: len(sample.times)]) for sample in source if sample.times is not None]
         steps = min(reached, default=1)
         weights = np.tile(mass / mass.sum() / steps, steps)

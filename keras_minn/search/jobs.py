@@ -13,6 +13,7 @@ from fem.samples import Samples, Shapes, Variable
 from keras_minn.networks.table import Table
 from keras_minn.search.logarithms import probe
 from keras_minn.search.plan import Plan
+from keras_minn.search.projection import Projected, is_worth_projecting
 from keras_minn.search.race import GOOD
 from keras_minn.search.table import tabled
 from keras_minn.search.training_set import TrainingSet
@@ -27,20 +28,24 @@ _EASY = 2 * GOOD  # a probe's error, which a full search halves
 class Job:
     """Some of the outputs, by their places, and their share of the time.
 
-    They are learnt from the table, unless they need a network `on_meshes`.
+    They are learnt from the table, unless they need a network `on_meshes`. A large field may be `projected`.
     """
 
     members: Sequence[int]
     weight: float
     on_meshes: bool = False
+    projected: bool = False
 
     @property
     def needs_network(self) -> bool:
         """Whether no regression is expected to be good enough."""
         return self.weight >= _NETWORK
 
-    def samples(self, samples: Samples, table: Table) -> Samples:
+    def samples(self, samples: Samples, table: Table, leading: int | None = None) -> Samples:
+        """What it learns from. If they are projected, the `leading` samples give the basis, or else all."""
         own = samples.only(self.members)
+        if self.projected:
+            return Projected(own, leading)
         return own if self.on_meshes else tabled(own, table)
 
 
@@ -50,7 +55,11 @@ def plan_jobs(
     """`beyond` says that runs must be stepped on after their end, which only a network does."""
     on_meshes = samples.shapes is Shapes.REMESHED
     groups: dict[Hashable, list[int]] = {}
+    jobs = []
     for place, variable in enumerate(samples.outputs):
+        if is_worth_projecting(samples, variable, seconds):
+            jobs.append(Job([place], _EASY_FIELD, projected=True))
+            continue
         nodes = None if on_meshes else _nodes(variable)
         groups.setdefault((nodes, variable.steps), []).append(place)
 
@@ -67,7 +76,6 @@ def plan_jobs(
         own = Job([place], 0).samples(samples, table)
         return probe(TrainingSet(own, seed, Plan.of(own, _PROBE_SHARE * seconds))).error < _EASY
 
-    jobs = []
     for members in groups.values():
         has_choice = len(members) > 1 or on_meshes
         easy = [place for place in members if has_choice and is_easy(place)]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from keras_minn._memory import free_memory, gigabytes
+from fem.memory import free_memory, gigabytes
 from keras_minn.native.program import Program
 from keras_minn.networks.encoder import Binding, Encoder
 from keras_minn.networks.network import Network, Residual, UNet, Weights

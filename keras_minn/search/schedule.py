@@ -22,6 +22,7 @@ from keras_minn.search.machine import Machine
 from keras_minn.search.migration import upgraded
 from keras_minn.search.plan import Plan
 from keras_minn.search.progress import Finished, Progress, race_to_plain, resume_race, winners_of
+from keras_minn.search.projection import in_full
 from keras_minn.search.race import Race, Terms
 from keras_minn.search.record import record
 from keras_minn.search.repeats import run_ids, without_repeats
@@ -45,6 +46,7 @@ class Schedule:
     Attributes:
         samples: what the jobs learn from: without repeats, and with the outputs in their forms.
         shaping: what is known of their shapes. The `morph` of an earlier search of these runs is taken over.
+        resumed_after: the seconds that earlier sittings had spent, if it goes on from a checkpoint.
     """
 
     def __init__(
@@ -80,6 +82,7 @@ class Schedule:
         if store and stored:
             self._stored = upgraded(stored, store.version, self.samples, self.table, seed, machine)
         self.progress = Progress.from_plain(self._stored) if self._stored else self._plan()
+        self.resumed_after = self.progress.seconds + self._stored["race"]["now"] if self._stored else 0.0
 
     def _seconds_to_morph(self, stored: dict[str, Any] | None) -> float:
         """A later sitting morphs the shapes if the first did, however long that takes."""
@@ -116,7 +119,8 @@ class Schedule:
         return Progress(jobs, planning=self._started - before)
 
     def _run(self, job: Job, bar: tqdm, signals: HeldSignals) -> Finished:
-        race = self._race(job)
+        samples = job.samples(self.samples, self.table)
+        race = self._race(job, samples)
 
         def watch() -> None:
             if self._store and (signals.waiting or (race.turn and self._store.due())):
@@ -128,6 +132,7 @@ class Schedule:
         chosen = race.chosen()
         shares = {race.member(entry): share for entry, share in chosen.shares.items()}
         part = race.samples.part(shares, _stepper(race), race.terms.beyond)
+        part = in_full(part, samples, float(chosen.errors.mean()))
         curves, details = record(race, chosen)
         origins = [self.samples.source.outputs[self.samples.origins[place]].name for place in job.members]
         details |= {"outputs": list(dict.fromkeys(origins)), "learns": details["outputs"]}
@@ -141,9 +146,8 @@ class Schedule:
             bar.set_postfix_str(f"validation error {best:.2%}, training {race.turn.entry.name}", refresh=False)
             bar.update(now - bar.n)
 
-    def _race(self, job: Job) -> Race:
+    def _race(self, job: Job, samples: Samples) -> Race:
         """A job's race, from the checkpoint if that holds it."""
-        samples = job.samples(self.samples, self.table)
         terms = self._terms_of(job, samples)
         stored, self._stored = self._stored, None
         plan = Plan.from_plain(stored["plan"]) if stored else self._plan_of(samples)

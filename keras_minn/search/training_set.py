@@ -110,14 +110,14 @@ class TrainingSet:
         """What each output's error is relative to: its norm without any large offset, or one for a logarithm."""
         variables = self.columns.variables
         ends = [statistics.extremes_of_all(self.source, place) for place in range(len(variables))]
-        offsets = [large_offset(*own) for own in ends]
+        offsets = [None if each.stands_for else large_offset(*own) for each, own in zip(variables, ends, strict=True)]
         norms = np.empty((len(self), len(variables)))
         for row, sample in enumerate(self.source):
             pairs = zip(sample.outputs, offsets, strict=True)
             varying = tuple(values if offset is None else values - offset for values, offset in pairs)
             steps = statistics.output_steps(replace(sample, outputs=varying))
             norms[row] = self.norm(row).by_output(steps[self.known[row]])
-        for place, variable in enumerate(variables):
+        for place, variable in enumerate(each.stands_for or each for each in variables):
             if variable.is_logarithm:
                 norms[:, place] = np.sqrt(variable.components * self.known.sum(axis=1))
             else:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem.mesh import Mesh
 from fem.samples import Sample, Samples, Variable
+from fem.space import FESpace, node_shares
 from keras_minn.networks.columns import Columns
 from keras_minn.networks.transform import Form, Transform
-from keras_minn.search.statistics import Range, extremes
-from keras_minn.search.training_set import Norm
+from keras_minn.search.statistics import Range, extremes, extremes_of_all
 
 _LEAST = 1e-30  # magnitude whose logarithm is taken; the exponential must be a float32 too
 _WIDEST_EXPONENT = 85.0  # of a float32
@@ -49,7 +48,6 @@ class Transformed(Samples):
                 self.origins.append(place)
                 outputs.append(Variable(f"the size of {outputs[place].name}", 1, is_logarithm=True))
         super().__init__(source.inputs, outputs, source.meshes, source.times, source.shapes)
-        self._norms: dict[tuple[int, Mesh | None], Norm] = {}
         self._sizes: dict[tuple[int, int], float] = {}
 
     def __getitem__(self, index: int) -> Sample:
@@ -68,11 +66,9 @@ class Transformed(Samples):
         """The root mean square of one output of a sample, over its mesh and the steps that the run reached."""
         if (index, place) not in self._sizes:
             sample = self.source[index]
-            if (place, sample.mesh) not in self._norms:
-                self._norms[place, sample.mesh] = Norm.of(Columns([self.source.outputs[place]]), sample.mesh)
             steps = sample.outputs[place][: None if sample.times is None else len(sample.times)]
-            (norm,) = self._norms[place, sample.mesh].by_output(steps.reshape(len(steps), -1))
-            self._sizes[index, place] = float(norm) / len(steps) ** 0.5
+            space = self.source.outputs[place].space_on(sample.mesh)
+            self._sizes[index, place] = _root_mean_square(steps.reshape(len(steps), -1), space)
         return self._sizes[index, place]
 
     def suits(self, index: int) -> bool:
@@ -95,17 +91,24 @@ class Transformed(Samples):
         if form is Form.PLAIN:
             return Transform(low=low, high=high)
         size = self.places[place].size
-        logarithms = [sample.outputs[place if size is None else size] for sample in self]
+        logarithms = extremes_of_all(self, place if size is None else size)
         sign = self._sign(place) if form is Form.LOGARITHM else 1.0
         if form is Form.LOGARITHM:  # an exponential keeps its sign by itself
             low[low == 0] = -np.inf
             high[high == 0] = np.inf
-        return Transform(form, sign, _exponents(logarithms), low, high, *_fixed(raw))
+        return Transform(form, sign, _exponents(*logarithms), low, high, *_fixed(raw))
 
 
-def _exponents(logarithms: Sequence[np.ndarray]) -> tuple[float, float]:
-    least = float(min(each.min() for each in logarithms))
-    greatest = float(max(each.max() for each in logarithms))
+def _root_mean_square(steps: np.ndarray, space: FESpace | None) -> float:
+    if space is None:
+        return float(np.sqrt(np.square(steps, dtype=np.float64).sum(axis=1).mean()))
+    by_node = steps.reshape(len(steps), -1, space.components)
+    return float(np.sqrt(np.einsum("snc,snc->n", by_node, by_node, dtype=np.float64) @ node_shares(space) / len(steps)))
+
+
+def _exponents(lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
+    least = float(lows.min())
+    greatest = float(highs.max())
     margin = max(greatest - least, _EXPONENT_MARGIN)
     return max(least - margin, -_WIDEST_EXPONENT), min(greatest + margin, _WIDEST_EXPONENT)
 

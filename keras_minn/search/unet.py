@@ -56,6 +56,8 @@ class UNetCandidate(Nodal):
         too_wide = samples.steps * max(loads, samples.columns.components) > _MOST_CHANNELS
         if samples.steps > 1 and (too_wide or sum(map(len, samples.y)) > _MOST_VALUES):
             raise Unsuitable("the runs have too many steps to be its channels")
+        if samples.columns.variables[0].stands_for:
+            raise Unsuitable("on so large a mesh it would learn too little in the time")
         if domain_of(samples, 0).levels is None:
             raise Unsuitable("the outputs are plain numbers")
         shown = Shown(samples.steps if base else 0)

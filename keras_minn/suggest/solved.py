@@ -9,6 +9,7 @@ import numpy as np
 from fem import Dataset
 from fem.formats import npz
 from fem.output import Output
+from fem.space import node_shares
 from fem.times import common_grid
 
 from ..numerics.pod import POD
@@ -69,10 +70,10 @@ def _some_values(same: tuple[Output, ...], rng: np.random.Generator) -> np.ndarr
     first = same[0]
     times = None if first.times is None else common_grid(first.times)
     steps = 1 if times is None else len(times)
-    weights = np.tile(first.mass.diagonal(), steps)
+    if first.space is None:
+        weights = np.ones(steps * first.dim)
+    else:
+        weights = np.tile(first.space.mesh.measure * node_shares(first.space).repeat(first.space.components), steps)
     columns = np.sort(rng.choice(len(weights), min(len(weights), _VALUES), replace=False))
-    # The diagonal of a mass matrix holds a fixed share of the whole.
-    ones = np.ones(first.dim)
-    whole = ones @ first.mass @ ones
-    weights = weights[columns] * steps * whole / weights[columns].sum()
+    weights = weights[columns] * weights.sum() / weights[columns].sum()
     return np.vstack([each.on(times).rows[:, columns] for each in same]) * np.sqrt(weights)

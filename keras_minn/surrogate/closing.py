@@ -24,6 +24,7 @@ _EXPORT = 2.0  # of a Keras file and a SavedModel without a network
 _EXPORT_A_NETWORK, _EXPORT_A_NODE = 3.8, 1e-4  # for each U-net in them
 _PICTURES_OF_A_STEP = 1.0  # of one output
 _DRAWING_A_NODE = 1.5e-4
+_WRITING_A_NODE = 1.2e-5  # for the mesh, the modes and the test samples
 _PICTURED_STEPS = 3  # of a run
 
 
@@ -59,15 +60,22 @@ def saving_cost(train: Dataset) -> Cost:
     pictures = 0.0
     for output in train.output_parts:
         steps = min(output.steps, _PICTURED_STEPS)
-        pictures += steps * (_PICTURES_OF_A_STEP + _DRAWING_A_NODE * _nodes(output))
+        pictures += steps * (_PICTURES_OF_A_STEP + _DRAWING_A_NODE * _drawn_nodes(output))
     if train.meshes is not None:  # nothing is exported
         return Cost(_FILES_AND_EXIT + pictures, 0.0)
     each_network = ASSEMBLY_SECONDS + _EXPORT_A_NETWORK + _EXPORT_A_NODE * _most_nodes(train)
-    return Cost(_FILES_AND_EXIT + pictures + _EXPORT, each_network)
+    return Cost(_FILES_AND_EXIT + pictures + _EXPORT + _WRITING_A_NODE * _most_nodes(train), each_network)
 
 
 def _nodes(output: Output) -> int:
     return 0 if output.space is None else output.dim // output.space.components
+
+
+def _drawn_nodes(output: Output) -> float:
+    """Of a solid only the surface is drawn, which has about as many nodes as the six sides of a cube."""
+    nodes = _nodes(output)
+    is_solid = nodes > 0 and output.space.mesh.dim == 3
+    return min(nodes, 6 * nodes ** (2 / 3)) if is_solid else nodes
 
 
 def _most_nodes(data: Dataset) -> int:

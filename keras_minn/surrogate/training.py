@@ -108,7 +108,7 @@ def train(
     search_started = machine.clock()
     for_search = _with_time_left(settings, samples, search_started - started, is_command=_command_started is not None)
     found = validated(samples, replace(for_search, start=earlier.warm_start() if earlier else None), machine)
-    seconds = machine.clock() - search_started
+    seconds = found.fit.resumed_after + machine.clock() - search_started
 
     details = _details(found, settings, source_rows, caveats, earlier) | screening
     _warn_of(details["caveats"])

@@ -102,6 +102,7 @@ def validated(split: Split, settings: Settings, machine: Machine) -> Validated:
     deadline = machine.clock() + settings.time_budget
     first_settings = replace(settings, time_budget=(1 - _AFTERWARDS) * settings.time_budget, whole=settings.time_budget)
     first = search(split.train, first_settings, machine)
+    deadline -= min(first.resumed_after, first_settings.time_budget)
     if split.whole is not None and not first.recipe.has_networks:
         each = (deadline - machine.clock()) / (len(split.folds) + _FOR_SHIPPED)
         if each >= _SHORTEST * first.recipe.progress.closed_form_seconds:
@@ -137,7 +138,9 @@ def _cross_validated(
         if truth.times is not None:
             predictions = [each[: truth.steps] for each in predictions]
         pairs.append(Compared(truth, stacked(predictions)))
-    shipped = replace(shipped, details=with_networks_of(first.details, shipped.details))
+    shipped = replace(
+        shipped, details=with_networks_of(first.details, shipped.details), resumed_after=first.resumed_after
+    )
     all_tested = replace(split, train=whole, test=whole, test_rows=np.arange(len(whole)))
     return Validated(shipped, Method.CROSS_VALIDATED, all_tested, pairs)
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fem.memory import total_memory
 from keras_minn import native
-from keras_minn._memory import total_memory
 from keras_minn.training.balance import Balanced
 from keras_minn.training.objective import Objective
 from keras_minn.training.tfp import TfpEngine

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fem.memory import total_memory
 from fem.norms import squared_norms
-from keras_minn._memory import total_memory
 from keras_minn.layers.mesh_informed import MeshInformed
 from keras_minn.native import mesh_kernels
 from keras_minn.native.mesh_kernels import STEP

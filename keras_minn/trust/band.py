@@ -24,6 +24,7 @@ import numpy as np
 from fem.output import Output
 from fem.times import slack
 
+from ..native.team import usable_cores
 from .bound import conformal_rank
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ _UNSEEN_SAMPLE = 0.25  # the share of the worst case, a new sample that misses a
 _QUANTILES = 2000
 _LEAST_CONVERGED = 0.01  # the share of the samples that is taken not to have diverged, even if all have
 _MOST_ANCHORS = 5000
+_FEWEST_FOR_THREADS = 50_000  # nodes
 _NEARBY: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()
 
 
@@ -110,7 +112,7 @@ class Band:
         choice = _choose(_Observed(*map(np.stack, zip(*samples, strict=True))), doubts, expected)
 
         sums, counts = np.zeros((2, held_out.steps, len(places), components))
-        for sample in _observe(held_out, predictions, anchors, places, doubts):
+        for sample in _observe(held_out, predictions, anchors, slice(None), doubts):
             sums += _ratio(sample.errors, _scale(sample.terms, choice.mix))
             counts += sample.known
         pattern = _pattern(sums, counts, sums > 0, choice.trust)
@@ -277,7 +279,7 @@ def _quantiles(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _observe(
-    held_out: Output, predictions: np.ndarray, anchors: np.ndarray, places: np.ndarray, doubts: np.ndarray
+    held_out: Output, predictions: np.ndarray, anchors: np.ndarray, places: np.ndarray | slice, doubts: np.ndarray
 ) -> Iterator[_Observed]:
     """Each sample in turn, at these `places`, which count the `anchors` if there are any and else the nodes."""
     shape = held_out.steps, -1, _components(held_out)
@@ -285,11 +287,12 @@ def _observe(
         space = held_out.space_of(k)
         truth = held_out.values[k].reshape(shape)
         predicted = predictions[k].reshape(shape)
+        nodes: np.ndarray | slice
         if len(anchors):
             nodes, counts = _nodes_at(space, anchors[places])
         else:
             nodes = places
-            counts = np.ones(len(places), bool)
+            counts = np.ones(truth.shape[1], bool)[places]
         if not np.isfinite(predicted).all():
             predicted = np.zeros(predicted.shape)
             counts[:] = False
@@ -298,7 +301,8 @@ def _observe(
         differences = np.abs(truth[:, nodes] - predicted[:, nodes].astype(np.float64))
         errors = (differences - _rounding_of(held_out) * _magnitude(terms)).clip(0)
         known = np.broadcast_to(reached[:, None, None] & counts[:, None], errors.shape)
-        yield _Observed(errors * known, doubts[k] * terms * known[..., None], known)
+        terms *= (doubts[k] * known)[..., None]
+        yield _Observed(errors * known, terms, known)
 
 
 def _nodes_at(space: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -319,7 +323,7 @@ def _terms(space: Any, run: np.ndarray, nodes: np.ndarray | slice) -> np.ndarray
     terms[_VALUE] = np.abs(own)
     if space:
         for others in _nearby(space)[:, nodes]:
-            terms[_CHANGE] += np.abs(run[:, others] - own)
+            terms[_CHANGE] += np.abs(run.take(others, axis=1) - own)
     return np.moveaxis(terms, 0, -1)
 
 
@@ -364,7 +368,8 @@ def _nearby(space: Any) -> np.ndarray:
     if space not in _NEARBY:
         nodes = _nodes(space)
         ranks = np.arange(2, 2 * nodes.shape[1] + 2).clip(max=len(nodes))
-        _, others = _tree(nodes).query(nodes, k=ranks.tolist())
+        workers = usable_cores() if len(nodes) > _FEWEST_FOR_THREADS else 1
+        _, others = _tree(nodes).query(nodes, k=ranks.tolist(), workers=workers)
         _NEARBY[space] = others.T.copy()
     return _NEARBY[space]
 

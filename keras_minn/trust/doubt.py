@@ -66,7 +66,7 @@ class Doubt:
         distinct = np.random.default_rng(0).permutation(distinct)
         x = points / EVEN_SPREAD
         tuned = distinct[:_MOST_TUNED]
-        kernel = _tuned(x[tuned], axes, _likeness(output.take(tuned), same_cells))
+        kernel = _tuned(x[tuned], axes, _likeness(output, tuned, same_cells))
         rates = kernel.rates.clip(_LEAST_RATE)
         return cls(x[distinct[:_MOST_RUNS]], rates, kernel.linear, 1.0, 0.0, np.zeros(0))
 
@@ -133,13 +133,13 @@ def _tuned(x: np.ndarray, axes: np.ndarray, y: np.ndarray) -> Kernel:
     return search.kernel(_FORM, settings)
 
 
-def _likeness(output: Output, same_cells: bool) -> np.ndarray:
-    """A few values of each run, which vary from run to run as the whole output does. Their spread is one."""
+def _likeness(output: Output, runs: np.ndarray, same_cells: bool) -> np.ndarray:
+    """A few values of these runs, which vary between them as the whole output does. Their spread is one."""
     rows = output.rows
     if output.meshes is not None and not same_cells:
-        values = np.array([np.quantile(row, np.linspace(0, 1, _VALUES)) for row in rows], np.float64)
+        values = np.array([np.quantile(row, np.linspace(0, 1, _VALUES)) for row in rows[runs]], np.float64)
     else:
-        values = rows[:, spread_evenly(rows.shape[1], _VALUES)].astype(np.float64)
+        values = rows[:, spread_evenly(rows.shape[1], _VALUES)][runs].astype(np.float64)
 
     sizes = np.sqrt(np.mean(values**2, axis=1, keepdims=True))
     changes_sign = values.shape[1] == 1 and values.min() < 0 < values.max()

@@ -8,6 +8,7 @@ import pytest
 
 import fem
 import keras_minn as minn
+from keras_minn.checkpoint import stored_state
 from keras_minn.explore.explorer import Explorer
 from keras_minn.explore.question import Question
 from tests.keras_minn.search.examples import GRID, decay, snapshots
@@ -133,3 +134,17 @@ def test_more_runs_start_from_the_earlier_weights_and_keep_its_held_out_runs(ref
 def test_a_start_for_another_problem_is_refused(cross_validated):
     with pytest.raises(ValueError, match="the surrogate to start from"):
         train(snapshots("plane"), start=cross_validated)
+
+
+def test_a_resumed_training_reports_the_time_of_both_sittings(tmp_path):
+    data, checkpoint = snapshots("plane", 30), tmp_path / "checkpoint.npz"
+    stopped = counted_machine()
+    stopped.clock.fails_at = 16
+    with pytest.raises(KeyboardInterrupt):
+        minn.train(data, 25, verbose=0, checkpoint=checkpoint, _machine=stopped)
+    earlier = stored_state(checkpoint)["race"]["now"]
+    machine = counted_machine()
+    report = minn.train(data, 25, verbose=0, checkpoint=checkpoint, _machine=machine).report
+    assert earlier > 5
+    assert report["seconds"] == pytest.approx(earlier + machine.clock.now, abs=0.5)
+    assert report["seconds"] < 1.1 * 25
