@@ -212,8 +212,9 @@ def why_unusable(folder: Path, outputs: Sequence[str]) -> str | None:
 
 def _used_values(stored: Stored) -> np.ndarray:
     """A solver may leave NaN at points that belong to no cell."""
-    is_at_points = stored.cells is not None and not stored.on_cells
-    return stored.values[:, np.unique(stored.cells)] if is_at_points else stored.values
+    if stored.cells is None or stored.on_cells:
+        return stored.values
+    return stored.values[:, np.unique(stored.cells)]
 
 
 def _files(folder: Path, pattern: str) -> list[Path]:

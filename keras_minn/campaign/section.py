@@ -112,7 +112,7 @@ class Section:
     def names(self, key: str, valid: Sequence[str] | None = None, kind: str = "name") -> list[str]:
         """One name or a list of them, which must be among the `valid` ones."""
         value = self.values.get(key)
-        names = list(self.values[key]) if is_list(value) else [value]
+        names: list[Any] = list(self.values[key]) if is_list(value) else [value]
         if not names or not all(isinstance(name, str) and name for name in names):
             self.expected(key, "a name in quotes, or a list of such")
         for name in names:
@@ -132,7 +132,8 @@ def choices(wrong: str, valid: Sequence[str]) -> str:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300 and math.isfinite(value)
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and abs(value) < 1e300 and math.isfinite(value)
 
 
 def is_list(value: Any) -> bool:

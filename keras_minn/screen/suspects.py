@@ -29,6 +29,7 @@ _DIVERGED = 10.0  # times the expected size
 _STEEP = 30.0  # times the expected size, that a sound run may have at the end of a parameter's range
 _BENT = 0.5  # of its size, that the pattern of such a run may be off
 _LARGE = 0.9  # the quantile of the sizes from which a run is one of the largest
+_BEYOND_RANGE = 2.0  # times that quantile, that a number of either sign may be off where it is hard to predict
 _NO_REST = 0.5  # of the usual size: where the other runs predict this much, an input of zero does not explain a zero
 _FEWEST_BELOW_THRESHOLD = 4  # runs
 _TINY = 1e-150
@@ -153,6 +154,8 @@ def _outliers(regressions: Regressions, design: Design, sketch: Sketch, numbers:
     is_off_scaled = (fits.size.outlying | fits.pattern.outlying) & (plain_misses > _EXPLAINED * scaled_misses)
     if _has_threshold(design, still):  # near which the output's logarithm says nothing
         is_off_scaled &= plain_misses > np.where(still, _NO_REST, _LEAST_MISS) * usual_size
+    if _passes_through_zero(sketch):  # where its logarithm has a pole
+        is_off_scaled &= plain_misses > _BEYOND_RANGE * np.quantile(sketch.sizes, _LARGE)
     is_off_plain = fits.values.outlying & (scaled_misses > _EXPLAINED * plain_misses)
     has_spike = fits.span.outlying & (spans > 1) & (spans > np.exp(_LEAST_SPAN) * sizes)
     is_at_rest = design.may_rest(still) & (plain_misses < _NO_REST * usual_size)
@@ -168,6 +171,13 @@ def _outliers(regressions: Regressions, design: Design, sketch: Sketch, numbers:
         if not may_collapse:  # a part that yields at last is just what its designer must learn of
             found.append(_Outlier(int(numbers[run]), cause, sizes[run], spans[run], misses[run], deviations[run]))
     return found
+
+
+def _passes_through_zero(sketch: Sketch) -> bool:
+    """Whether it is one number, which has each sign in several runs."""
+    values = sketch.values
+    rarer = min(np.count_nonzero(values > 0), np.count_nonzero(values < 0))
+    return bool(values.shape[1] == 1 and rarer >= _FEWEST_BELOW_THRESHOLD)
 
 
 def _has_threshold(design: Design, still: np.ndarray) -> bool:

@@ -117,7 +117,7 @@ def posterior_figure(posterior: Posterior, space: Space) -> Figure:
         numbers = kind.at(shares)
         low, high = kind.at(np.array([0, 1] if isinstance(kind, Range) else [0.001, 0.999]))
         spacing = np.geomspace if isinstance(kind, Range) and kind.log else np.linspace
-        ax.hist(numbers, spacing(min(low, numbers.min()), max(high, numbers.max()), 61))
+        ax.hist(numbers, spacing(min(low, numbers.min()), max(high, numbers.max()), 61).tolist())
         ax.set_yticks([])
         _name_axis(ax, each)
     return figure

@@ -21,7 +21,7 @@ def picks_of(sample: np.ndarray, axes: int, given: Sequence[str] = ()) -> dict[s
     The names that were `given` to the components in their files also tell the order of a tensor's entries.
     """
     count = sample.shape[-1]
-    picks: dict[str, Pick] = {MAGNITUDE: partial(np.linalg.norm, axis=-1)}
+    picks: dict[str, Pick] = {MAGNITUDE: lambda values: np.linalg.norm(values, axis=-1)}
     names = {str(k): k for k in range(count)}
     if 1 < count <= len(_AXES):
         names |= {axis: k for k, axis in enumerate(_AXES[:count])}

@@ -90,7 +90,7 @@ def _indices(
     points = np.stack([_crossed(space.dim, _POINTS, rng) for _ in range(_REPEATS)])
     values = responses.values(space.rows(points.reshape(-1, space.dim)), names)
     usual = responses.predicted(space.rows(points[0, 0]), names, COVERAGE)
-    indices = {}
+    indices: dict[str, dict[str, Indices]] = {}
     for name in names:
         own = values[name].reshape(points.shape[:-1])
         # Each repeat is one output to SciPy.
@@ -101,9 +101,9 @@ def _indices(
         turn = np.arcsin(min(1, error / own.std())) if own.std() else 0.0
         indices[name] = {}
         for column, each in enumerate(space.varying):
-            means = np.clip([first[:, column].mean(), total[:, column].mean()], 0, 1).tolist()
+            own_first, own_total = np.clip([first[:, column].mean(), total[:, column].mean()], 0, 1).tolist()
             intervals = _interval(first[:, column], turn), _interval(total[:, column], turn)
-            indices[name][each.name] = Indices(*means, *intervals)
+            indices[name][each.name] = Indices(own_first, own_total, *intervals)
     return indices
 
 
@@ -123,7 +123,8 @@ def _curves(
     if isinstance(kind, Choice):
         numbers = np.arange(kind.count)
     elif isinstance(kind, Scatter):
-        numbers = np.linspace(*kind.at(np.array([_TAIL, 1 - _TAIL])), _CURVE_STOPS)
+        low, high = kind.at(np.array([_TAIL, 1 - _TAIL]))
+        numbers = np.linspace(low, high, _CURVE_STOPS)
     else:
         numbers = np.unique(kind.at(np.linspace(0, 1, _CURVE_STOPS)))
     points = np.tile(qmc.Sobol(space.dim, seed=rng).random(_CURVE_POINTS), (len(numbers), 1, 1))

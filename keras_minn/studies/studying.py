@@ -64,7 +64,7 @@ def study(
     solve = integer(solve, "solve", 0)
     rng = np.random.default_rng(integer(seed, "seed", 0))
     if not isinstance(surrogate, Surrogate):
-        surrogate = load(surrogate)
+        surrogate = load(Path(surrogate))
     solver = Solver.of(file) if solve or "solver" in file else None
     space = Space.of(file, surrogate, solver.placeholders if solver else ())
     measures = measures_of(file, surrogate.test, surrogate.times)

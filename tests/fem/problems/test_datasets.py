@@ -197,7 +197,7 @@ def test_the_manuals_examples_run():
     for example in re.findall(r"```python\n(.*?)```", manual, re.S):
         assert len(example.splitlines()) <= 20
         exec(example, scope)
-    data = scope["Screened"](fem.Mesh.grid(20, 20)).dataset(4)
+    data = scope["Screened"](scope["fem"].Mesh.grid(20, 20)).dataset(4)
     mass, stiffness = data.output_space.mass_matrix, data.output_space.stiffness_matrix
     np.testing.assert_allclose((0.01 * stiffness + mass) @ data.outputs.T, mass @ data.inputs.T, atol=1e-12)
 

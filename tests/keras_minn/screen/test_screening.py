@@ -224,3 +224,11 @@ def test_bad_runs_do_not_bend_what_is_expected():
 @pytest.mark.parametrize("name", ["block_flow", "plastic_bracket", "transonic_airfoil", "gfn_advection"])
 def test_real_solvers_raise_no_alarm(shared, name):
     assert screen(outside_dataset(shared / "data" / f"{name}.npz")).notes == ()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_number_that_passes_through_zero_loses_only_its_diverged_run(seed):
+    p = np.random.default_rng(seed).uniform(-np.pi, np.pi, (100, 3))
+    ishigami = np.sin(p[:, :1]) * (1 + 0.1 * p[:, 2:] ** 4) + 7 * np.sin(p[:, 1:2]) ** 2
+    ishigami[5] = 500
+    assert [run.row for run in screen(fem.Dataset(p, {"y": ishigami}, None, {"y": None})).suspects] == [5]
