@@ -93,15 +93,15 @@ class Band:
         Each sample may have its doubt. With the size of the error that is `expected` of each, all count alike in the
         choices, and a small sample's band fits as well as a large one's.
         """
-        unseen = _UNSEEN_SAMPLE
+        remeshed = held_out.meshes is not None and held_out.space is not None and not same_cells
+        # On a new mesh a sample may well miss everywhere, so there the whole worst case is paid for.
+        unseen = _UNSEEN_SAMPLE if doubts is not None and not remeshed else 1
         if doubts is None:
-            unseen = 1
             doubts = np.ones(len(held_out))
         if expected is None:
             expected = np.ones(len(held_out))
         rng = np.random.default_rng(0)
         components = _components(held_out)
-        remeshed = held_out.meshes is not None and held_out.space is not None and not same_cells
         anchors = _anchors(held_out, rng) if remeshed else np.zeros((0, 0))
         places = np.arange(len(anchors) or held_out.dim // components)
 

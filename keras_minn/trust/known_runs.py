@@ -15,6 +15,7 @@ from .coordinates import Coordinates, Watched
 from .doubt import Doubt, Errors
 from .gaps import Gaps
 from .guards import Finding, Subject, meshing_margins, watched_in
+from .margin import Margin
 from .novelty import Guard, spread_evenly
 from .shift import FEWEST_SAMPLES, MOST_SAMPLES, Usual
 
@@ -67,8 +68,7 @@ class KnownRuns:
                 agreement = Agreement.of(parameters, guard, points[:, parameters], watched[guard], margins)
             for output, seen, unseen in zip(train.output_parts, fitted, held_out, strict=True):
                 doubt = Doubt.of(points, coordinates.axes, output, train.same_cells)
-                errors = Errors(seen.truth.errors(seen.predictions), unseen.truth.errors(unseen.predictions))
-                doubts.append(doubt.calibrated(test_points, folds, errors))
+                doubts.append(doubt.calibrated(test_points, folds, _scaled_errors(seen, unseen)))
             usual = [Usual.of(guard, values) for guard, values in zip(guards, watched, strict=True)]
         return cls(coordinates, Gaps.of(parameters, points[:, parameters]), agreement, usual, doubts)
 
@@ -109,3 +109,10 @@ class KnownRuns:
             if text := usual.shift(guard, values[some]):
                 return [Finding(np.arange(total), total, Subject.BATCH, text)]
         return []
+
+
+def _scaled_errors(fitted: Compared, held_out: Compared) -> Errors:
+    """Each error over what a bound is in proportion to: the run's size plus a floor."""
+    seen, unseen = (truth.errors(predictions) * truth.sizes for truth, predictions in (fitted, held_out))
+    margin = Margin.of(unseen, held_out.truth.sizes, np.ones(len(unseen)))
+    return Errors(seen / (fitted.truth.sizes + margin.floor), unseen / (held_out.truth.sizes + margin.floor))
