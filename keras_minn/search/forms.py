@@ -27,6 +27,7 @@ _GAIN = 0.9  # of the plain error; a smaller gain may be chance
 # A network may do far better than the probe. It learns a local law of the plain values, which a form would hide.
 _GAIN_IF_A_NETWORK_MAY_WIN = 0.5
 _POOR = 0.1  # a probe's error, above which a network may win
+_USELESS = 1.0  # a probe's error: that of answering zero
 _DECADES = 50.0  # the largest size over the least. Where no regression can judge, sizes beyond it are learnt apart.
 _AT_REST = 1e-12  # of the largest size
 _SECONDS = 60.0  # a budget under which a sketch's basis takes all its samples
@@ -62,6 +63,8 @@ def _best_form(samples: Samples, seed: int, morphed: Table | None) -> Form:
         return Form.PLAIN
     errors = {form: _left_out_error(sketch, form, seed) for form in options}
     best = min(errors, key=errors.__getitem__)
+    if errors[best] > _POOR and plain < _USELESS:  # a network is needed in any form, and learns plain values best
+        return Form.PLAIN
     from_parameters = not any(each.is_field or each.has_steps for each in samples.inputs)
     gain = _GAIN if from_parameters and errors[best] < _POOR else _GAIN_IF_A_NETWORK_MAY_WIN
     return best if errors[best] < gain * plain else Form.PLAIN
