@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-_ROUNDING = 1e-13  # share of the energy below which a mode is noise of the eigenvalue solver
+ROUNDING = 1e-13  # share of the energy below which a mode is noise of the eigenvalue solver
 _TALL = 1.5  # with more snapshots than this for each node, a QR decomposition first repays its cost
 
 
@@ -96,5 +96,5 @@ def _modes_needed(energies: np.ndarray, most: int | None, tolerance: float) -> i
     missed_without = np.cumsum(energies[::-1])[::-1]  # each mode and all after it
     total = missed_without[0]
     needed = missed_without > tolerance**2 * total
-    above_noise = energies > _ROUNDING * total
+    above_noise = energies > ROUNDING * total
     return int(np.count_nonzero((needed & above_noise)[:most]))

@@ -102,15 +102,17 @@ def search_samples(
     """The same for samples from any source. The model's outputs are `named`, or it has one with no name."""
     beyond = times_beyond(samples, settings.horizon)
     design = Design.of(samples)
+    closing = settings.closing + _LAST_TIMING if settings.networks else 0.0
+    earlier_networks = settings.start.networks if settings.start else ()
     terms = Terms(
         budget=settings.time_budget,
         whole=settings.whole or settings.time_budget,
         least_rate=settings.rate or 0.0,
-        closing=settings.closing + _LAST_TIMING if settings.networks else 0.0,
+        closing=closing,
         beyond=len(beyond),
         networks=settings.networks,
         design=design,
-        start=settings.start.networks if settings.start else (),
+        start=earlier_networks,
     )
     with one_blas_thread():
         schedule = Schedule(samples, settings.seed, started, terms, machine, store, settings.start, settings.morph)

@@ -14,13 +14,13 @@ from fem.samples import Sample, Samples, Shapes, Variable
 from fem.space import node_shares
 from keras_minn.networks import graph
 from keras_minn.networks.model import FromTable, Part
+from keras_minn.numerics.pod import ROUNDING
 from keras_minn.search.statistics import extremes_of_all
 
 _FEWEST_SITES = 50_000
 _SECONDS_A_SITE = 4e-3  # that a U-net needs to catch up with a regression: some 4,000 passes of a sample
 _MOST_RUNS = 1000  # the cost grows with their square
 _VALUES_AT_ONCE = 500_000  # in float64, so that they stay in the cache
-_ROUNDING = 1e-13  # share of the energy below which a mode is noise of the eigenvalue solver
 _NEGLIGIBLE = 0.1  # of a model's error. Dropping modes that hold less adds half a percent to it.
 
 
@@ -118,5 +118,5 @@ def _orthonormal_weights(gram: np.ndarray) -> np.ndarray:
     vectors = vectors[:, ::-1]
     # The solver's signs are arbitrary, and a checkpoint needs the same coordinates again.
     signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
-    is_real = energies > _ROUNDING * energies.sum()
+    is_real = energies > ROUNDING * energies.sum()
     return vectors * signs / np.sqrt(np.where(is_real, energies, np.inf))

@@ -196,13 +196,14 @@ def _details(
 ) -> dict[str, Any]:
     """What the report says of the training. `caveats` are those of the runs themselves."""
     test_rows = found.split.test_rows
+    test_indices = None if test_rows is None else source_rows[test_rows]
     layout = found.split.train.output_layout
     details = found.fit.details | {
         "seed": settings.seed,
         "time_budget": settings.time_budget,
         "output_shape": layout.shape if layout else None,
         "train_samples": found.learnt_count,
-        "test_indices": None if test_rows is None else source_rows[test_rows],
+        "test_indices": test_indices,
         "validation": found.method,
         "caveats": [*found.fit.details["caveats"], *caveats],
     }
